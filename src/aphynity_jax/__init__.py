@@ -1,0 +1,1 @@
+"""Grey-box modelling."""

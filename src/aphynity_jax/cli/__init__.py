@@ -1,0 +1,1 @@
+"""The `aphynity` command: arguments in, library calls out."""

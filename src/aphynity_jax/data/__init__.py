@@ -1,0 +1,1 @@
+"""Measurements: reading, preparing and cutting them."""

@@ -1,0 +1,90 @@
+"""Measurements as the user gave them: in their units, on their clocks, on the host."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import overload
+
+import numpy as np
+
+from aphynity_jax.errors import AphynityError
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """One run. NaN marks a missing value.
+
+    An input that is logged on a finer clock than the states has rows of its own, where `x` is NaN.
+
+    Attributes:
+        t: Strictly increasing float64 times, (time,).
+        x: Observations, (time, grid..., observed).
+        u: Inputs, (time, inputs) or (time, grid..., inputs). The last axis may be empty.
+        name: What messages and per-run parameters call this run.
+        dated: Whether `t` was read from calendar stamps, and so holds Unix seconds.
+    """
+
+    t: np.ndarray
+    x: np.ndarray
+    u: np.ndarray
+    name: str
+    dated: bool = False
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __getitem__(self, rows: slice) -> "Trajectory":
+        return replace(self, t=self.t[rows], x=self.x[rows], u=self.u[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectories:
+    """Runs of one system, which may differ in length and clock. Made by `read_data`.
+
+    An integer index gives one run, and a slice gives a subset.
+    """
+
+    runs: tuple[Trajectory, ...]
+    observed: tuple[str, ...]
+    inputs: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not self.runs:
+            raise AphynityError("The data hold no run. Give at least one.")
+        first = self.runs[0]
+        for run in self.runs:
+            if (run.x.shape[1:], run.u.shape[1:]) != (first.x.shape[1:], first.u.shape[1:]):
+                raise AphynityError(
+                    f"A row of run {run.name!r} has states {run.x.shape[1:]} and inputs "
+                    f"{run.u.shape[1:]}, but one of run {first.name!r} has {first.x.shape[1:]} "
+                    f"and {first.u.shape[1:]}. Put every run on the same grid."
+                )
+
+    @property
+    def grid_shape(self) -> tuple[int, ...]:
+        """The spatial axes; empty for an ODE."""
+        return self.runs[0].x.shape[1:-1]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(run.name for run in self.runs)
+
+    def rows(self, start: int | None = None, stop: int | None = None) -> "Trajectories":
+        """The same rows of every run, counted as in a slice."""
+        return replace(self, runs=tuple(run[start:stop] for run in self.runs))
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    def __iter__(self) -> Iterator[Trajectory]:
+        return iter(self.runs)
+
+    @overload
+    def __getitem__(self, index: int) -> Trajectory: ...
+    @overload
+    def __getitem__(self, index: slice | Sequence[int]) -> "Trajectories": ...
+    def __getitem__(self, index: int | slice | Sequence[int]) -> "Trajectory | Trajectories":
+        if isinstance(index, int | np.integer):
+            return self.runs[index]
+        if isinstance(index, slice):
+            return replace(self, runs=self.runs[index])
+        return replace(self, runs=tuple(self.runs[i] for i in index))

@@ -1,0 +1,1 @@
+"""Least squares over shooting windows, for initial states and small models."""

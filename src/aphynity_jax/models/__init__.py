@@ -1,0 +1,1 @@
+"""Physics, residuals and the forecaster that adds them."""

@@ -1,0 +1,1 @@
+"""Solvers, rollouts, stencils and convolution."""

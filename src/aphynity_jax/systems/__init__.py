@@ -1,0 +1,1 @@
+"""The paper's three systems: physical families and simulators."""

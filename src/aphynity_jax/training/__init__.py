@@ -1,0 +1,1 @@
+"""Algorithm 1, and the fits and sweeps built on it."""
