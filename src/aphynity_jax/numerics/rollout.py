@@ -1,0 +1,160 @@
+"""Integrate a vector field over a sequence of sampling intervals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import ArrayLike, Float
+
+from aphynity_jax.errors import AphynityError
+from aphynity_jax.numerics.solvers import RK4
+
+Field = Callable[[Array, Array, Any], Array]
+
+_MAX_ADAPTIVE_STEPS = 4096
+
+
+@dataclass(frozen=True)
+class Integrator:
+    """How each sampling interval is crossed.
+
+    Args:
+        solver: Any diffrax solver of ODEs. One with an error estimate, such as `Tsit5` or the
+            implicit `Kvaerno5`, chooses its own steps.
+        substeps: The number of equal steps that a fixed-step solver takes in each interval.
+        remat: Recompute the field during the backward pass instead of storing its insides.
+        rtol: The relative tolerance of an adaptive solver.
+        atol: Its absolute tolerance, in units of each state's scale.
+        forward_mode: Adaptive solvers differentiate in one direction only: in reverse (`grad`,
+            `jacrev`) by default, and forwards (`jvp`, `jacfwd`) when this is set. Fixed-step
+            solvers do both, and ignore it.
+    """
+
+    solver: diffrax.AbstractSolver = RK4()  # noqa: RUF009 (solvers are immutable)
+    substeps: int = 1
+    remat: bool = False
+    rtol: float = 1e-6
+    atol: float = 1e-8
+    forward_mode: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.solver, diffrax.AbstractSolver):
+            raise AphynityError(
+                f"The solver must be a diffrax solver, such as RK4() or diffrax.Kvaerno5(), "
+                f"not {self.solver!r}."
+            )
+        if not isinstance(self.substeps, Integral) or self.substeps < 1:
+            raise AphynityError(f"substeps must be a whole number from 1, not {self.substeps!r}.")
+        if not (self.rtol >= 0 and self.atol > 0):
+            raise AphynityError(
+                f"atol must be positive and rtol not negative, but they are {self.atol!r} "
+                f"and {self.rtol!r}."
+            )
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the solver chooses its own steps."""
+        return isinstance(self.solver, diffrax.AbstractAdaptiveSolver)
+
+
+def advance(
+    field: Field,
+    integrator: Integrator,
+    x: Float[Array, "*state"],
+    t: ArrayLike,
+    dt: ArrayLike,
+    u_start: Any,
+    u_end: Any,
+    scale: ArrayLike = 1.0,
+) -> Float[Array, "*state"]:
+    """The state at `t + dt` under dx/dt = field(t, x, u).
+
+    The input goes linearly from `u_start` to `u_end`; to hold it, pass the same value twice.
+    An interval with `dt == 0` is padding, and returns `x`. `scale` is the typical size of each
+    state, which multiplies `atol`. An adaptive solve that fails returns NaN, and leaves the
+    other members of a `vmap` alone. For `jacfwd`, see `Integrator.forward_mode`.
+    """
+    x = jnp.asarray(x)
+    x = x.astype(jnp.result_type(x, float))
+    t, dt = jnp.asarray(t, x.dtype), jnp.asarray(dt, x.dtype)
+
+    # The solver's clock runs from 0 to 1 in every interval. So nothing is divided by dt, and a
+    # late t costs the steps no precision.
+    def rate(fraction: Any, state: Array, _: None) -> Array:
+        u = jax.tree.map(lambda start, end: start + fraction * (end - start), u_start, u_end)
+        return (dt * field(t + fraction * dt, state, u)).astype(x.dtype)
+
+    if integrator.adaptive:
+        return _adaptive_steps(rate, integrator, x, jnp.asarray(scale, x.dtype))
+    return _fixed_steps(rate, integrator, x)
+
+
+def rollout(
+    field: Field,
+    integrator: Integrator,
+    x0: Float[Array, "*state"],
+    t: Float[Array, " steps"],
+    dt: Float[Array, " steps"],
+    u_start: Any,
+    u_end: Any,
+    scale: ArrayLike = 1.0,
+) -> Float[Array, "steps+1 *state"]:
+    """`x0`, then the state after each interval. Arguments are `advance`'s, one row an interval."""
+    x0 = jnp.asarray(x0)
+    x0 = x0.astype(jnp.result_type(x0, float))
+
+    def cross(x: Array, interval: tuple[Array, Array, Any, Any]) -> tuple[Array, Array]:
+        x = advance(field, integrator, x, *interval, scale)
+        return x, x
+
+    _, states = lax.scan(cross, x0, (t, dt, u_start, u_end))
+    return jnp.concatenate([x0[None], states])
+
+
+def _fixed_steps(rate: Callable[..., Array], integrator: Integrator, x: Array) -> Array:
+    solver, length = integrator.solver, 1 / integrator.substeps
+    term = diffrax.ODETerm(rate)
+
+    def step(carry: tuple[Array, Any], start: Any) -> tuple[tuple[Array, Any], None]:
+        x, memory = carry
+        x, _, _, memory, _ = solver.step(term, start, start + length, x, None, memory, False)
+        return (x, memory), None
+
+    if integrator.remat:
+        step = jax.checkpoint(step, prevent_cse=False)
+    carry = (x, solver.init(term, 0.0, length, x, None))
+    if integrator.substeps == 1:
+        carry, _ = step(carry, jnp.zeros((), x.dtype))
+    else:
+        carry, _ = lax.scan(step, carry, length * jnp.arange(integrator.substeps, dtype=x.dtype))
+    return carry[0]
+
+
+def _adaptive_steps(
+    rate: Callable[..., Array], integrator: Integrator, x: Array, scale: Array
+) -> Array:
+    # Solving for x / scale gives each state its own absolute tolerance.
+    scale = lax.stop_gradient(scale)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda fraction, y, _: rate(fraction, y * scale, None) / scale),
+        integrator.solver,
+        t0=jnp.zeros((), x.dtype),
+        t1=jnp.ones((), x.dtype),
+        dt0=None,
+        y0=x / scale,
+        stepsize_controller=diffrax.PIDController(rtol=integrator.rtol, atol=integrator.atol),
+        adjoint=(
+            diffrax.ForwardMode()
+            if integrator.forward_mode
+            else diffrax.RecursiveCheckpointAdjoint()
+        ),
+        max_steps=_MAX_ADAPTIVE_STEPS,
+        throw=False,
+    )
+    solved = solution.result == diffrax.RESULTS.successful
+    return jnp.where(solved, solution.ys[0] * scale, jnp.nan)
