@@ -34,9 +34,9 @@ class MLP(nn.Module):
     def __call__(self, x: Float[Array, "*grid inputs"]) -> Float[Array, "*grid outputs"]:
         outputs = x.shape[-1] if self.outputs is None else self.outputs
         h = x
-        for index, width in enumerate(self.hidden):
+        for index, width in enumerate(self.hidden, start=1):
             h = ACTIVATIONS[self.activation](_Layer(width, name=f"layer{index}")(h))
-        y = _Layer(outputs, zero=self.zero_start, name=f"layer{len(self.hidden)}")(h)
+        y = _Layer(outputs, zero=self.zero_start, name=f"layer{len(self.hidden) + 1}")(h)
         if self.skip:
             y += _Layer(outputs, zero=self.zero_start, bias=False, name="skip")(x)
         return y
@@ -58,12 +58,12 @@ class ConvNet(nn.Module):
         outputs = x.shape[-1] if self.outputs is None else self.outputs
         boundary = self.boundary or "zeros"
         h = x
-        for index, width in enumerate(self.hidden):
+        for index, width in enumerate(self.hidden, start=1):
             h = _Layer(width, boundary, bias=not self.batch_norm, name=f"layer{index}")(h)
             if self.batch_norm:
                 h = _Norm(name=f"norm{index}")(h)
             h = ACTIVATIONS[self.activation](h)
-        y = _Layer(outputs, boundary, zero=self.zero_start, name=f"layer{len(self.hidden)}")(h)
+        y = _Layer(outputs, boundary, zero=self.zero_start, name=f"layer{len(self.hidden) + 1}")(h)
         if self.skip:
             y += _Layer(outputs, zero=self.zero_start, bias=False, name="skip")(x)
         return y
