@@ -1,0 +1,96 @@
+"""Short pieces of the runs, each simulated from a start of its own."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aphynity_jax.data.table import Table
+
+
+class Batch(NamedTuple):
+    """Windows of equal length, as arrays. A shorter one is padded with steps of zero length.
+
+    Attributes:
+        t: (window, row) times.
+        dt: (window, row - 1), differenced in float64.
+        u: (window, row, [grid...,] input).
+        u_end: (window, row - 1, [grid...,] input), the input just before each interval ends.
+        observed: (window, row, grid..., observed), NaN where missing or padded.
+        states: (window, row or 1, grid..., state). The first starts the forecast, and the residual's
+            norm is taken over all.
+        run: (window,) whose per-run parameters apply.
+        opening: (window, frames, grid..., channel) for an encoder, else None.
+    """
+
+    t: Any
+    dt: Any
+    u: Any
+    u_end: Any
+    observed: Any
+    states: Any
+    run: Any
+    opening: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """Each window runs from row `first` to row `last` of a table, both included."""
+
+    first: np.ndarray
+    last: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def __getitem__(self, index: Any) -> "Windows":
+        return Windows(self.first[index], self.last[index])
+
+    @property
+    def steps(self) -> np.ndarray:
+        return self.last - self.first
+
+    def rows(self, steps: int) -> np.ndarray:
+        """(window, steps + 1). A window that is too short repeats its last row."""
+        return np.minimum(self.first[:, None] + np.arange(steps + 1), self.last[:, None])
+
+    def spread(self, count: int) -> "Windows":
+        """At most `count` windows, from all over. Random, since a stride can alias with the runs."""
+        if len(self) <= count:
+            return self
+        return self[np.sort(np.random.default_rng(0).choice(len(self), count, replace=False))]
+
+
+def tile(table: Table, steps: int) -> Windows:
+    """Cover each stretch with windows of nearly equal length, each starting where the last ends."""
+    firsts, lasts = [], []
+    for first, last in zip(*table.stretches, strict=True):
+        count = -(-(last - first) // steps)
+        edges = first + np.arange(count + 1) * (last - first) // max(count, 1)
+        firsts.append(edges[:-1])
+        lasts.append(edges[1:])
+    return Windows(np.concatenate(firsts), np.concatenate(lasts))
+
+
+def sliding(table: Table, steps: int) -> Windows:
+    """Every window of this length, and the whole of each stretch that is shorter."""
+    rows, end = np.arange(len(table)), table.stretch_end
+    first = rows[(rows + steps <= end) | (table.opens & (rows < end))]
+    return Windows(first, np.minimum(first + steps, end[first]))
+
+
+def gather(table: Table, windows: Windows, steps: int, states: Any, dtype: Any) -> Batch:
+    """The arrays of these windows, padded to `steps`."""
+    rows = windows.rows(steps)
+    t, u = table.t[rows], table.u[rows].astype(dtype)
+    observed = table.observations(rows).astype(dtype, copy=False)
+    observed[np.arange(steps + 1) > windows.steps[:, None]] = np.nan
+    return Batch(
+        t=t.astype(dtype),
+        dt=np.diff(t, axis=1).astype(dtype),
+        u=u,
+        u_end=u[:, 1:] if table.linear else u[:, :-1],
+        observed=observed,
+        states=np.asarray(states, dtype),
+        run=table.run[windows.first].astype(np.int32),
+    )

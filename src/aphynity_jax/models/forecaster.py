@@ -1,0 +1,183 @@
+"""The hybrid model dX/dt = F_p(X) + F_a(X), as pure functions of its weights.
+
+Weights are a dict:
+    physics   z, the coordinates of the physical parameters (see `param_space`)
+    runs      (run, per-run value), each run's offset from z; no rows with an encoder
+    learned   the weights of each `Learned` parameter
+    tier0...  the weights of each network of the residual
+    encoder   the encoder's weights, if there is one
+
+What differs between runs reaches a function as `local`: the offsets, then the encoder's context.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from aphynity_jax.errors import AphynityError
+from aphynity_jax.models.encoder import Encoder
+from aphynity_jax.models.param import Learned
+from aphynity_jax.models.param_space import ParamSpace, per_run_slots
+from aphynity_jax.models.physics import Physics
+from aphynity_jax.models.residual import Tier
+from aphynity_jax.models.scales import Scales
+from aphynity_jax.numerics.batch_norm import BATCH_AXIS
+from aphynity_jax.numerics.rollout import Integrator
+
+Weights = dict[str, Any]
+
+
+@struct.dataclass
+class Forecaster:
+    """A pytree: the structure is static and the numbers are traced, so that fits share code."""
+
+    space: ParamSpace
+    scales: Scales
+    physics: Physics = struct.field(pytree_node=False)
+    tiers: tuple[Tier, ...] = struct.field(pytree_node=False, default=())
+    encoder: Encoder | None = struct.field(pytree_node=False, default=None)
+    integrator: Integrator = struct.field(pytree_node=False, default=Integrator())
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.scales.spread.dtype
+
+    @property
+    def state_spread(self) -> Any:
+        return self.scales.spread[: len(self.physics.states)]
+
+    @property
+    def local_size(self) -> int:
+        return len(per_run_slots(self.physics)) + (self.encoder.context if self.encoder else 0)
+
+    def params(self, weights: Weights, local: Any) -> dict[str, Any]:
+        """What the user's functions receive."""
+        z, varying = jnp.asarray(weights["physics"]), per_run_slots(self.physics)
+        if len(varying):
+            z = z.at[varying].add(local[: len(varying)])
+        params = self.space.values(self.physics, z)
+        for name, param in self.physics.params.items():
+            if isinstance(param, Learned):
+                params[name] = partial(param.network.apply, {"params": weights["learned"][name]})
+        return params
+
+    def field(self, weights: Weights, local: Any) -> Callable[[Any, Any, Any], jax.Array]:
+        """F_p + F_a, as a function of (t, x, u)."""
+        params = self.params(weights, local)
+
+        def total(t: Any, x: Any, u: Any) -> jax.Array:
+            known = self.physics.rate(t, x, u, params)
+            return known + self.residual(weights, local, x, u) if self.tiers else known
+
+        return total
+
+    def residual(self, weights: Weights, local: Any, x: Any, u: Any) -> jax.Array:
+        """F_a, in the user's units."""
+        total = jnp.zeros_like(x)
+        for k in range(len(self.tiers)):
+            size = self.scales.output[k].reshape((1,) * (x.ndim - 1) + (-1,))
+            total += size * self.tier_output(k, weights, local, x, u)
+        return total
+
+    def tier_output(self, k: int, weights: Weights, local: Any, x: Any, u: Any) -> jax.Array:
+        """One tier's term, in units of `scales.output[k]`; zero where it does not write."""
+        tier, states = self.tiers[k], self.physics.states
+        features = self._features(k, local, x, u)
+        network = partial(tier.network.apply, {"params": weights[f"tier{k}"]})
+        written: Any = network(features)
+        if written.shape != (*x.shape[:-1], len(tier.writes)):
+            raise AphynityError(
+                f"The residual's network returned shape {written.shape} for an input of shape "
+                f"{features.shape}. It must give one value for each of {', '.join(tier.writes)}."
+            )
+        if tier.writes == states:
+            return written
+        zero = jnp.zeros(x.shape[:-1], x.dtype)
+        return jnp.stack(
+            [written[..., tier.writes.index(s)] if s in tier.writes else zero for s in states], -1
+        )
+
+    def encode(self, weights: Weights, opening: Any) -> Any:
+        """`local` for the run whose first rows (observed, then inputs) are `opening`."""
+        assert self.encoder is not None and self.encoder.network is not None
+        scaled = self._scaled_opening(opening)
+        local: Any = self.encoder.network.apply({"params": weights["encoder"]}, scaled)
+        if local.shape != (self.local_size,):
+            raise AphynityError(
+                f"The encoder's network returned shape {local.shape}. It must give "
+                f"{self.local_size} numbers: the per-run values, then the context."
+            )
+        return local
+
+    def init_weights(self, key: jax.Array, x: Any, u: Any, runs: int) -> Weights:
+        """Weights at the user's guesses. `x` and `u` give the shapes of one row."""
+        keys = (jax.random.fold_in(key, i) for i in range(len(self.physics.params) + 64))
+        varying = len(per_run_slots(self.physics))
+        weights: Weights = {
+            "physics": self.space.coordinates(self.physics).astype(self.dtype),
+            "runs": np.zeros((0 if self.encoder else runs, varying), self.dtype),
+            "learned": {
+                name: _init(param.network, next(keys), np.zeros(param.inputs, self.dtype))
+                for name, param in self.physics.params.items()
+                if isinstance(param, Learned)
+            },
+        }
+        local = np.zeros(self.local_size, self.dtype)
+        for k, tier in enumerate(self.tiers):
+            features = jax.eval_shape(partial(self._features, k), local, x, u)
+            weights[f"tier{k}"] = _init(tier.network, next(keys), np.zeros(features.shape, x.dtype))
+        if self.encoder is not None:
+            channels = len(self.physics.observed) + len(self.physics.inputs)
+            opening = np.zeros((self.encoder.frames, *x.shape[:-1], channels), self.dtype)
+            weights["encoder"] = _init(self.encoder.network, next(keys), opening)
+        return weights
+
+    def _features(self, k: int, local: Any, x: Any, u: Any) -> jax.Array:
+        grid, names = x.shape[:-1], (*self.physics.states, *self.physics.inputs)
+        row = (1,) * len(grid) + (-1,)
+        if self.physics.inputs:
+            x = jnp.concatenate([x, jnp.broadcast_to(u, (*grid, u.shape[-1]))], axis=-1)
+        gain = self.scales.gate[k] / self.scales.spread
+        features = (x - self.scales.centre.reshape(row)) * gain.reshape(row)
+        reads = self.tiers[k].reads
+        if not reads:
+            features = jnp.zeros((*grid, 1), x.dtype)
+        elif reads != names:
+            features = jnp.stack([features[..., names.index(name)] for name in reads], axis=-1)
+        if self.encoder is not None and self.encoder.context:
+            context = jnp.broadcast_to(local[-self.encoder.context :], (*grid, self.encoder.context))
+            features = jnp.concatenate([features, context], axis=-1)
+        return features
+
+    def _scaled_opening(self, opening: Any) -> jax.Array:
+        states = len(self.physics.states)
+        centre = jnp.concatenate([self.scales.observed_centre, self.scales.centre[states:]])
+        spread = jnp.concatenate([self.scales.observed_spread, self.scales.spread[states:]])
+        return jnp.nan_to_num((opening - centre) / spread)
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """Host arrays of one floating type, so that no call compiles again for another."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)
+
+
+def _init(network: Any, key: jax.Array, sample: np.ndarray) -> Any:
+    variables = _init_variables(network, key, sample)
+    if set(variables) - {"params"}:
+        raise AphynityError(
+            f"{type(network).__name__} keeps state ({', '.join(sorted(set(variables) - {'params'}))})"
+            ", but a vector field must be a pure function. Use a network with parameters only."
+        )
+    return cast(variables.get("params", {}), sample.dtype)
+
+
+@partial(jax.jit, static_argnums=0)
+def _init_variables(network: Any, key: jax.Array, sample: Any) -> Any:
+    # A batch of one, since batch norm needs its axis.
+    init = jax.vmap(lambda one: network.init(key, one), axis_name=BATCH_AXIS)
+    return jax.tree.map(lambda leaf: leaf[0], init(sample[None]))

@@ -1,0 +1,73 @@
+"""The unknowns of a physical model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import flax.linen as nn
+import numpy as np
+
+from aphynity_jax.errors import AphynityError
+
+
+@dataclass(frozen=True, eq=False)
+class Param:
+    """A physical parameter: a number or an array, in the user's units.
+
+    Attributes:
+        guess: Where the fit starts. The order of magnitude is what matters.
+        lower: A bound that the fit respects.
+        upper: Likewise.
+        fixed: Keep the guess.
+        per_run: Give each run a value of its own.
+    """
+
+    guess: Any
+    lower: Any = None
+    upper: Any = None
+    fixed: bool = False
+    per_run: bool = False
+
+    def __post_init__(self) -> None:
+        guess, lower, upper = self.arrays()
+        if not np.isfinite(guess).all():
+            raise AphynityError(f"A parameter's guess must be finite, but is {self.guess!r}.")
+        if not (lower < upper).all():
+            raise AphynityError(
+                f"A lower bound ({self.lower}) must be below its upper bound ({self.upper}). "
+                "To hold a parameter at one value, use fixed=True."
+            )
+        if ((guess < lower) | (guess > upper)).any():
+            raise AphynityError(
+                f"The guess {self.guess} is outside its bounds [{lower}, {upper}]. "
+                "Move the guess or widen the bounds."
+            )
+        if self.fixed and self.per_run:
+            raise AphynityError(
+                "A parameter cannot be both fixed and per_run. Pass a value that is known for "
+                "each run as an input."
+            )
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The guess and both bounds, as float64 arrays of one shape."""
+        try:
+            guess = np.asarray(self.guess, float)
+            lower = np.asarray(-np.inf if self.lower is None else self.lower, float)
+            upper = np.asarray(np.inf if self.upper is None else self.upper, float)
+            return guess, np.broadcast_to(lower, guess.shape), np.broadcast_to(upper, guess.shape)
+        except (TypeError, ValueError) as error:
+            raise AphynityError(
+                "A parameter's guess and bounds must be numbers, or arrays of the guess's shape, "
+                f"but are {self.guess!r}, {self.lower!r} and {self.upper!r}."
+            ) from error
+
+
+@dataclass(frozen=True)
+class Learned:
+    """A parameter that is a whole function, such as a Hamiltonian or a friction law.
+
+    The field receives it as a function of a vector of `inputs` numbers. It belongs to the physics,
+    so its size is not penalised, and it sees values in the user's units.
+    """
+
+    network: nn.Module
+    inputs: int

@@ -1,0 +1,87 @@
+"""The coordinates in which physical parameters are fitted.
+
+A value is `unit * sinh(z)`, with the unit a tenth of the guess. A step in z is then a ratio for
+values near the guess or above it, as in log space, yet a value can still reach zero or change sign.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from aphynity_jax.models.param import Param
+from aphynity_jax.models.physics import Physics
+
+# Keeps values off their bounds, where a field may divide by zero, and within float32's range.
+_MARGIN = 1e-6
+_REACH = 30.0
+
+
+def numeric_params(physics: Physics) -> dict[str, Param]:
+    return {name: p for name, p in physics.params.items() if isinstance(p, Param)}
+
+
+def slots(physics: Physics) -> dict[str, np.ndarray]:
+    """Where each free parameter lies in z: indices, in the parameter's shape."""
+    found, used = {}, 0
+    for name, param in numeric_params(physics).items():
+        if not param.fixed:
+            found[name] = used + np.arange(np.size(param.guess)).reshape(np.shape(param.guess))
+            used += found[name].size
+    return found
+
+
+def per_run_slots(physics: Physics) -> np.ndarray:
+    """The entries of z that differ between runs."""
+    params = numeric_params(physics)
+    chosen = [where for name, where in slots(physics).items() if params[name].per_run]
+    return _joined(chosen).astype(int)
+
+
+@struct.dataclass
+class ParamSpace:
+    """Units and bounds of z, and the values of the fixed parameters."""
+
+    unit: Any
+    lower: Any
+    upper: Any
+    fixed: dict[str, Any]
+
+    @classmethod
+    def of(cls, physics: Physics) -> "ParamSpace":
+        params = numeric_params(physics)
+        free = [param.arrays() for param in params.values() if not param.fixed]
+        guess, lower, upper = (_joined([arrays[i] for arrays in free]) for i in range(3))
+        width = upper - lower
+        unit = np.where(guess != 0, np.abs(guess), np.where(np.isfinite(width), width, 1.0)) / 10
+        return cls(
+            unit=unit,
+            lower=np.maximum(np.arcsinh(lower / unit) + _MARGIN, -_REACH),
+            upper=np.minimum(np.arcsinh(upper / unit) - _MARGIN, _REACH),
+            fixed={name: param.arrays()[0] for name, param in params.items() if param.fixed},
+        )
+
+    def coordinates(self, physics: Physics, values: Mapping[str, Any] | None = None) -> np.ndarray:
+        """The z of the given values; the guesses stand in for those left out."""
+        params = numeric_params(physics)
+        flat = _joined(
+            [
+                np.broadcast_to((values or {}).get(name, params[name].guess), where.shape)
+                for name, where in slots(physics).items()
+            ]
+        )
+        return np.clip(np.arcsinh(flat / np.asarray(self.unit)), self.lower, self.upper)
+
+    def values(self, physics: Physics, z: Any) -> dict[str, Any]:
+        """Every numeric parameter, in the user's units."""
+        # Not jnp.clip, whose gradient is halved on a bound.
+        inside = jnp.where(z < self.lower, self.lower, jnp.where(z > self.upper, self.upper, z))
+        flat = self.unit * jnp.sinh(inside)
+        values = {name: flat[where] for name, where in slots(physics).items()} | self.fixed
+        return {name: values[name] for name in numeric_params(physics)}
+
+
+def _joined(arrays: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0), *(np.ravel(array) for array in arrays)])

@@ -1,0 +1,150 @@
+"""F_p: the part of the equations that the user knows."""
+
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from aphynity_jax.errors import AphynityError, unknown_name
+from aphynity_jax.models.param import Learned, Param
+from aphynity_jax.numerics.grid import Grid
+
+FieldFunction = Callable[[Any, Any, Any, dict[str, Any]], Any]
+
+
+class Physics:
+    """A vector field with named states, inputs and parameters.
+
+    Args:
+        field: `field(t, x, u, params)` gives dx/dt. `x` is (grid..., state), and so is the result.
+        states: The names of the last axis of `x`.
+        inputs: The names of the last axis of `u`.
+        observed: What the data hold: states, or with `observe` its outputs. Default: all states.
+        params: Name to `Param` or `Learned`. A bare number is a guess.
+        observe: `observe(t, x, u, params)` gives the measured quantities, (grid..., observed).
+        initial: A typical value of each hidden state, where its estimation starts.
+        grid: The grid of a PDE, so that a convolutional residual follows its boundary.
+    """
+
+    def __init__(
+        self,
+        field: FieldFunction,
+        states: Iterable[str],
+        *,
+        inputs: Iterable[str] = (),
+        observed: Iterable[str] | None = None,
+        params: Mapping[str, Param | Learned | float] | None = None,
+        observe: FieldFunction | None = None,
+        initial: Mapping[str, float] | None = None,
+        grid: Grid | None = None,
+    ) -> None:
+        if not callable(field):
+            raise AphynityError("Physics takes a function field(t, x, u, params) first.")
+        if observe is not None and observed is None:
+            raise AphynityError("Name the outputs of `observe`, with observed=(...).")
+        self.field = field
+        self.observe = observe
+        self.grid = grid
+        self.states = as_names(states, "states")
+        self.inputs = as_names(inputs, "inputs")
+        self.observed = self.states if observed is None else as_names(observed, "observed")
+        self.params = {name: _as_param(name, value) for name, value in (params or {}).items()}
+        self.initial = dict(initial or {})
+        if not self.states or not self.observed:
+            raise AphynityError("Physics needs at least one state, and one observed quantity.")
+        for name in (*self.initial, *(() if observe else self.observed)):
+            if name not in self.states:
+                raise unknown_name("state", name, self.states)
+        for name in self.inputs:
+            if name in self.states or name in self.observed:
+                raise AphynityError(f"{name!r} names both an input and a state. Rename one.")
+
+    @property
+    def hidden(self) -> tuple[str, ...]:
+        """The states that no column of the data holds."""
+        return tuple(name for name in self.states if name not in self.observed)
+
+    def rate(self, t: Any, x: jax.Array, u: jax.Array, params: dict[str, Any]) -> jax.Array:
+        """The field, checked: a result of the wrong shape would broadcast silently."""
+        return _call(self.field, "field", self.states, t, x, u, params)
+
+    def output(self, t: Any, x: jax.Array, u: jax.Array, params: dict[str, Any]) -> jax.Array:
+        """What the instruments would read in state `x`."""
+        if self.observe is not None:
+            return _call(self.observe, "observe", self.observed, t, x, u, params)
+        if self.observed == self.states:
+            return x
+        return x[..., np.array([self.states.index(name) for name in self.observed])]
+
+
+def as_names(names: Iterable[str], what: str) -> tuple[str, ...]:
+    """Distinct names. A bare string is one name, since `("x")` is an easy slip."""
+    listed = (names,) if isinstance(names, str) else names
+    if not isinstance(listed, Iterable) or isinstance(listed, set | frozenset):
+        raise AphynityError(f'{what} must be names in order, such as ("x", "v"), not {names!r}.')
+    found = tuple(listed)
+    if not all(isinstance(name, str) and name for name in found):
+        raise AphynityError(f'{what} must be names, such as ("x", "v"), not {found!r}.')
+    if len(set(found)) < len(found):
+        raise AphynityError(f"{what} repeats a name: {found!r}. Give each once.")
+    return found
+
+
+def _as_param(name: str, value: Any) -> Param | Learned:
+    if isinstance(value, Param | Learned):
+        return value
+    if isinstance(value, Real):
+        return Param(value)
+    raise AphynityError(f"Parameter {name!r} must be a number or a Param, not {value!r}.")
+
+
+class _Params(dict[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        raise unknown_name("parameter", name, self)
+
+
+jax.tree_util.register_pytree_node(
+    _Params,
+    lambda params: (tuple(params.values()), tuple(params)),
+    lambda names, values: _Params(zip(names, values, strict=True)),
+)
+
+
+def _call(
+    function: FieldFunction,
+    role: str,
+    names: tuple[str, ...],
+    t: Any,
+    x: jax.Array,
+    u: jax.Array,
+    params: dict[str, Any],
+) -> jax.Array:
+    expected = (*x.shape[:-1], len(names))
+    try:
+        value = function(t, x, u, _Params(params))
+        if value is None:
+            raise AphynityError(f"`{role}` returned nothing. Return an array of shape {expected}.")
+        value = jnp.asarray(value)
+    except AphynityError:
+        raise
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise AphynityError(
+            f"JAX cannot trace `{role}` ({type(error).__name__}). Use jax.numpy in place of numpy "
+            "and math, and jnp.where in place of `if`."
+        ) from error
+    except Exception as error:
+        raise AphynityError(
+            f"`{role}(t, x, u, params)` failed on x of shape {x.shape} and u of shape {u.shape}: "
+            f"{type(error).__name__}: {error}"
+        ) from error
+    if value.shape != expected:
+        raise AphynityError(
+            f"`{role}` returned shape {value.shape}, but {expected} was expected: one value for "
+            f"each of {', '.join(names)}, on the last axis."
+        )
+    if jnp.iscomplexobj(value):
+        raise AphynityError(f"`{role}` returned complex numbers. Return their real part.")
+    return value.astype(x.dtype)

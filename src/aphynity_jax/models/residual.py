@@ -1,0 +1,107 @@
+"""F_a: what the learned part of the field may see and change."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import flax.linen as nn
+
+from aphynity_jax.errors import AphynityError, unknown_name
+from aphynity_jax.models.networks import MLP, ConvNet
+from aphynity_jax.models.physics import Physics, as_names
+
+
+@dataclass(frozen=True)
+class Residual:
+    """The network that learns what the physics leaves out, and its scope.
+
+    A narrow scope is an assumption about the missing term. It is what lets the data, and not only
+    the minimum-norm rule, decide the physical parameters.
+
+    Attributes:
+        reads: The states and inputs that it sees. Default: all.
+        writes: The states whose derivatives it adds to. Default: all.
+        pointwise: On a grid, whether it is blind to neighbouring points.
+        network: A Flax module from (grid..., reads) to (grid..., writes), both of unit size.
+            Default: a small `MLP`, or a `ConvNet` on a grid unless `pointwise`.
+    """
+
+    reads: Iterable[str] | None = None
+    writes: Iterable[str] | None = None
+    pointwise: bool = False
+    network: nn.Module | None = None
+    _narrower: tuple["Residual", ...] = field(default=(), repr=False, kw_only=True)
+    _searched: bool = field(default=False, repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        for role in ("reads", "writes"):
+            if getattr(self, role) is not None:
+                object.__setattr__(self, role, as_names(getattr(self, role), role))
+        if self.writes == ():
+            raise AphynityError("A residual must write a state. For none, use residual=None.")
+        if self.network is not None and not isinstance(self.network, nn.Module):
+            raise AphynityError(f"network must be a Flax Linen module, not {self.network!r}.")
+        if self.pointwise and isinstance(self.network, ConvNet):
+            raise AphynityError("A ConvNet sees its neighbours. Drop pointwise, or use an MLP.")
+
+    @classmethod
+    def tiered(cls, narrow: "Residual", full: "Residual | None" = None) -> "Residual":
+        """A soft scope: `narrow` is free, and only what `full` adds to it is kept small."""
+        full = Residual() if full is None else full
+        return replace(full, _narrower=(*tiers_of(narrow), *full._narrower))
+
+    @classmethod
+    def auto(cls) -> "Residual":
+        """The narrowest scope that fits validation data as well as the full one."""
+        return cls(_searched=True)
+
+
+@dataclass(frozen=True)
+class Tier:
+    """One network of a residual, with every default settled."""
+
+    reads: tuple[str, ...]
+    writes: tuple[str, ...]
+    pointwise: bool
+    network: nn.Module
+
+
+def tiers_of(residual: Residual | None) -> tuple[Residual, ...]:
+    """The single-network residuals that make up `residual`, narrowest first."""
+    return () if residual is None else (*residual._narrower, replace(residual, _narrower=()))
+
+
+def is_searched(residual: Residual | None) -> bool:
+    return residual is not None and residual._searched
+
+
+def settle(
+    residual: Residual | None, physics: Physics, boundary: str | tuple[str, ...] | None
+) -> tuple[Tier, ...]:
+    """Check the names and fill in the defaults. `boundary` is None for an ODE."""
+    if residual is not None and not isinstance(residual, Residual):
+        raise AphynityError(f"residual must be a Residual or None, not {residual!r}.")
+    return tuple(_settle_one(one, physics, boundary) for one in tiers_of(residual))
+
+
+def _settle_one(
+    residual: Residual, physics: Physics, boundary: str | tuple[str, ...] | None
+) -> Tier:
+    readable = (*physics.states, *physics.inputs)
+    reads = readable if residual.reads is None else tuple(residual.reads)
+    writes = physics.states if residual.writes is None else tuple(residual.writes)
+    for kind, names, valid in (("state or input", reads, readable), ("state", writes, physics.states)):
+        for name in names:
+            if name not in valid:
+                raise unknown_name(kind, name, valid)
+    network = residual.network
+    if network is None:
+        network = MLP() if boundary is None or residual.pointwise else ConvNet()
+    if isinstance(network, MLP | ConvNet) and network.outputs is None:
+        network = network.clone(outputs=len(writes))
+    if isinstance(network, ConvNet):
+        if boundary is None:
+            raise AphynityError("A ConvNet needs gridded data. Use an MLP for an ODE.")
+        if network.boundary is None:
+            network = network.clone(boundary=boundary)
+    pointwise = boundary is None or residual.pointwise or isinstance(network, MLP)
+    return Tier(reads, writes, pointwise, network)

@@ -1,0 +1,42 @@
+"""The sizes that turn the user's units into numbers near one."""
+
+from typing import Any
+
+import numpy as np
+from flax import struct
+
+from aphynity_jax.models.physics import Physics
+
+
+@struct.dataclass
+class Scales:
+    """Every entry is an array over the last axis of the quantity that it describes.
+
+    Attributes:
+        centre: Of the states, then the inputs.
+        spread: Likewise.
+        observed_centre: Of the observed quantities.
+        observed_spread: The unit of a trajectory error.
+        gate: (tier, states + inputs). Zero hides a value from a tier, with no new compilation.
+        output: (tier, states). The derivative that one unit of a tier's output stands for.
+    """
+
+    centre: Any
+    spread: Any
+    observed_centre: Any
+    observed_spread: Any
+    gate: Any
+    output: Any
+
+    @classmethod
+    def ones(cls, physics: Physics, tiers: int) -> "Scales":
+        """No scaling."""
+        readable = len(physics.states) + len(physics.inputs)
+        return cls(
+            centre=np.zeros(readable),
+            spread=np.ones(readable),
+            observed_centre=np.zeros(len(physics.observed)),
+            observed_spread=np.ones(len(physics.observed)),
+            gate=np.ones((tiers, readable)),
+            output=np.ones((tiers, len(physics.states))),
+        )
