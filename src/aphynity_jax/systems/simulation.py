@@ -1,0 +1,36 @@
+"""What the simulators share: checks of their settings, and use of several cores."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import numpy as np
+
+from aphynity_jax.errors import AphynityError
+
+# Past this the disk is the limit, and each thread holds a chunk in memory.
+_MOST_THREADS = 8
+
+
+def require_whole(least: int, **settings: object) -> None:
+    """Refuse any setting that is not a whole number of at least `least`."""
+    for name, value in settings.items():
+        if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+            raise AphynityError(f"{name} is {value!r}. Give a whole number of at least {least}.")
+
+
+def in_parallel(simulate: Callable[[int], np.ndarray], jobs: Iterable[int]) -> Iterator[np.ndarray]:
+    """`simulate` of each job, in order, with one job a core in flight.
+
+    Jobs small enough to stay in a core's cache are too small for XLA to spread over cores.
+    """
+    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    pending: deque[Future[np.ndarray]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for job in jobs:
+            pending.append(pool.submit(simulate, job))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
