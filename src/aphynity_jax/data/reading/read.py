@@ -1,53 +1,153 @@
 """From what the user has to `Trajectories`."""
 
-from collections.abc import Mapping
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from aphynity_jax.data.reading.named_runs import named_runs
+from aphynity_jax.data.reading.names import split_unit
+from aphynity_jax.data.reading.options import Channels, Options
+from aphynity_jax.data.reading.selection import Headers, Selection, select
+from aphynity_jax.data.reading.sources import open_source
+from aphynity_jax.data.reading.stacked_runs import is_stacked, stacked_runs
+from aphynity_jax.data.reading.table import Table, Variables
+from aphynity_jax.data.reading.table_runs import table_runs
 from aphynity_jax.data.trajectories import Trajectories, Trajectory
-from aphynity_jax.errors import unknown_name
+from aphynity_jax.errors import AphynityError, AphynityWarning
 
 
 def read_data(
     source: Any,
-    physics: Any,
+    physics: Channels,
     *,
-    time: str | None = None,
+    time: str | int | None = None,
     dt: float | None = None,
-    trajectory: str | None = None,
-    columns: Mapping[str, str] | None = None,
+    trajectory: str | int | None = None,
+    columns: Mapping[str, str | int] | None = None,
+    sheet: str | int | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    time_format: str | None = None,
+    time_axis: int | None = None,
 ) -> Trajectories:
-    """Read the runs that `physics` is to be fitted to."""
-    import pandas as pd
+    """Read the runs that `physics` is to be fitted to, or to forecast.
 
-    runs = []
-    sources = source if isinstance(source, list | tuple) else [source]
+    Columns are matched to the model's observed states and inputs by name. Wherever a header is
+    asked for, a column's number will do, counted from 1, and so will several headers with commas
+    between them, for runs that stand side by side.
+
+    Args:
+        source: A path, a DataFrame, an xarray Dataset, a mapping from names to columns, a mapping
+            with `t`, `x` (trajectory, time, grid..., observed) and optionally `u` and `t_u`, or a
+            list of any of these. Float arrays under `x` and `u` are not copied.
+        physics: The model, for its names.
+        time: The header of the time column, if it has none of the usual names.
+        dt: The time step, in place of a time column.
+        trajectory: The header of the column that labels the runs.
+        columns: The header for each state or input whose own name is not the header.
+        sheet: The name or number of a workbook's sheet.
+        separator: What stands between the cells of a text file.
+        decimal: "." or ",", where a number such as 1,234 can be read both ways.
+        encoding: The encoding of a text file.
+        time_format: How stamps are written, in the codes of `strptime`.
+        time_axis: Which axis of a gridded variable is time, counted from 1.
+
+    Raises:
+        AphynityError: If the source is faulty, ambiguous or past a limit.
+    """
+    options = Options(
+        time=time,
+        dt=dt,
+        trajectory=trajectory,
+        columns=columns or {},
+        sheet=sheet,
+        separator=separator,
+        decimal=decimal,
+        encoding=encoding,
+        time_format=time_format,
+        time_axis=time_axis,
+    )
+    options.check_names(physics)
+    sources = list(source) if isinstance(source, list | tuple) else [source]
+    runs: list[Trajectory] = []
+    units: dict[str, tuple[str, str]] = {}
     for number, one in enumerate(sources, 1):
-        stem = f"run{number}"
-        if isinstance(one, str | Path):
-            stem = Path(one).stem
-            one = dict(np.load(one)) if Path(one).suffix == ".npz" else pd.read_csv(one)
-        if "x" in one and np.ndim(one["x"]) >= 3:
-            x = np.asarray(one["x"])
-            t = np.broadcast_to(np.asarray(one["t"], float), x.shape[:2])
-            u = np.asarray(one["u"]) if physics.inputs else np.empty((*x.shape[:2], 0))
-            runs += [Trajectory(t[i], x[i], u[i], f"{stem}:{i + 1}") for i in range(len(x))]
+        name = Path(one).stem if isinstance(one, str | os.PathLike) else f"run{number}"
+        opened = open_source(one, f"Source {number}" if len(sources) > 1 else "The data", options)
+        if isinstance(opened, Variables):
+            reader = stacked_runs if is_stacked(opened, physics, options) else named_runs
+            runs += reader(opened, physics, options, name)
             continue
-        headers = [(columns or {}).get(n, n) for n in (*physics.observed, *physics.inputs)]
-        for header in headers:
-            if header not in one:
-                raise unknown_name("column", header, one)
-        values = np.stack([np.asarray(one[header], float) for header in headers], axis=-1)
-        clock = time or ("t" if "t" in one else "time")
-        t = np.arange(len(values)) * float(dt) if dt else np.asarray(one[clock], float)
-        x, u = np.split(values, [len(physics.observed)], axis=-1)
-        if trajectory is None:
-            runs.append(Trajectory(t, x, u, stem))
+        headers = Headers(opened.label, opened.headers, caveat=opened.caveat)
+        selections = select(headers, physics, options)
+        several = len(selections) > 1
+        for place, selection in enumerate(selections, 1):
+            _compare_units(opened, selection, physics, units)
+            own = f"{name}:{place}" if several else name
+            count = len(physics.observed)
+            runs += table_runs(opened, selection, count, options, own, side_by_side=several)
+    data = Trajectories(_named_apart(runs), tuple(physics.observed), tuple(physics.inputs))
+    _check_channels(data)
+    return data
+
+
+def _compare_units(
+    table: Table, selection: Selection, physics: Channels, seen: dict[str, tuple[str, str]]
+) -> None:
+    """Warn if a header's unit is not the one that `seen` has for it from an earlier source."""
+    names = ("time", *physics.observed, *physics.inputs)
+    for name, column in zip(names, (selection.time, *selection.channels), strict=True):
+        if column is None:
             continue
-        labels = np.asarray(one[trajectory])
-        for label in dict.fromkeys(labels):
-            rows = labels == label
-            runs.append(Trajectory(t[rows], x[rows], u[rows], f"{stem}:{label}"))
-    return Trajectories(tuple(runs), tuple(physics.observed), tuple(physics.inputs))
+        if unit := table.units.get(column) or split_unit(table.headers[column])[1]:
+            first, label = seen.setdefault(name, (unit, table.label))
+            if unit != first and label != table.label:
+                warnings.warn(
+                    f"{table.place(column)} is in {unit!r}, but {label} gives {name} in "
+                    f"{first!r}. Units are not converted: bring the files to the same ones.",
+                    AphynityWarning,
+                    stacklevel=3,
+                )
+
+
+def _named_apart(runs: Sequence[Trajectory]) -> tuple[Trajectory, ...]:
+    """Files in different folders may share a name, and per-run parameters go by it."""
+    named: dict[str, Trajectory] = {}
+    for run in runs:
+        name, copy = run.name, 1
+        while name in named:
+            copy += 1
+            name = f"{run.name}-{copy}"
+        named[name] = replace(run, name=name)
+    return tuple(named.values())
+
+
+def _check_channels(data: Trajectories) -> None:
+    for run in data:
+        for i, name in enumerate(data.inputs):
+            if _is_empty(run.u[..., i]):
+                raise AphynityError(
+                    f"The input {name!r} has no value in run {run.name!r}. Fill in its column, "
+                    f"or choose another with --column {name}=HEADER."
+                )
+    empty = [n for i, n in enumerate(data.observed) if all(_is_empty(r.x[..., i]) for r in data)]
+    message = f"There is no value of {', '.join(empty)} in {', '.join(data.names[:5])}."
+    if len(empty) == len(data.observed):
+        raise AphynityError(f"{message} Fill in the columns, or choose others with --column.")
+    if empty:
+        warnings.warn(
+            f"{message} Check the column, or leave the state out of the model's `observed`.",
+            AphynityWarning,
+            stacklevel=3,
+        )
+
+
+def _is_empty(values: np.ndarray) -> bool:
+    # Row by row, since the first nearly always settles it.
+    return all(np.isnan(row).all() for row in values)

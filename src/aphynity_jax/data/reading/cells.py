@@ -1,0 +1,105 @@
+"""What the text of one cell means."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Iterable
+
+import numpy as np
+
+TEXT = np.dtypes.StringDType()
+MISSING = frozenset(
+    {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "-", "--", "–", "—"}
+)
+
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'’ ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?", re.ASCII)
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
+_DAY = r"(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[- ][a-z]{3,9}[- ]\d{2,4}|[a-z]{3,9} \d\d?,? \d{4})"
+_HOUR = r"\d+:\d\d(:\d\d)?([.,]\d+)?( ?[ap]m)?( ?(z|utc|gmt|[+-]\d\d:?(\d\d)?))?"
+_STAMP = re.compile(rf"{_DAY}([t ] *{_HOUR})?|{_HOUR}|\d{{8}}t\d{{4,6}}(\.\d+)?z?", re.IGNORECASE)
+# A spreadsheet's error values start like comments, but stand in rows of data.
+_COMMENT = re.compile(r"(?!#(N/A|[A-Z/0]+[!?])$)(#+|%+|//|```)")
+_LONGEST_VALUE = 400
+
+
+def read_number(cell: str) -> tuple[float, str] | None:
+    """The cell's value and the decimal mark that it proves, if any; None if it is no number.
+
+    A cell that `is_ambiguous` is read with its mark as the decimal one, and has the mark "?".
+    """
+    if len(cell) > _LONGEST_VALUE:
+        return None
+    if not cell.isascii():
+        # NFKC would turn an exponent such as 10² into the digits 102.
+        if any(unicodedata.category(character) == "No" for character in cell):
+            return None
+        cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("–", "-")
+    if _NUMBER.fullmatch(cell):
+        mark = "?" if is_ambiguous(cell) else "," if "," in cell else "." if "." in cell else ""
+        return float(cell.replace(",", ".").lower().replace("d", "e")), mark
+    if grouped := _GROUPED.fullmatch(cell):
+        mark = grouped[2] or {",": ".", ".": ","}.get(grouped[1], "")
+        return float(cell.replace(grouped[1], "").replace(",", ".")), mark
+    return None
+
+
+def is_ambiguous(cell: str) -> bool:
+    """Whether the cell's one mark may be a decimal or a thousands mark, as in 1,234."""
+    return _EITHER.fullmatch(cell) is not None
+
+
+def decimal_marks(cells: Iterable[str]) -> frozenset[str]:
+    """The decimal marks that the cells prove to be in use."""
+    return frozenset(number[1] for number in map(read_number, cells) if number) & {".", ","}
+
+
+def is_stamp(cell: str) -> bool:
+    return len(cell) <= _LONGEST_VALUE and _STAMP.fullmatch(cell) is not None
+
+
+def is_value(cell: str) -> bool:
+    return read_number(cell) is not None or is_stamp(cell)
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in MISSING
+
+
+def is_word(cell: str) -> bool:
+    return not (is_missing(cell) or is_value(cell))
+
+
+def comment_mark(cell: str) -> str:
+    """The mark that makes a comment of the row that starts with this cell; empty if none."""
+    match = _COMMENT.match(cell)
+    return match[0] if match else ""
+
+
+def unquote(cell: str) -> str:
+    """A name without the apostrophe that keeps it text in a spreadsheet."""
+    if len(cell) > 2 and cell[0] == cell[-1] == "'" and cell[1].isalpha():
+        return cell[1:-1]
+    return cell.removeprefix("'")
+
+
+def as_text(value: object) -> str:
+    """A workbook's or a DataFrame's cell as text that reads back to the same value."""
+    if isinstance(value, bool | np.bool_):
+        return str(int(value))
+    if isinstance(value, float | np.floating):
+        text = repr(float(value)).removesuffix(".0")
+        return text + "0" if is_ambiguous(text) else text
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, datetime.timedelta):
+        return as_text(value.total_seconds())
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    return "" if value is None else str(value).strip()
+
+
+def shorten(text: object) -> str:
+    """Text from a file, quoted and cut to a length that suits a message."""
+    text = str(text)
+    return repr(text if len(text) <= 60 else text[:57] + "...")

@@ -1,0 +1,119 @@
+"""How a file is read, told without a model."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aphynity_jax.data.reading.cells import is_missing, is_stamp, is_value
+from aphynity_jax.data.reading.clock import column_times
+from aphynity_jax.data.reading.names import split_unit
+from aphynity_jax.data.reading.numbers import column_numbers, real_numbers
+from aphynity_jax.data.reading.options import Options
+from aphynity_jax.data.reading.selection import Headers, Selection
+from aphynity_jax.data.reading.sources import open_source
+from aphynity_jax.data.reading.table import Table, Variables
+from aphynity_jax.data.reading.table_runs import table_runs
+from aphynity_jax.errors import AphynityError
+
+
+def describe(path: str | Path, options: Options) -> dict[str, Any]:
+    """A report of plain values, fit for JSON.
+
+    A fault in one column is listed under `problems`, and not raised: a model may not need it.
+    """
+    source = open_source(path, str(path), options)
+    problems = [source.caveat] if source.caveat else []
+    if isinstance(source, Table):
+        body = _describe_table(source, options, problems)
+    else:
+        body = {"variables": [_describe_variable(source, name, problems) for name in source.arrays]}
+    return {"file": str(path), **source.details, **body, "problems": list(dict.fromkeys(problems))}
+
+
+def _describe_table(table: Table, options: Options, problems: list[str]) -> dict[str, Any]:
+    headers = Headers(table.label, table.headers, caveat=table.caveat)
+    named = {name: headers.find(h, f"--column {name}=") for name, h in options.columns.items()}
+    labels = [] if options.trajectory is None else headers.find(options.trajectory, "--trajectory ")
+    time = [] if options.time is None else headers.find_time(options)
+    taken = [*labels, *(i for columns in named.values() for i in columns)]
+    runs: list[dict[str, Any]] = []
+    try:
+        time = time or headers.find_time(options, taken)
+        if not time and not options.dt:
+            if any(table.headers) or 0 in taken:
+                raise AphynityError("No time column was found. Give --time HEADER or --dt STEP.")
+            time = [0]
+        for clock in time or [None]:
+            selection = Selection(clock, labels[0] if labels else None, ())
+            for run in table_runs(table, selection, 0, options, "run"):
+                runs.append(_describe_clock(run.name.partition(":")[2], run.t, run.dated))
+    except AphynityError as error:
+        problems.append(str(error))
+
+    roles = {i: name for name, columns in named.items() for i in columns}
+    roles |= dict.fromkeys(labels, "trajectory") | dict.fromkeys(time, "time")
+    columns = [
+        {
+            "number": i + 1,
+            "name": header,
+            "unit": table.units.get(i) or split_unit(header)[1] or None,
+            "role": roles.get(i),
+            **_describe_column(table, i, options, i in time, problems),
+        }
+        for i, header in enumerate(table.headers)
+    ]
+    decimal = options.decimal or " and ".join(sorted(table.decimal_marks)) or "."
+    return {"decimal": decimal, "rows": len(table), "columns": columns, "runs": runs}
+
+
+def _describe_column(
+    table: Table, column: int, options: Options, is_time: bool, problems: list[str]
+) -> dict[str, Any]:
+    top = [cell for cell in map(str, table.columns[column][:200]) if not is_missing(cell)]
+    try:
+        if top and (is_stamp(top[0]) or (is_time and options.time_format)):
+            return {"kind": "stamps", **_summary(column_times(table, column, options)[0])}
+        return {"kind": "numbers", **_summary(column_numbers(table, column, options.decimal))}
+    except AphynityError as error:
+        if 2 * sum(map(is_value, top)) >= len(top):
+            problems.append(str(error))
+        return {"kind": "text"}
+
+
+def _describe_variable(variables: Variables, name: str, problems: list[str]) -> dict[str, Any]:
+    value = variables.arrays[name]
+    arrays = value if isinstance(value, list) else [value]
+    entry: dict[str, Any] = {"name": name, "shape": list(arrays[0].shape)}
+    if isinstance(value, list):
+        entry["runs"] = len(value)
+    if name in variables.dimensions:
+        entry["dimensions"] = list(variables.dimensions[name])
+    if arrays[0].dtype.kind not in "biufc":
+        return entry | {"kind": "stamps" if arrays[0].dtype.kind in "mM" else "text"}
+    values = np.concatenate([a.ravel() for a in arrays]) if len(arrays) > 1 else arrays[0].ravel()
+    try:
+        entry |= _summary(real_numbers(values, lambda _: f"{variables.label}, {name!r}"))
+    except AphynityError as error:
+        problems.append(str(error))
+    return entry | {"kind": "numbers"}
+
+
+def _describe_clock(name: str, t: np.ndarray, dated: bool) -> dict[str, Any]:
+    entry = {"name": name, "rows": len(t), "dated": dated, "start": t[0], "end": t[-1]}
+    if len(t) > 1:
+        steps = np.diff(t)
+        entry |= {"step": np.median(steps), "min_step": steps.min(), "max_step": steps.max()}
+    return entry
+
+
+def _summary(values: np.ndarray) -> dict[str, Any]:
+    absent = np.isnan(values)
+    if absent.all():
+        return {"missing": values.size}
+    return {
+        "missing": int(absent.sum()),
+        "first": float(values[absent.argmin()]),
+        "min": float(np.nanmin(values)),
+        "max": float(np.nanmax(values)),
+    }

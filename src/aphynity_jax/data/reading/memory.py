@@ -1,0 +1,64 @@
+"""Sources that are in memory already: arrays, mappings and DataFrames."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from aphynity_jax.data.reading.cells import TEXT, as_text
+from aphynity_jax.data.reading.table import Table, Variables
+from aphynity_jax.errors import AphynityError
+
+
+def as_array(values: Any) -> np.ndarray:
+    """A NumPy array of numbers, stamps or text, which shares memory with `values` if it can."""
+    if getattr(getattr(values, "dtype", None), "tz", None) is not None:
+        return np.asarray(values, "datetime64[ns]")
+    if np.ma.isMaskedArray(values) and values.dtype.kind in "biuf":
+        return (values if values.dtype.kind == "f" else values.astype(float)).filled(np.nan)
+    array = np.asarray(values)
+    if array.dtype.kind in "OSUT":
+        return np.array([as_text(cell) for cell in array.flat], TEXT).reshape(array.shape)
+    return array
+
+
+def from_mapping(label: str, mapping: Mapping[Any, Any], **about: Any) -> Variables:
+    arrays: dict[str, np.ndarray | list[np.ndarray]] = {}
+    for name, values in mapping.items():
+        try:
+            arrays[str(name)] = as_array(values)
+        except ValueError:
+            try:
+                arrays[str(name)] = [as_array(run) for run in values]
+            except ValueError:
+                raise AphynityError(
+                    f"{label}: the rows of {name!r} differ in length. Fill them up with NaN."
+                ) from None
+    return Variables(label, arrays, **about)
+
+
+def from_array(label: str, array: np.ndarray) -> Table | Variables:
+    """A record array has named columns, a matrix has numbered ones, and more axes make an `x`."""
+    if array.dtype.names:
+        return from_mapping(label, {name: array[name] for name in array.dtype.names})
+    if array.ndim > 2:
+        return from_mapping(label, {"x": array})
+    if array.ndim == 0 or array.size == 0:
+        raise AphynityError(f"{label} has no rows. Give an array with a row for each time.")
+    columns = list(as_array(array).reshape(len(array), -1).T)
+    return Table(label, [""] * len(columns), columns)
+
+
+def from_frame(label: str, frame: Any) -> Table:
+    if frame.empty:
+        raise AphynityError(f"{label} has no rows. Give a row for each time.")
+    numbered = list(frame.columns) == list(range(frame.shape[1]))
+    headers = ["" if numbered else str(name).strip() for name in frame.columns]
+    columns = [as_array(frame.iloc[:, i]) for i in range(frame.shape[1])]
+    for level, name in enumerate(frame.index.names):
+        index = frame.index.get_level_values(level)
+        header = str(name) if name is not None else "timestamp" if index.dtype.kind in "mM" else ""
+        if header and header not in headers:
+            headers.append(header)
+            columns.append(as_array(index))
+    return Table(label, headers, columns)

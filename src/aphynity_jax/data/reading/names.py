@@ -1,0 +1,76 @@
+"""How a header is matched to a name: letter case, spacing and units aside."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Sequence
+
+_UNIT = re.compile(
+    r"([pnuµμmcdkMGh]?(s|m|g|N|Pa|bar|V|A|W|J|Hz|K|L|l|M|mol|rad|Nm|Ω|[oO]hm)"
+    r"|(milli|micro|nano)?(sec|second)s?|min(ute)?s?|h|hrs?|hours?|d|days?|yr?|years?"
+    r"|deg(rees?)? ?[CF]?|[°º] ?[CF]?|C|%|rpm|ppm|psi|ft|in|counts?|radians?|volts?|met(er|re)s?)"
+    r"(\^?-?[1-4²³])?"
+)
+_BRACKETED = re.compile(r"(.*?)\s*(?:\(([^()]*)\)|\[([^][]*)\]|\{([^{}]*)\})", re.DOTALL)
+_TIME_WITH_UNIT = re.compile(r"(t|time)(in)?(s|sec|secs|seconds|ms|us|μs|ns|min|h|hours|days)")
+_TIME_IN_OTHER_WORDS = frozenset(
+    {"times", "timestamp", "datetime", "elapsed", "elapsedtime", "seconds", "sec", "secs"}
+    | {"minutes", "hours", "unixtime", "tid", "tijd", "zeit", "temps", "tiempo", "tempo"}
+)
+_CALENDAR_WORDS = frozenset({"date", "datum", "day", "days", "year", "years"})
+_LONGEST_NAME = 200
+RUN_NAMES = frozenset({"trajectory", "traj", "run", "trial", "experiment"})
+
+
+def is_unit(text: str) -> bool:
+    if text[:1] + text[-1:] in ("()", "[]"):
+        return True
+    parts = [part.strip() for part in re.split(r"[/*·]", text.removeprefix("1/"))]
+    return all(_UNIT.fullmatch(part) for part in parts)
+
+
+def split_unit(header: str) -> tuple[str, str]:
+    """The name and the unit in a header such as `angle (rad)`, `angle [rad]` or `angle / rad`."""
+    if len(header) > _LONGEST_NAME:
+        return header, ""
+    if (match := _BRACKETED.fullmatch(header)) and match[1]:
+        return match[1], (match[2] or match[3] or match[4] or "").strip()
+    for link in ("/", ",", " in "):
+        name, _, unit = header.partition(link)
+        if name and is_unit(unit.strip()):
+            return name.strip(), unit.strip()
+    return header, ""
+
+
+def plain(name: str) -> str:
+    """The name without letter case, spaces and underscores."""
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def matches(name: str, headers: Sequence[str], *, loosely: bool) -> list[int]:
+    """The columns that have this name, by the strictest comparison that finds any."""
+    spell = plain if loosely else str
+    for spellings in (headers, [split_unit(header)[0] for header in headers]):
+        found = [i for i, text in enumerate(spellings) if text and spell(text) == spell(name)]
+        if found:
+            return found
+    return []
+
+
+def time_columns(headers: Sequence[str], taken: Collection[int] = ()) -> list[int]:
+    """The columns whose names are the likeliest to mean time."""
+    ranks = {i: _time_rank(header) for i, header in enumerate(headers) if i not in taken}
+    best = max(ranks.values(), default=0)
+    return [i for i, rank in ranks.items() if rank == best > 0]
+
+
+def _time_rank(header: str) -> int:
+    name = split_unit(header)[0]
+    word = plain(name)
+    if name == "t" or word == "time":
+        return 4
+    # The unit must stand apart from a bare t: Ts and Th are often temperatures.
+    if word in _TIME_IN_OTHER_WORDS or (
+        _TIME_WITH_UNIT.fullmatch(word) and re.match(r"(?i:time)|t[_ ]", name)
+    ):
+        return 3
+    return 2 if word in _CALENDAR_WORDS else 1 if word == "t" else 0

@@ -1,0 +1,103 @@
+"""From a column or an array to finite floats, with NaN for what is missing."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from aphynity_jax.data.reading.cells import is_missing, read_number, shorten
+from aphynity_jax.data.reading.limits import BLOCK
+from aphynity_jax.data.reading.table import Table
+from aphynity_jax.errors import AphynityError
+
+# Far above what a Fourier transform's rounding leaves, and far below a signal.
+NEGLIGIBLE_IMAGINARY_SHARE = 1e-6
+_USUAL_MISSING = ("", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None", "-")
+_SWITCH_POSITIONS = {"true": 1.0, "false": 0.0}
+
+
+def column_numbers(table: Table, column: int, decimal: str | None) -> np.ndarray:
+    values = table.columns[column]
+    if values.dtype.kind == "T" and values.ndim == 1:
+        plain = _parse_at_once(values, frozenset(decimal) if decimal else table.decimal_marks)
+        values = _parse_cell_by_cell(table, column, decimal) if plain is None else plain
+    return real_numbers(values, lambda row: table.place(column, row))
+
+
+def real_numbers(values: np.ndarray, place: Callable[[int | None], str]) -> np.ndarray:
+    """The array as floats, with no copy if it has them. `place` names a row, or the whole."""
+    if values.dtype.kind not in "biufc":
+        raise AphynityError(f"{place(None)} holds text or dates. Give numbers there.")
+    # In blocks, so that a memory-mapped array never needs a mask of its own size.
+    step = max(1, BLOCK * len(values) // max(1, values.size))
+    for start in range(0, len(values), step):
+        infinite = np.isinf(values[start : start + step])
+        if infinite.any():
+            row = start + int(np.nonzero(infinite)[0][0])
+            raise AphynityError(
+                f"{place(row)}: a value is infinite. Correct it, or mark it as missing with NaN."
+            )
+    if values.dtype.kind == "c":
+        known = np.nan_to_num(values)
+        largest = np.abs(known.imag).max(initial=0)
+        if largest > NEGLIGIBLE_IMAGINARY_SHARE * np.abs(known.real).max(initial=0):
+            raise AphynityError(
+                f"{place(None)} is complex, with imaginary parts up to {largest:.3g}. "
+                "Store the real and the imaginary part as two states."
+            )
+        return values.real
+    return values if values.dtype in (np.float32, np.float64) else values.astype(np.float64)
+
+
+def _parse_at_once(cells: np.ndarray, marks: frozenset[str]) -> np.ndarray | None:
+    """The fast way, for a column in which no cell needs a second look."""
+    # Python reads 1_000 as a number, and where commas are decimal, 1.000 may be a thousand.
+    for suspect in "_." if "," in marks else "_":
+        if (np.strings.find(cells, suspect) >= 0).any():
+            return None
+    if marks == {","}:
+        cells = np.strings.replace(cells, ",", ".")
+    try:
+        return cells.astype(np.float64)
+    except ValueError:
+        pass
+    known = ~np.logical_or.reduce([cells == spelling for spelling in _USUAL_MISSING])
+    values = np.full(len(cells), np.nan)
+    try:
+        values[known] = cells[known].astype(np.float64)
+    except ValueError:
+        return None
+    return values
+
+
+def _parse_cell_by_cell(table: Table, column: int, decimal: str | None) -> np.ndarray:
+    cells = table.columns[column]
+    values = np.full(len(cells), np.nan)
+    proven, ambiguous = set(), []
+    for row, cell in enumerate(cells):
+        if number := read_number(cell):
+            values[row], mark = number
+            if mark == "?":
+                ambiguous.append(row)
+            elif mark:
+                proven.add(mark)
+        elif cell.casefold() in _SWITCH_POSITIONS:
+            values[row] = _SWITCH_POSITIONS[cell.casefold()]
+        elif not is_missing(cell):
+            raise AphynityError(
+                f"{table.place(column, row)}: {shorten(cell)} is not a number. Correct it, leave "
+                "the cell empty if the value is missing, or start a comment row with #."
+            )
+    own = {decimal} if decimal else proven
+    for row in ambiguous:
+        mark = "," if "," in cells[row] else "."
+        # Other columns can confirm that a mark is decimal, but not that it groups thousands.
+        if (own or table.decimal_marks or {"."}) == {mark}:
+            continue
+        thousands = round(values[row] * 1000)
+        if len(own) != 1:
+            raise AphynityError(
+                f"{table.place(column, row)}: {shorten(cells[row])} is ambiguous: it may mean "
+                f"{values[row]} or {thousands}. Name the decimal mark: --decimal , or --decimal ."
+            )
+        values[row] = thousands
+    return values

@@ -1,0 +1,166 @@
+"""Which column is the time, which tells runs apart, and which holds each state and input."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+from aphynity_jax.data.reading.cells import shorten
+from aphynity_jax.data.reading.names import matches, split_unit, time_columns
+from aphynity_jax.data.reading.options import Channels, Options
+from aphynity_jax.errors import AphynityError, AphynityWarning
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Column indices. `channels` has the observed states, then the inputs."""
+
+    time: int | None
+    trajectory: int | None
+    channels: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Headers:
+    """The names in a source. `kind` is "column" or "variable"; only columns have numbers."""
+
+    label: str
+    names: Sequence[str]
+    kind: str = "column"
+    caveat: str = ""
+
+    def find(self, request: str | int, flag: str) -> list[int]:
+        """What the user asked for: one column, or one for each of several runs side by side."""
+        text = str(request).strip()
+        if (whole := self._lookup(text, flag)) is not None:
+            return [whole]
+        parts = [self._lookup(part.strip(), flag) for part in text.split(",")]
+        if None in parts:
+            absent = text.split(",")[parts.index(None)].strip()
+            raise self.missing(absent, f"Give one of them to {flag.rstrip(' =')}.")
+        return [part for part in parts if part is not None]
+
+    def find_time(self, options: Options, taken: Sequence[int] = ()) -> list[int]:
+        """Like `find`, but by time's usual names unless told. Empty if there is no such column."""
+        if options.time is not None:
+            return self.find(options.time, "--time ")
+        found = [] if options.dt else time_columns(self.names, taken)
+        return [self.only(found, "the time", "--time ")] if found else []
+
+    def only(self, found: Sequence[int], meaning: str, flag: str) -> int:
+        if len(found) > 1:
+            rivals = " and ".join(self._show(i) for i in found[:5])
+            how = "NUMBER" if self.kind == "column" else "NAME"
+            raise AphynityError(
+                f"{self.label}: {self.kind}s {rivals} could each be {meaning}. Choose one with "
+                f"{flag}{how}."
+            )
+        return found[0]
+
+    def missing(self, name: str, remedy: str) -> AphynityError:
+        close = get_close_matches(name, self.names, n=1)
+        hint = f"Did you mean {shorten(close[0])}?" if close else ""
+        return self.refuse(f"has no {self.kind} {name!r}.", hint, remedy)
+
+    def refuse(self, fault: str, *remedies: str) -> AphynityError:
+        if any(self.names) or self.kind != "column":
+            shown = ", ".join(self._show(i) for i in range(min(30, len(self.names))))
+            listing = f"Its {self.kind}s are: {shown or 'none'}{', ...' * (len(self.names) > 30)}."
+        else:
+            listing = f"It has no header, so its columns go by number, 1 to {len(self.names)}."
+        parts = (self.label, fault, self.caveat, listing, *remedies)
+        return AphynityError(" ".join(filter(None, parts)))
+
+    def _show(self, i: int) -> str:
+        number = f"{i + 1} " if self.kind == "column" else ""
+        return number + shorten(self.names[i])
+
+    def _lookup(self, text: str, flag: str) -> int | None:
+        found = matches(text, self.names, loosely=False) or matches(text, self.names, loosely=True)
+        if found:
+            return self.only(found, repr(text), flag)
+        if self.kind == "column" and text.isdecimal() and 1 <= int(text) <= len(self.names):
+            return int(text) - 1
+        return None
+
+
+def select(headers: Headers, physics: Channels, options: Options) -> list[Selection]:
+    """One selection, or one for each of several runs that stand side by side."""
+    names = (*physics.observed, *physics.inputs)
+    chosen = {name: headers.find(h, f"--column {name}=") for name, h in options.columns.items()}
+    labels = [] if options.trajectory is None else headers.find(options.trajectory, "--trajectory ")
+    time = [] if options.time is None else headers.find_time(options)
+
+    def taken() -> list[int]:
+        return [*time, *labels, *(i for columns in chosen.values() for i in columns)]
+
+    if not any(headers.names) and headers.kind == "column":
+        if not time and not options.dt and 0 not in taken():
+            time = [0]
+        if not chosen:
+            chosen = _by_position(headers, physics, taken())
+    # Exact names choose first, so that T the temperature and t the time can share a file.
+    for loosely in (False, True):
+        for name in names:
+            if name not in chosen and (found := _free_matches(headers, name, taken(), loosely)):
+                chosen[name] = [headers.only(found, repr(name), f"--column {name}=")]
+    for name in names:
+        if name not in chosen:
+            raise headers.missing(name, f"Say which holds it with --column {name}=HEADER.")
+    time = time or headers.find_time(options, taken())
+    if not time and not options.dt:
+        raise headers.refuse(
+            f"has no time {headers.kind}.", "Name it with --time, or give the time step with --dt."
+        )
+
+    lists = [time, labels, *(chosen[name] for name in names)]
+    count = max(map(len, lists))
+    # Runs may share a clock or an input, but not what was observed.
+    if any(len(columns) not in (0, 1, count) for columns in lists) or any(
+        len(chosen[name]) != count for name in physics.observed
+    ):
+        raise AphynityError(
+            f"{headers.label}: the options list {count} runs side by side, but not for every "
+            f"state. Give each --column {count} headers, with commas between them."
+        )
+    return [
+        Selection(
+            time[run % len(time)] if time else None,
+            labels[run % len(labels)] if labels else None,
+            tuple(chosen[name][run % len(chosen[name])] for name in names),
+        )
+        for run in range(count)
+    ]
+
+
+def _free_matches(headers: Headers, name: str, taken: Sequence[int], loosely: bool) -> list[int]:
+    free = ["" if i in taken else header for i, header in enumerate(headers.names)]
+    found = matches(name, free, loosely=loosely)
+    if loosely:
+        # A state called T must not take the time column t when its own is absent.
+        found = [i for i in found if split_unit(free[i])[0] != "t" or time_columns(free, [i])]
+    return found
+
+
+def _by_position(headers: Headers, physics: Channels, taken: Sequence[int]) -> dict[str, list[int]]:
+    """With no header, the states follow the time in the model's order.
+
+    Rigs put inputs before the states as often as after them, so inputs are never guessed.
+    """
+    free = [i for i in range(len(headers.names)) if i not in taken]
+    if physics.inputs or headers.caveat or len(free) != len(physics.observed):
+        flags = " ".join(f"--column {name}=N" for name in (*physics.observed, *physics.inputs))
+        raise headers.refuse(
+            "does not say which column is which.",
+            f"Add a header, or give the numbers: {flags}, and --time N or --dt STEP.",
+        )
+    chosen = dict(zip(physics.observed, free, strict=True))
+    if len(chosen) > 1:
+        order = ", ".join(f"column {i + 1} as {name}" for name, i in chosen.items())
+        warnings.warn(
+            f"{headers.label} has no header: reading {order}. Add one, or confirm the order with "
+            "--column NAME=NUMBER.",
+            AphynityWarning,
+            stacklevel=2,
+        )
+    return {name: [i] for name, i in chosen.items()}

@@ -1,0 +1,160 @@
+"""From `t`, `x` (trajectory, time, grid..., observed), `u` and `t_u` to runs."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from aphynity_jax.data.reading import limits
+from aphynity_jax.data.reading.clock import check_increasing, column_times
+from aphynity_jax.data.reading.names import plain
+from aphynity_jax.data.reading.numbers import real_numbers
+from aphynity_jax.data.reading.options import Channels, Options
+from aphynity_jax.data.reading.selection import Headers
+from aphynity_jax.data.reading.table import Table, Variables
+from aphynity_jax.data.trajectories import Trajectory
+from aphynity_jax.errors import AphynityError
+
+
+def is_stacked(variables: Variables, physics: Channels, options: Options) -> bool:
+    """Whether `x` holds all the states, rather than being one of them or a grid's coordinate."""
+    x = variables.arrays.get("x")
+    if not isinstance(x, np.ndarray) or x.ndim < 2:
+        return False
+    fits = x.ndim > 2 and x.shape[-1] == len(physics.observed)
+    present = {plain(name) for name in variables.arrays}
+    if options.columns:
+        asked = [str(header).split(",")[0].split(":")[0] for header in options.columns.values()]
+        return fits and not any(plain(header) in present for header in asked)
+    if tuple(physics.observed) == ("x",):
+        return fits or not variables.dimensions
+    return fits or not all(plain(name) in present for name in physics.observed)
+
+
+def stacked_runs(
+    variables: Variables, physics: Channels, options: Options, name: str
+) -> Iterator[Trajectory]:
+    label = variables.label
+    given = _array(variables, "x")
+    x = given[None] if given.ndim == 2 else given
+    if x.shape[-1] != len(physics.observed) or x.size == 0:
+        raise AphynityError(
+            f"{label}: 'x' has the shape {given.shape}, but must be (trajectory, time, grid..., "
+            f"{len(physics.observed)}), with {', '.join(physics.observed)} along the last axis."
+        )
+    limits.check_limit(label, len(x), limits.MAX_RUNS, "runs")
+    headers = Headers(label, list(variables.arrays), "variable", variables.caveat)
+    if options.dt:
+        clock, t = "t", np.broadcast_to(np.arange(x.shape[1]) * float(options.dt), x.shape[:2])
+    elif found := headers.find_time(
+        options, [i for i, n in enumerate(headers.names) if n == "t_u"]
+    ):
+        clock = headers.names[found[0]]
+        t = _clocks(variables, clock, len(x), x.shape[1])
+    else:
+        raise headers.missing("t", "Add the times, or give the time step with --dt.")
+
+    t_u = None
+    if not physics.inputs:
+        u = np.empty((*x.shape[:2], 0))
+    elif "u" not in variables.arrays:
+        raise headers.missing("u", f"Add the inputs ({', '.join(physics.inputs)}) as 'u'.")
+    else:
+        if "t_u" in variables.arrays:
+            t_u = _clocks(variables, "t_u", len(x), None)
+        u = _inputs(variables, x, (t if t_u is None else t_u).shape[1], len(physics.inputs))
+
+    for i in range(len(x)):
+        place = f"{label}, trajectory {i + 1}"
+        states, inputs = _numbers(place, "x", x[i]), _numbers(place, "u", u[i])
+        times, dated = _times(place, clock, t[i], states, options)
+        states = states[: len(times)]
+        if t_u is None:
+            inputs = inputs[: len(times)]
+        else:
+            input_times, inputs_dated = _times(place, "t_u", t_u[i], inputs, options)
+            if inputs_dated != dated:
+                raise AphynityError(f"{label}: give 't' and 't_u' both as dates or as numbers.")
+            single = np.float32 in (t.dtype, t_u.dtype)
+            input_times = _snap(input_times, times, np.finfo("f4" if single else "f8").eps)
+            merged = np.union1d(times, input_times)
+            states, inputs = _spread(states, times, merged), _spread(inputs, input_times, merged)
+            times = merged
+        yield Trajectory(times, states, inputs, f"{name}:{i + 1}", dated)
+
+
+def _array(variables: Variables, name: str) -> np.ndarray:
+    array = variables.arrays[name]
+    if isinstance(array, list):
+        raise AphynityError(
+            f"{variables.label}: the runs in {name!r} differ in length. Give a list with a "
+            "mapping for each run, or fill up the shorter runs with NaN."
+        )
+    return array
+
+
+def _clocks(variables: Variables, name: str, runs: int, length: int | None) -> np.ndarray:
+    t = _array(variables, name)
+    if t.ndim == 2 and t.shape[1] == 1 and length != 1:
+        t = t[:, 0]
+    if t.size == 0 or t.ndim == 0 or t.shape[:-1] not in ((), (1,), (runs,)):
+        expected = f"(time,) or ({runs}, time)"
+    elif length not in (None, t.shape[-1]):
+        expected = f"({length},) or ({runs}, {length})"
+    else:
+        return np.broadcast_to(t, (runs, t.shape[-1]))
+    raise AphynityError(
+        f"{variables.label}: {name!r} has the shape {t.shape}, but must be {expected} to go with "
+        f"'x' of the shape {_array(variables, 'x').shape}, which is read as (trajectory, time, "
+        "grid..., state)."
+    )
+
+
+def _inputs(variables: Variables, x: np.ndarray, length: int, count: int) -> np.ndarray:
+    u, runs = _array(variables, "u"), len(x)
+    if count == 1 and u.shape in ((length,), (runs, length)):
+        u = u[..., None]
+    if u.shape in ((length, count), (1, length, count)):
+        return np.broadcast_to(u, (runs, length, count))
+    if u.shape in ((runs, length, count), (runs, length, *x.shape[2:-1], count)):
+        return u
+    raise AphynityError(
+        f"{variables.label}: 'u' has the shape {u.shape}, but must be (trajectory, time, input), "
+        f"here {(runs, length, count)}, or have the grid's axes before the last. If the inputs "
+        "have a clock of their own, add it as 't_u'."
+    )
+
+
+def _numbers(place: str, name: str, values: np.ndarray) -> np.ndarray:
+    return real_numbers(
+        values, lambda row: f"{place}, {name!r}" + ("" if row is None else f", row {row + 1}")
+    )
+
+
+def _times(
+    place: str, name: str, clock: np.ndarray, values: np.ndarray, options: Options
+) -> tuple[np.ndarray, bool]:
+    """One run's times, without the NaN that fills up a short run."""
+    table = Table(place, [name], [clock])
+    t, dated = column_times(table, 0, options)
+    end = np.flatnonzero(~np.isnan(t)).max(initial=0) + 1
+    if np.isnan(values[end:]).all():
+        t = t[:end]
+    check_increasing(t, table, 0, np.arange(len(t)), "Each run goes along the first axis of 'x'.")
+    return t, dated
+
+
+def _snap(times: np.ndarray, onto: np.ndarray, epsilon: float) -> np.ndarray:
+    """Move each time onto one that differs from it by rounding alone, as 3 * 0.1 does from 0.3."""
+    nearest = onto[np.searchsorted((onto[1:] + onto[:-1]) / 2, times)]
+    step = min(np.diff(times).min(initial=np.inf), np.diff(onto).min(initial=np.inf))
+    step = step if np.isfinite(step) else 0.0
+    tolerance = np.minimum(4 * epsilon * np.abs(times) + 1e-9 * step, step / 4)
+    return np.where(np.abs(nearest - times) <= tolerance, nearest, times)
+
+
+def _spread(values: np.ndarray, times: np.ndarray, merged: np.ndarray) -> np.ndarray:
+    if len(times) == len(merged):
+        return values[: len(times)]
+    spread = np.full((len(merged), *values.shape[1:]), np.nan, values.dtype)
+    spread[np.searchsorted(merged, times)] = values[: len(times)]
+    return spread

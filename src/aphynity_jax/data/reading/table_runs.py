@@ -1,0 +1,123 @@
+"""From the chosen columns of a table to runs."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from aphynity_jax.data.reading import limits
+from aphynity_jax.data.reading.cells import as_text, is_missing, read_number, unquote
+from aphynity_jax.data.reading.clock import check_increasing, column_times
+from aphynity_jax.data.reading.names import RUN_NAMES, plain
+from aphynity_jax.data.reading.numbers import column_numbers
+from aphynity_jax.data.reading.options import Options
+from aphynity_jax.data.reading.selection import Selection
+from aphynity_jax.data.reading.table import Table
+from aphynity_jax.data.trajectories import Trajectory
+from aphynity_jax.errors import AphynityError
+
+
+def table_runs(
+    table: Table,
+    selection: Selection,
+    observed: int,
+    options: Options,
+    name: str,
+    *,
+    side_by_side: bool = False,
+) -> Iterator[Trajectory]:
+    """`observed` says how many of the selection's channels are states."""
+    channels = [column_numbers(table, i, options.decimal) for i in selection.channels]
+    _check_grids(table, selection, channels, observed)
+    x, u = _stack(channels[:observed], len(table)), _stack(channels[observed:], len(table))
+    rows = np.arange(len(table))
+    if selection.time is None:
+        times, dated = None, False
+        if table.blank_row is not None and selection.trajectory is None:
+            raise AphynityError(
+                f"{table.label}, row {table.blank_row} is empty, and with --dt it is ambiguous "
+                "whether it stands for a time step. Write NaN in it if it does, or delete it."
+            )
+        if side_by_side:
+            rows = rows[: np.flatnonzero(_has_value(x)).max(initial=0) + 1]
+    else:
+        times, dated = column_times(table, selection.time, options)
+        if np.isnan(times).any():
+            # Such rows belong to other columns: a longer run beside this one, or a note.
+            unused = np.isnan(times) & ~_has_value(x)
+            rows = rows[~(unused if side_by_side else unused & ~_has_value(u))]
+    if not len(rows):
+        raise AphynityError(f"{table.label}: the chosen columns are empty. Choose others.")
+
+    for label, own in _group(table, selection.trajectory, rows).items():
+        # A slice keeps a large array from being copied.
+        index = slice(own[0], own[-1] + 1) if own[-1] - own[0] + 1 == len(own) else own
+        if times is None or selection.time is None:
+            t = np.arange(len(own)) * float(options.dt or 1)
+        else:
+            t = times[index]
+            check_increasing(t, table, selection.time, own, _runs_hint(table, selection))
+        yield Trajectory(t, x[index], u[index], f"{name}:{label}" if label else name, dated)
+
+
+def _has_value(values: np.ndarray) -> np.ndarray:
+    return np.any(~np.isnan(values), axis=tuple(range(1, values.ndim)))
+
+
+def _check_grids(
+    table: Table, selection: Selection, channels: Sequence[np.ndarray], observed: int
+) -> None:
+    for number, (column, values) in enumerate(zip(selection.channels, channels, strict=True)):
+        if values.shape != channels[0].shape and (number < observed or values.ndim > 1):
+            raise AphynityError(
+                f"{table.place(column)} has the shape {values.shape} with time first, but "
+                f"{table.headers[selection.channels[0]]!r} has {channels[0].shape}. Put them on "
+                "one grid, or take one row or column of a matrix with NAME:NUMBER."
+            )
+
+
+def _stack(channels: Sequence[np.ndarray], length: int) -> np.ndarray:
+    if not channels:
+        return np.empty((length, 0))
+    if len(channels) == 1:
+        return channels[0][..., None]
+    # Transposed, an input that is the same everywhere broadcasts against one on the grid.
+    spread = np.broadcast_arrays(*(channel.T for channel in channels))
+    return np.stack([channel.T for channel in spread], axis=-1)
+
+
+def _group(table: Table, column: int | None, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """The rows of each run, in the order in which the runs first appear."""
+    if column is None:
+        return {"": rows}
+    cells = table.columns[column][rows]
+    distinct, first, which = np.unique(cells, return_index=True, return_inverse=True)
+    limits.check_limit(table.label, len(distinct), limits.MAX_RUNS, "runs")
+    members = np.split(rows[np.argsort(which, kind="stable")], np.cumsum(np.bincount(which))[:-1])
+    groups: dict[str, np.ndarray] = {}
+    for i in np.argsort(first):
+        label = run_label(distinct[i])
+        if label.casefold() in ("", "nan", "nat", "<na>") or (
+            is_missing(label) and not label.isalpha()
+        ):
+            raise AphynityError(
+                f"{table.place(column, rows[first[i]])}: the run is not named. Name it in every "
+                "row."
+            )
+        groups[label] = np.union1d(groups[label], members[i]) if label in groups else members[i]
+    return groups
+
+
+def run_label(cell: object) -> str:
+    """The same label for 2, 2.0 and 2.0e+000, though not for 1.1 and 1.10."""
+    if isinstance(cell, float | np.floating):
+        return str(cell).removesuffix(".0")
+    text = unquote(as_text(cell))
+    number = None if text.isdigit() else read_number(text)
+    return str(int(number[0])) if number and number[0].is_integer() else text
+
+
+def _runs_hint(table: Table, selection: Selection) -> str:
+    if selection.trajectory is not None:
+        return "Each run needs a label of its own."
+    likely = next((header for header in table.headers if plain(header) in RUN_NAMES), "HEADER")
+    return f"If there are several runs, name the column that labels them: --trajectory {likely}."
