@@ -1,6 +1,6 @@
 import errno
-import threading
-from concurrent.futures import ThreadPoolExecutor
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -54,6 +54,29 @@ def test_a_truncated_file_warns_once_and_is_rebuilt(cache, kept):
     assert (len(caught), source.calls) == (1, 2)
 
 
+@pytest.mark.parametrize(("good", "bad"), [(b"}", b" "), (b"<f4", b"<i4"), (b"<f4", b"<,4")])
+def test_a_damaged_header_is_rebuilt(cache, good, bad):
+    Source().get()
+    (path,) = cache.glob("*.npy")
+    path.write_bytes(path.read_bytes().replace(good, bad, 1))
+    with pytest.warns(AphynityWarning, match="damaged"):
+        Source().get()
+
+
+def test_a_read_only_folder_serves_what_it_holds_and_computes_the_rest(monkeypatch):
+    # Simulated, since permissions do not bind the superuser.
+    def denied(*_):
+        raise OSError(errno.EACCES, "Permission denied")
+
+    source = Source()
+    source.get(0)
+    monkeypatch.setattr("aphynity_jax.systems.cache.FileLock", denied)
+    source.get(0)
+    with pytest.warns(AphynityWarning, match="Permission denied.*APHYNITY_CACHE") as caught:
+        source.get(1)
+    assert (len(caught), source.calls) == (1, 2)
+
+
 def test_an_unusable_folder_falls_back_to_memory(cache):
     cache.write_text("a file where the folder should be")
     with pytest.warns(AphynityWarning, match="APHYNITY_CACHE") as caught:
@@ -61,7 +84,12 @@ def test_an_unusable_folder_falls_back_to_memory(cache):
     assert len(caught) == 1
 
 
-def test_a_full_disk_falls_back_to_memory_and_leaves_nothing(cache, monkeypatch):
+@pytest.mark.parametrize("truncated", [False, True])
+def test_a_full_disk_falls_back_to_memory_and_leaves_nothing(cache, monkeypatch, truncated):
+    if truncated:
+        Source().get()
+        next(cache.glob("*.npy")).write_bytes(b"")
+
     def full(_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
@@ -82,16 +110,38 @@ def test_an_interrupted_build_leaves_no_data(cache):
     assert {path.suffix for path in cache.iterdir()} <= {".lock"}
 
 
-def test_two_callers_at_once_compute_it_once():
-    both_inside = threading.Barrier(2)
+BUILDER = """
+import numpy as np
+from aphynity_jax.systems.cache import cached
 
-    class Waiting(Source):
-        def chunks(self):
-            with pytest.raises(threading.BrokenBarrierError):
-                both_inside.wait(0.2)
-            yield from super().chunks()
+def chunks():
+    yield np.arange(3)
+    print("building", flush=True)
+    input()
+    yield np.arange(3, 6)
 
-    source = Waiting()
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(source.get, [0, 0]))
-    assert source.calls == 1
+print("asking", flush=True)
+print(cached("toy", {}, (6,), chunks).sum())
+"""
+
+
+def test_processes_share_one_build_and_take_over_from_one_that_is_killed(cache):
+    def start():
+        command, pipe = [sys.executable, "-W", "error", "-c", BUILDER], subprocess.PIPE
+        process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True)
+        assert process.stdout.readline() == "asking\n"
+        return process
+
+    with start() as first:
+        assert first.stdout.readline() == "building\n"
+        others = [start(), start()]
+        first.kill()
+    for process in others:
+        process.stdin.write("\n")
+        process.stdin.flush()
+    outputs = []
+    for process in others:
+        with process:
+            outputs.append(process.stdout.read())
+    assert sorted(outputs) == ["15.0\n", "building\n15.0\n"]
+    assert not list(cache.glob("*.partial"))

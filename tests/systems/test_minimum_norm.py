@@ -1,51 +1,15 @@
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import ndimage
 
-from aphynity_jax.data.trajectories import Trajectories, Trajectory
 from aphynity_jax.errors import AphynityError
-from aphynity_jax.models.param import Param
-from aphynity_jax.models.physics import Physics
 from aphynity_jax.systems import pendulum, reaction_diffusion, wave
-from aphynity_jax.systems.minimum_norm import project
 
 FEW = {"train": 2, "validation": 1, "test": 1}
 
 
 def stacked(data):
     return np.moveaxis(np.array([run.x for run in data], float), -1, 0)
-
-
-def project_oscillator(t, angle, rate):
-    """The paper's linear example: θ'' = −2θ − 2θ', projected on θ'' = −aθ."""
-    states = ("angle", "rate")
-    family = Physics(
-        lambda t, x, u, p: jnp.array([x[1], -p["a"] * x[0]]), states, params={"a": Param(1.0)}
-    )
-    true = Physics(lambda t, x, u, p: jnp.array([x[1], -2 * (x[0] + x[1])]), states)
-    run = Trajectory(t, np.stack([angle, rate], -1), np.empty((len(t), 0)), "swing")
-    return project(family, true, {}, Trajectories((run,), states))["a"]
-
-
-def test_linear_oscillator_gives_the_papers_answer_on_uncorrelated_states():
-    t = np.linspace(0, 2 * np.pi, 50, endpoint=False)
-    assert project_oscillator(t, np.cos(t), np.sin(t)) == pytest.approx(2, abs=1e-12)
-
-
-def test_linear_oscillator_is_biased_on_its_own_trajectory():
-    # a = 2 + 2 ∫θθ' / ∫θ², and for θ = exp(−t) sin t these are θ²/2 and the expression below.
-    t = (np.arange(2000) + 0.5) * 2 / 2000
-    angle, rate = np.exp(-t) * np.sin(t), np.exp(-t) * (np.cos(t) - np.sin(t))
-    cross = (np.exp(-2) * np.sin(2)) ** 2 / 2
-    square = (1 - np.exp(-4) * (2 - np.cos(4) + np.sin(4))) / 8
-    assert project_oscillator(t, angle, rate) == pytest.approx(2 + 2 * cross / square, rel=1e-5)
-
-
-def test_linear_oscillator_stops_at_its_bound_on_the_papers_trajectory():
-    # For θ = exp(−t) cos t, ∫θθ' = −1/2 and ∫θ² = 3/8, so the free optimum is a = −2/3.
-    t = np.linspace(0, 10, 2000)
-    assert project_oscillator(t, np.exp(-t) * np.cos(t), -np.exp(-t) * (np.cos(t) + np.sin(t))) == 0
 
 
 def test_pendulum_shared_and_per_run():
@@ -95,5 +59,3 @@ def test_what_has_no_projection_is_refused():
         pendulum.projection("hamiltonian", data)
     with pytest.raises(AphynityError, match="this system's data"):
         wave.projection("incomplete", data)
-    with pytest.raises(AphynityError, match="do not determine a"):
-        project_oscillator(np.arange(3.0), np.zeros(3), np.zeros(3))

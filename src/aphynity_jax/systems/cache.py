@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from tokenize import TokenError
 
 import numpy as np
 from filelock import FileLock
@@ -57,7 +58,7 @@ def _open(path: Path, shape: tuple[int, ...]) -> np.ndarray | None:
     """The stored array, or None if it is absent or damaged."""
     try:
         array = np.lib.format.open_memmap(path, mode="r")
-    except (FileNotFoundError, ValueError, EOFError):
+    except (FileNotFoundError, ValueError, EOFError, SyntaxError, TokenError):
         return None
     return np.asarray(array) if (array.shape, array.dtype) == (shape, _DTYPE) else None
 
@@ -68,19 +69,21 @@ def _build(path: Path, shape: tuple[int, ...], chunks: Chunks) -> np.ndarray:
         # Another process may have built it while this one waited.
         if (array := _open(path, shape)) is not None:
             return array
-        if path.exists():
-            warnings.warn(
-                f"The cached data {path} are truncated or damaged, and are being simulated again.",
-                AphynityWarning,
-                stacklevel=4,
-            )
-            path.unlink()
+        damaged = path.exists()
+        path.unlink(missing_ok=True)
         partial = path.with_suffix(".partial")
         try:
             _write(partial, shape, chunks)
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
+    # Only now: if the disk is full too, that is the one thing to report.
+    if damaged:
+        warnings.warn(
+            f"The cached data {path} were truncated or damaged, and have been simulated again.",
+            AphynityWarning,
+            stacklevel=4,
+        )
     return np.asarray(np.lib.format.open_memmap(path, mode="r"))
 
 
