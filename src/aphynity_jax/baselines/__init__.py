@@ -1,0 +1,1 @@
+"""The paper's baselines that integrate no vector field: DGM, N-BEATS and PredRNN++."""
