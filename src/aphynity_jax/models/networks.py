@@ -32,14 +32,7 @@ class MLP(nn.Module):
 
     @nn.compact
     def __call__(self, x: Float[Array, "*grid inputs"]) -> Float[Array, "*grid outputs"]:
-        outputs = x.shape[-1] if self.outputs is None else self.outputs
-        h = x
-        for index, width in enumerate(self.hidden, start=1):
-            h = ACTIVATIONS[self.activation](_Layer(width, name=f"layer{index}")(h))
-        y = _Layer(outputs, zero=self.zero_start, name=f"layer{len(self.hidden) + 1}")(h)
-        if self.skip:
-            y += _Layer(outputs, zero=self.zero_start, bias=False, name="skip")(x)
-        return y
+        return _layers(self, x)
 
 
 class ConvNet(nn.Module):
@@ -55,43 +48,66 @@ class ConvNet(nn.Module):
 
     @nn.compact
     def __call__(self, x: Float[Array, "*grid inputs"]) -> Float[Array, "*grid outputs"]:
-        outputs = x.shape[-1] if self.outputs is None else self.outputs
-        boundary = self.boundary or "zeros"
-        h = x
-        for index, width in enumerate(self.hidden, start=1):
-            h = _Layer(width, boundary, bias=not self.batch_norm, name=f"layer{index}")(h)
-            if self.batch_norm:
-                h = _Norm(name=f"norm{index}")(h)
-            h = ACTIVATIONS[self.activation](h)
-        y = _Layer(outputs, boundary, zero=self.zero_start, name=f"layer{len(self.hidden) + 1}")(h)
-        if self.skip:
-            y += _Layer(outputs, zero=self.zero_start, bias=False, name="skip")(x)
-        return y
+        return _layers(self, x, self.boundary or "zeros", self.batch_norm)
+
+
+def _layers(
+    network: MLP | ConvNet,
+    x: Array,
+    boundary: str | Sequence[str] | None = None,
+    norm: bool = False,
+) -> Array:
+    """The body of both networks. Without a boundary, the layers are pointwise."""
+    if network.activation not in ACTIVATIONS:
+        raise unknown_name("activation", network.activation, ACTIVATIONS)
+    grid, inputs = x.shape[:-1], x.shape[-1]
+    if boundary is not None and not 1 <= len(grid) <= 3:
+        raise AphynityError(
+            f"A ConvNet needs a grid of 1 to 3 axes and then the channels, but got shape {x.shape}. "
+            "Use an MLP for a state without a grid."
+        )
+    outputs = inputs if network.outputs is None else network.outputs
+    # Channels come first inside: loops over a short last axis are several times slower on a CPU.
+    h = x = x.reshape(-1, inputs).T if grid else x
+    for index, width in enumerate(network.hidden, start=1):
+        h = _Layer(width, grid, boundary, bias=not norm, name=f"layer{index}")(h)
+        if norm:
+            h = _Norm(name=f"norm{index}")(h)
+        h = ACTIVATIONS[network.activation](h)
+    last = f"layer{len(network.hidden) + 1}"
+    y = _Layer(outputs, grid, boundary, zero=network.zero_start, name=last)(h)
+    if network.skip:
+        y += _Layer(outputs, grid, zero=network.zero_start, bias=False, name="skip")(x)
+    return y.T.reshape(*grid, outputs)
 
 
 class _Layer(nn.Module):
+    """An affine map of (channel,), or of (channel, point) on a grid."""
+
     width: int
+    grid: tuple[int, ...]
     boundary: str | Sequence[str] | None = None
     zero: bool = False
     bias: bool = True
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
-        taps = () if self.boundary is None else (3,) * (x.ndim - 1)
+        taps = () if self.boundary is None else (3,) * len(self.grid)
         start = nn.initializers.zeros if self.zero else nn.initializers.lecun_normal()
-        kernel = self.param("kernel", start, (*taps, x.shape[-1], self.width), x.dtype)
-        if self.boundary is None:
-            y = jnp.matmul(x, kernel, precision="highest")
+        kernel = self.param("kernel", start, (*taps, len(x), self.width), x.dtype)
+        if self.grid:
+            y = convolve(x, kernel, self.grid, self.boundary or "zeros")
         else:
-            y = convolve(x, kernel, self.boundary)
+            y = jnp.matmul(x, kernel, precision="highest")
         if self.bias:
-            y += self.param("bias", nn.initializers.zeros, (self.width,), x.dtype)
+            bias = self.param("bias", nn.initializers.zeros, (self.width,), x.dtype)
+            y += bias[:, None] if self.grid else bias
         return y
 
 
 class _Norm(nn.Module):
     @nn.compact
     def __call__(self, x: Array) -> Array:
-        scale = self.param("scale", nn.initializers.ones, x.shape[-1:], x.dtype)
-        bias = self.param("bias", nn.initializers.zeros, x.shape[-1:], x.dtype)
+        scale = self.param("scale", nn.initializers.ones, (len(x),), x.dtype)
+        bias = self.param("bias", nn.initializers.zeros, (len(x),), x.dtype)
         return x if self.is_initializing() else batch_norm(x, scale, bias)

@@ -1,18 +1,139 @@
-"""Three-wide convolution in one to three dimensions."""
+"""Three-wide convolution in one to three dimensions, with a fast path for CPUs.
 
-from collections.abc import Sequence
+A convolution is linear in its input and in its kernel, so it and its two gradients are closed
+under differentiation. They are one JAX primitive here, rather than a `custom_vjp`, so that forward
+mode works and so that a `vmap` over samples becomes one large product.
+"""
 
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Float
 
-from aphynity_jax.numerics.padding import pad_axis, per_axis
+from aphynity_jax.errors import unknown_name
+from aphynity_jax.numerics import shifted_products
+from aphynity_jax.numerics.padding import PADDINGS, per_axis
+from aphynity_jax.numerics.shifted_products import Stencil
+
+# The primitive computes any one of these from the other two, which it takes in this order.
+_ROLES = ("input", "kernel", "output")
 
 
-def convolve(x: Array, kernel: Array, boundary: str | Sequence[str] = "zeros") -> Array:
-    """Correlate (grid..., in) with a kernel (3..., in, out), keeping the grid's size."""
-    for axis, name in enumerate(per_axis(boundary, x.ndim - 1)):
-        x = pad_axis(x, axis, 1, name)
-    grid = "XYZ"[: x.ndim - 1]
-    layout = (f"N{grid}C", f"{grid}IO", f"N{grid}C")
-    return lax.conv_general_dilated(
-        x[None], kernel, (1,) * len(grid), "VALID", dimension_numbers=layout, precision="highest"
-    )[0]
+def convolve(
+    x: Float[Array, "inputs points"],
+    kernel: Float[Array, "*taps inputs outputs"],
+    grid: Sequence[int],
+    boundary: str | Sequence[str] = "zeros",
+) -> Float[Array, "outputs points"]:
+    """Correlate each channel's flattened `grid` with a kernel, keeping the grid's size.
+
+    The kernel has three taps along every axis of the grid, or no such axes to act pointwise.
+    """
+    sizes = tuple(grid) if kernel.ndim > 2 else ()
+    boundaries = per_axis(boundary, len(sizes)) if sizes else ()
+    for name in boundaries:
+        if name not in PADDINGS:
+            raise unknown_name("boundary", name, PADDINGS)
+    dtype = jnp.result_type(x, kernel)
+    x, kernel = jnp.asarray(x, dtype), jnp.asarray(kernel, dtype)
+    return _convolution.bind(x[None], kernel, result="output", stencil=Stencil(sizes, boundaries))[
+        0
+    ]
+
+
+def _operands(result: str) -> list[str]:
+    return [role for role in _ROLES if role != result]
+
+
+def _shape(a: Any, b: Any, *, result: str, stencil: Stencil) -> Any:
+    if result == "kernel":
+        shape = (*(3,) * len(stencil.sizes), a.shape[1], b.shape[1])
+    elif result == "output":
+        shape = (a.shape[0], b.shape[-1], a.shape[2])
+    else:
+        shape = (b.shape[0], a.shape[-2], b.shape[2])
+    return jax.core.ShapedArray(shape, a.dtype)
+
+
+def _stock_output(x: Array, kernel: Array, stencil: Stencil) -> Array:
+    if not stencil.sizes:
+        return jnp.einsum("bip,io->bop", x, kernel, precision="highest")
+    padded = shifted_products.padded(x, stencil)
+    axes = "XYZ"[: len(stencil.sizes)]
+    layout = (f"NC{axes}", f"{axes}IO", f"NC{axes}")
+    y = lax.conv_general_dilated(
+        padded, kernel, (1,) * len(axes), "VALID", dimension_numbers=layout, precision="highest"
+    )
+    return y.reshape(*y.shape[:2], -1)
+
+
+def _stock(a: Array, b: Array, *, result: str, stencil: Stencil) -> Array:
+    output = partial(_stock_output, stencil=stencil)
+    if result == "output":
+        return output(a, b)
+    linear = partial(output, a) if result == "kernel" else partial(output, kernel=a)
+    return jax.linear_transpose(linear, _shape(a, b, result=result, stencil=stencil))(b)[0]
+
+
+_ON_CPU: dict[str, Callable[[Array, Array, Stencil], Array]] = {
+    "input": shifted_products.input_gradient,
+    "kernel": shifted_products.kernel_gradient,
+    "output": shifted_products.output,
+}
+
+
+@partial(jax.jit, static_argnames=("result", "stencil"))
+def _compute(a: Array, b: Array, *, result: str, stencil: Stencil) -> Array:
+    return lax.platform_dependent(
+        a,
+        b,
+        cpu=partial(_ON_CPU[result], stencil=stencil),
+        default=partial(_stock, result=result, stencil=stencil),
+    )
+
+
+def _transpose(cotangent: Any, a: Any, b: Any, *, result: str, stencil: Stencil) -> list[Any]:
+    known = dict(zip(_operands(result), (a, b), strict=True))
+    known[result] = ad.instantiate_zeros(cotangent)
+    return [
+        _convolution.bind(
+            *(known[other] for other in _operands(role)), result=role, stencil=stencil
+        )
+        if ad.is_undefined_primal(known[role])
+        else None
+        for role in _operands(result)
+    ]
+
+
+def _batch(
+    operands: Sequence[Array], axes: Sequence[int | None], *, result: str, stencil: Stencil
+) -> tuple[Array, int]:
+    roles = _operands(result)
+    if result == "kernel" or axes[roles.index("kernel")] is not None:
+        # Each member has a kernel of its own, as in a sweep.
+        compute = partial(_compute, result=result, stencil=stencil)
+        return jax.vmap(compute, tuple(axes))(*operands), 0
+    at = 1 - roles.index("kernel")
+    fields, merged = jnp.moveaxis(operands[at], axes[at], 0), list(operands)
+    merged[at] = lax.collapse(fields, 0, 2)
+    y = _convolution.bind(*merged, result=result, stencil=stencil)
+    return y.reshape(*fields.shape[:2], *y.shape[1:]), 0
+
+
+_convolution = Primitive("three_wide_convolution")
+_convolution.def_impl(_compute)
+_convolution.def_abstract_eval(_shape)
+mlir.register_lowering(_convolution, mlir.lower_fun(_compute, multiple_results=False))
+ad.defjvp(
+    _convolution,
+    lambda tangent, a, b, **params: _convolution.bind(tangent, b, **params),
+    lambda tangent, a, b, **params: _convolution.bind(a, tangent, **params),
+)
+ad.primitive_transposes[_convolution] = _transpose
+batching.primitive_batchers[_convolution] = _batch

@@ -12,6 +12,8 @@ from aphynity_jax.errors import AphynityError, unknown_name
 
 BOUNDARIES = ("periodic", "neumann", "dirichlet")
 PADDINGS = (*BOUNDARIES, "zeros")
+# An even reflection has no slope at the wall, and an odd one has no value there.
+MIRROR_SIGNS = {"neumann": 1, "dirichlet": -1}
 
 
 def per_axis(boundary: str | Sequence[str], dimensions: int) -> tuple[str, ...]:
@@ -44,6 +46,5 @@ def pad_axis(values: Array, axis: int, width: int, boundary: str) -> Array:
     tail = lax.slice_in_dim(values, size - width, size, axis=axis)
     if boundary == "periodic":
         return jnp.concatenate([tail, values, head], axis)
-    # An even reflection has no slope at the wall, and an odd one has no value there.
-    sign = 1 if boundary == "neumann" else -1
+    sign = MIRROR_SIGNS[boundary]
     return jnp.concatenate([sign * jnp.flip(head, axis), values, sign * jnp.flip(tail, axis)], axis)
