@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,7 +22,10 @@ def run(args: argparse.Namespace) -> None:
     from aphynity_jax.data.reading.options import Options
 
     report = describe(args.data, Options(**read_options(args)))
-    print(json.dumps(report, indent=2) if args.json else "\n".join(_lines(report)))
+    text = json.dumps(report, indent=2) if args.json else "\n".join(_lines(report))
+    # A header may have letters that the terminal's encoding lacks.
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:
@@ -36,7 +40,7 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
             if len(entries) > _MOST_LINES:
                 yield f"  and {len(entries) - _MOST_LINES} more, which --json lists"
     for problem in report["problems"]:
-        yield f"\nproblem: {problem}"
+        yield f"\nproblem: {_show(problem)}"
 
 
 def _table(entries: list[dict[str, Any]]) -> Iterator[str]:

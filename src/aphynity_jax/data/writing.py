@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 import uuid
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,6 +14,10 @@ from aphynity_jax.data.reading.cells import comment_mark, is_word, read_number
 from aphynity_jax.errors import AphynityError
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_VALUE_IN_LETTERS = re.compile(
+    r"true|false|(jan|feb|mar(ch)?|apr(il)?|may|june?|july?|aug|sept?|oct|nov|dec)[- ]?\d+",
+    re.IGNORECASE,
+)
 _ROWS_IN_A_BATCH = 10_000
 
 
@@ -26,9 +31,13 @@ def write_csv(path: str | os.PathLike[str], header: Sequence[str], columns: Sequ
     lengths = {len(column) for column in columns}
     if len(header) != len(columns) or len(lengths) > 1:
         raise ValueError(f"{len(header)} names for {len(columns)} columns of lengths {lengths}.")
-    partial = path.parent / f".{uuid.uuid4().hex}.partial"
+    # Replacing the path itself would cut a link, or put a file in a device's place.
+    target = Path(os.path.realpath(path))
+    partial = target.parent / f".{uuid.uuid4().hex}.partial"
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        if path.exists() and not path.is_file():
+            raise AphynityError(f"Cannot write {path}: it is a folder or a device. Name a file.")
+        target.parent.mkdir(parents=True, exist_ok=True)
         # Without a byte-order mark, Excel garbles names outside ASCII.
         encoding = "utf-8" if all(name.isascii() for name in header) else "utf-8-sig"
         try:
@@ -40,7 +49,7 @@ def write_csv(path: str | os.PathLike[str], header: Sequence[str], columns: Sequ
                     writer.writerows(zip(*batch, strict=True))
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+            partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
@@ -64,8 +73,8 @@ def format_times(t: np.ndarray, dated: bool) -> list[str]:
 
 def _name(name: str) -> str:
     bare = name.strip()
-    is_text = is_word(bare) and bare.casefold() not in ("true", "false") and not comment_mark(bare)
-    return name if is_text and not bare.startswith((*_FORMULA_STARTS, "'")) else f"'{name}"
+    is_text = (bare[:1].isalpha() or bare[:1] == "_") and is_word(bare)
+    return name if is_text and not _VALUE_IN_LETTERS.fullmatch(bare) else f"'{name}"
 
 
 def _cells(column: Any) -> list[str]:

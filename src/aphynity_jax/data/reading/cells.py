@@ -17,7 +17,8 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'’ ])\d{3}(?:\1\d{3})*(?:(?!\1)([
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _DAY = r"(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[- ][a-z]{3,9}[- ]\d{2,4}|[a-z]{3,9} \d\d?,? \d{4})"
 _HOUR = r"\d+:\d\d(:\d\d)?([.,]\d+)?( ?[ap]m)?( ?(z|utc|gmt|[+-]\d\d:?(\d\d)?))?"
-_STAMP = re.compile(rf"{_DAY}([t ] *{_HOUR})?|{_HOUR}|\d{{8}}t\d{{4,6}}(\.\d+)?z?", re.IGNORECASE)
+_OTHER_ISO = r"\d{4}-\d\d|\d{8}t\d{4,6}(\.\d+)?z?"
+_STAMP = re.compile(rf"{_DAY}([t ] *{_HOUR})?|{_HOUR}|{_OTHER_ISO}", re.IGNORECASE)
 # A spreadsheet's error values start like comments, but stand in rows of data.
 _COMMENT = re.compile(r"(?!#(N/A|[A-Z/0]+[!?])$)(#+|%+|//|```)")
 _LONGEST_VALUE = 400

@@ -1,47 +1,55 @@
 """From a column of numbers or stamps to float64 times."""
 
 import re
-import warnings
-from typing import Any
 
 import numpy as np
 
-from aphynity_jax.data.reading.cells import is_missing, is_stamp, shorten
-from aphynity_jax.data.reading.names import plain
+from aphynity_jax.data.reading.cells import MISSING, TEXT, as_text, is_missing, is_stamp, shorten
+from aphynity_jax.data.reading.dates import read_dates, seconds
+from aphynity_jax.data.reading.names import plain, split_unit
 from aphynity_jax.data.reading.numbers import column_numbers
 from aphynity_jax.data.reading.options import Options
 from aphynity_jax.data.reading.table import Table
+from aphynity_jax.data.reading.warn import warn
 from aphynity_jax.errors import AphynityError
 
 _STOPWATCH = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d(?:[.,]\d+)?)")
 _TIME_OF_DAY = re.compile(r"\d+:\d\d")
-_ZONE = re.compile(r":\d\d(\.\d+)? ?(Z|[+-]\d\d:?(\d\d)?)$")
-_FORMAT_HINT = "--time-format, as in --time-format '%d/%m/%Y %H:%M:%S'"
+_PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{6})?")
+# The years 2000 to 2050, as spreadsheets count days.
+_SERIAL_DAYS = (36526, 55153)
+# How much of a time step may be lost to rounding without a word.
+_COARSEST_ROUNDING = 0.01
+_TOO_FINE = "Times are held to 16 digits: count them from the start of the record, or give --dt."
 
 
 def column_times(table: Table, column: int, options: Options) -> tuple[np.ndarray, bool]:
     """The times, NaN where missing, and whether they are Unix seconds from calendar stamps."""
     cells = table.columns[column]
     if cells.dtype.kind in "mM":
-        return _seconds(cells), cells.dtype.kind == "M"
+        return seconds(cells), cells.dtype.kind == "M"
+    if options.time_format and cells.dtype.kind != "T":
+        cells = np.array([as_text(cell) for cell in cells], TEXT)
     first = next((c for c in cells if not is_missing(c)), "") if cells.dtype.kind == "T" else ""
     if not first or not (options.time_format or is_stamp(first)):
-        return column_numbers(table, column, options.decimal).astype(np.float64), False
+        times = column_numbers(table, column, options.decimal).astype(np.float64)
+        _warn_of_dates(table, column, times)
+        return times, False
 
-    rows = np.flatnonzero([not is_missing(cell) for cell in cells])
+    rows = np.flatnonzero([cell.casefold() not in MISSING for cell in cells.tolist()])
     stamps, dated = cells[rows], True
     if _TIME_OF_DAY.match(first):
-        days = _date_column(table)
+        days = _date_column(table, column)
         dated = days is not None or "%d" in (options.time_format or "")
         if days is not None:
             stamps = np.strings.add(np.strings.add(days[rows], " "), stamps)
     times = np.full(len(cells), np.nan)
     if dated or options.time_format:
-        times[rows] = _read_calendar(table, column, rows, stamps.tolist(), options.time_format)
+        times[rows] = read_dates(table, column, rows, stamps.tolist(), options.time_format)
         if not dated:
             times %= 86400
     else:
-        times[rows] = [_read_stopwatch(table, column, row) for row in rows]
+        times[rows] = [_read_stopwatch(table, column, row) for row in rows.tolist()]
     return times, dated
 
 
@@ -52,12 +60,18 @@ def check_increasing(t: np.ndarray, table: Table, column: int, rows: np.ndarray,
             f"{table.place(column, rows[np.isnan(t).argmax()])}: the time is missing. Fill it "
             "in, delete the row, or give the time step with --dt."
         )
-    faults = np.flatnonzero(np.diff(t) <= 0)
+    faults = np.flatnonzero(t[1:] <= t[:-1])
     if not len(faults):
+        # Halved, so that no difference overflows.
+        step = 2 * float(np.diff(t / 2).min(initial=np.inf))
+        if np.spacing(min(abs(t[0]), abs(t[-1]))) > _COARSEST_ROUNDING * step:
+            warn(f"{table.place(column)}: the steps are rounded. {_TOO_FINE}")
         return
     i = faults[0]
     before, after = (shorten(table.columns[column][row]) for row in rows[i : i + 2])
     place, previous = table.place(column, rows[i + 1]), table.row_number(rows[i])
+    if t[i] == t[i + 1] and before != after and abs(t[i]) > 1e9:
+        raise AphynityError(f"{place}: {after} is too close to {before}. {_TOO_FINE}")
     if t[i] == t[i + 1]:
         raise AphynityError(
             f"{place}: the time {after} repeats that of row {previous}. If the times were "
@@ -69,17 +83,33 @@ def check_increasing(t: np.ndarray, table: Table, column: int, rows: np.ndarray,
     )
 
 
-def _seconds(stamps: np.ndarray) -> np.ndarray:
-    if np.datetime_data(stamps.dtype)[0] in ("Y", "M"):
-        stamps = stamps.astype(f"{stamps.dtype.kind}8[s]")
-    spans = stamps - np.datetime64(0, "s") if stamps.dtype.kind == "M" else stamps
-    return spans / np.timedelta64(1, "s")
+def _warn_of_dates(table: Table, column: int, times: np.ndarray) -> None:
+    """Numbers are read as they stand, but some are dates in disguise."""
+    known = times[~np.isnan(times)]
+    if not len(known) or table.units.get(column) or split_unit(table.headers[column])[1]:
+        return
+    sample = known[:: len(known) // 100 + 1]
+    if all(_PACKED_DATE.fullmatch(as_text(time)) for time in sample):
+        spelling = "%Y%m%d%H%M%S" if known[0] > 1e8 else "%Y%m%d"
+        warn(
+            f"{table.place(column)} is read as numbers, but {as_text(known[0])} looks like a date. "
+            f"If it is one, give --time-format {spelling}."
+        )
+    elif _SERIAL_DAYS[0] <= known.min() and known.max() <= _SERIAL_DAYS[1]:
+        warn(
+            f"{table.place(column)}: {as_text(known[0])} may be a spreadsheet's serial date. If "
+            "it is, time is in days: format the cells as dates to have it in seconds."
+        )
 
 
-def _date_column(table: Table) -> np.ndarray | None:
-    """The days that go with a column of times of day."""
-    for header, cells in zip(table.headers, table.columns, strict=True):
-        if plain(header) in ("date", "datum", "day") and is_stamp(str(cells[0])):
+def _date_column(table: Table, column: int) -> np.ndarray | None:
+    """The days that go with a column of times of day: named so, or right before it."""
+    named = [i for i, h in enumerate(table.headers) if plain(h) in ("date", "datum", "day")]
+    for i in [*named, *range(column)[-1:]]:
+        cells = table.columns[i]
+        if cells.dtype.kind == "M":
+            return cells.astype("datetime64[D]").astype(TEXT)
+        if is_stamp(first := str(cells[0])) and ":" not in first:
             return cells
     return None
 
@@ -94,60 +124,3 @@ def _read_stopwatch(table: Table, column: int, row: int) -> float:
             "it, or say what it is, as in --time-format %H:%M or --time-format %M:%S."
         )
     return 3600 * int(match[1] or 0) + 60 * int(match[2]) + float(match[3].replace(",", "."))
-
-
-def _read_calendar(
-    table: Table, column: int, rows: np.ndarray, stamps: list[str], time_format: str | None
-) -> np.ndarray:
-    if not time_format and re.search(r":\d\d,\d", stamps[0]):
-        stamps = [stamp.replace(",", ".") for stamp in stamps]
-    formats = [time_format] if time_format else _likely_formats(stamps[0])
-    readings = {spelling: _parse(stamps, spelling) for spelling in formats}
-    whole = [spelling for spelling, times in readings.items() if not np.isnan(times).any()]
-    if not whole:
-        furthest = max((int(np.isnan(times).argmax()) for times in readings.values()), default=0)
-        raise AphynityError(
-            f"{table.place(column, rows[furthest])}: {shorten(stamps[furthest])} cannot be read "
-            f"as a date. Correct it, or spell out the format with {_FORMAT_HINT}."
-        )
-    times = readings[whole[0]]
-    if (differs := times != readings[whole[-1]]).any():
-        i = int(differs.argmax())
-        raise AphynityError(
-            f"{table.place(column, rows[i])}: {shorten(stamps[i])} is ambiguous: the day or the "
-            f"month may come first. Give --time-format {whole[0]!r} or {whole[-1]!r}."
-        )
-    if whole == ["ISO8601"]:
-        zoned = [_ZONE.search(stamp, 10) is not None for stamp in stamps]
-        if len(set(zoned)) > 1:
-            i = zoned.index(not zoned[0])
-            raise AphynityError(
-                f"{table.place(column, rows[i])}: of {shorten(stamps[0])} and "
-                f"{shorten(stamps[i])}, only one has a time zone. Give one to all or to none."
-            )
-    return times
-
-
-def _likely_formats(stamp: str) -> list[str]:
-    from pandas.tseries.api import guess_datetime_format
-
-    if re.match(r"\d{4}-\d\d-\d\d|\d{8}T", stamp) and stamp[-1] not in "mMCT":
-        return ["ISO8601"]
-    # No convention puts the year first and the month last.
-    orders = [False] if re.match(r"\d{4}", stamp) else [True, False]
-    with warnings.catch_warnings(action="ignore"):
-        guesses = [guess_datetime_format(stamp, dayfirst=order) for order in orders]
-    return [guess for guess in dict.fromkeys(guesses) if guess]
-
-
-def _parse(stamps: list[str], spelling: str) -> np.ndarray:
-    import pandas as pd
-
-    try:
-        parsed: Any = pd.to_datetime(stamps, format=spelling, utc=True, errors="coerce")
-    except (ValueError, re.error) as error:
-        raise AphynityError(f"Cannot use {spelling!r} ({error}). Give {_FORMAT_HINT}.") from None
-    times = _seconds(parsed.tz_localize(None).to_numpy())
-    # pandas reads these two words as the moment of the call.
-    times[[stamp in ("now", "today") for stamp in stamps]] = np.nan
-    return times

@@ -1,5 +1,6 @@
 """How a file is read, told without a model."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from aphynity_jax.data.reading.selection import Headers, Selection
 from aphynity_jax.data.reading.sources import open_source
 from aphynity_jax.data.reading.table import Table, Variables
 from aphynity_jax.data.reading.table_runs import table_runs
-from aphynity_jax.errors import AphynityError
+from aphynity_jax.errors import AphynityError, AphynityWarning
 
 
 def describe(path: str | Path, options: Options) -> dict[str, Any]:
@@ -22,12 +23,15 @@ def describe(path: str | Path, options: Options) -> dict[str, Any]:
 
     A fault in one column is listed under `problems`, and not raised: a model may not need it.
     """
-    source = open_source(path, str(path), options)
-    problems = [source.caveat] if source.caveat else []
-    if isinstance(source, Table):
-        body = _describe_table(source, options, problems)
-    else:
-        body = {"variables": [_describe_variable(source, name, problems) for name in source.arrays]}
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", AphynityWarning)
+        source = open_source(path, str(path), options)
+        problems = [source.caveat] if source.caveat else []
+        if isinstance(source, Table):
+            body = _describe_table(source, options, problems)
+        else:
+            body = {"variables": [_describe_variable(source, n, problems) for n in source.arrays]}
+    problems += [str(doubt.message) for doubt in doubts if doubt.category is AphynityWarning]
     return {"file": str(path), **source.details, **body, "problems": list(dict.fromkeys(problems))}
 
 
@@ -44,7 +48,8 @@ def _describe_table(table: Table, options: Options, problems: list[str]) -> dict
             if any(table.headers) or 0 in taken:
                 raise AphynityError("No time column was found. Give --time HEADER or --dt STEP.")
             time = [0]
-        for clock in time or [None]:
+        clocks: list[int | None] = [*time] or [None]
+        for clock in clocks:
             selection = Selection(clock, labels[0] if labels else None, ())
             for run in table_runs(table, selection, 0, options, "run"):
                 runs.append(_describe_clock(run.name.partition(":")[2], run.t, run.dated))

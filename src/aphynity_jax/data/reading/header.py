@@ -24,6 +24,7 @@ class Layout:
 
     Attributes:
         numeric: The columns that mostly hold numbers or stamps.
+        passed_over: The rows between the header and the data that hold no known unit.
     """
 
     start: int
@@ -32,10 +33,22 @@ class Layout:
     header_row: int | None = None
     units: dict[int, str] = field(default_factory=dict)
     caveat: str = ""
+    passed_over: Sequence[int] = ()
 
 
 def is_comment(row: Row) -> bool:
     return bool(row) and bool(comment_mark(row[0]))
+
+
+def first_headed_row(rows: Sequence[Row]) -> int | None:
+    """The first row of several values that stands below as many names."""
+    widths = set()
+    for i, row in enumerate(rows):
+        if len(row) > 1 and all(map(is_word, row)):
+            widths.add(len(row))
+        elif len(row) in widths and sum(map(is_value, row)) > 1 and not any(map(is_word, row)):
+            return i
+    return None
 
 
 def find_layout(label: str, rows: Sequence[Row], *, spaced: bool) -> Layout:
@@ -46,10 +59,14 @@ def find_layout(label: str, rows: Sequence[Row], *, spaced: bool) -> Layout:
             f"{label} has no rows of numbers. Give a table with a row for each time; if it is "
             "one, name its --separator."
         )
+    if len(body[-1]) == 1 and (first := first_headed_row(rows)) is not None:
+        # Lone cells are times to forecast for, and say nothing of the table's width.
+        body = [rows[first], *(row for row in body if len(row) > 1)]
     # Titles and export details may hold numbers too, but they sit at the top.
     lower = body[len(body) // 2 :]
     # A column may be filled in its first rows alone, so all rows as wide as these have a say.
-    width = Counter(map(len, lower)).most_common(1)[0][0]
+    below, anywhere = Counter(map(len, lower)), Counter(map(len, body))
+    width = max(below, key=lambda cells: (below[cells], anywhere[cells]))
     numeric = _numeric_columns(lower, width)
     start = _first_data_row(rows, numeric, width)
     data = [row for row in rows[start:] if not is_comment(row)]
@@ -76,7 +93,12 @@ def find_layout(label: str, rows: Sequence[Row], *, spaced: bool) -> Layout:
     below = [above[i] for i in above if i > chosen and _are_units(above[i])]
     units = {i: unit.strip("()[]") for row in below for i, unit in enumerate(row) if unit}
     headers = above[chosen] + [""] * (width - len(above[chosen]))
-    return Layout(start, headers, numeric, chosen, units)
+    passed_over = [
+        i
+        for i, names in above.items()
+        if i > chosen and not is_comment(rows[i]) and not any(map(is_unit, names))
+    ]
+    return Layout(start, headers, numeric, chosen, units, passed_over=passed_over)
 
 
 def _numeric_columns(rows: Sequence[Row], width: int) -> list[int]:

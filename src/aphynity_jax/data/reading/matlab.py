@@ -33,8 +33,11 @@ def read_matlab(path: Path, options: Options) -> Variables:
             )
         if version == 1:
             _check_expansion(label, file)
-        values = sum(math.prod(shape) for _, shape, _ in matlab.whosmat(file))
+        counts = [(math.prod(shape), kind) for _, shape, kind in matlab.whosmat(file)]
+        values = sum(count for count, kind in counts if kind != "sparse")
         limits.check_limit(label, values, limits.MAX_ARRAY_VALUES, "values")
+        cells = max((count for count, kind in counts if kind in ("cell", "struct")), default=0)
+        limits.check_limit(label, cells, limits.MAX_RUNS, "runs in a cell or struct array")
         contents = matlab.loadmat(file)
     found = [
         entry

@@ -14,8 +14,8 @@ def as_array(values: Any) -> np.ndarray:
     """A NumPy array of numbers, stamps or text, which shares memory with `values` if it can."""
     if getattr(getattr(values, "dtype", None), "tz", None) is not None:
         return np.asarray(values, "datetime64[ns]")
-    if np.ma.isMaskedArray(values) and values.dtype.kind in "biuf":
-        return (values if values.dtype.kind == "f" else values.astype(float)).filled(np.nan)
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biuf":
+        return np.ma.filled(values if values.dtype.kind == "f" else values.astype(float), np.nan)
     array = np.asarray(values)
     if array.dtype.kind in "OSUT":
         return np.array([as_text(cell) for cell in array.flat], TEXT).reshape(array.shape)

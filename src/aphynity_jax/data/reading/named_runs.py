@@ -1,17 +1,20 @@
 """From variables that go by the names of states and inputs to runs."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import cycle
+from types import SimpleNamespace
 
 import numpy as np
 
-from aphynity_jax.data.reading import limits
-from aphynity_jax.data.reading.names import RUN_NAMES, plain, time_columns
+from aphynity_jax.data.reading.dimensions import aligned, run_dimension, split_along, time_dimension
+from aphynity_jax.data.reading.input_clock import INPUT_CLOCK, merge_inputs
 from aphynity_jax.data.reading.options import Channels, Options
 from aphynity_jax.data.reading.selection import Headers, Selection, select
 from aphynity_jax.data.reading.table import Table, Variables
-from aphynity_jax.data.reading.table_runs import run_label, table_runs
+from aphynity_jax.data.reading.table_runs import table_runs
+from aphynity_jax.data.reading.time_axis import time_first
 from aphynity_jax.data.trajectories import Trajectory
 from aphynity_jax.errors import AphynityError
 
@@ -21,8 +24,13 @@ _PART = re.compile(r"(.+):(\d+)")
 def named_runs(
     variables: Variables, physics: Channels, options: Options, name: str
 ) -> Iterator[Trajectory]:
-    if (dimension := _run_dimension(variables, options)) is not None:
-        for label, one in _split_along(variables, dimension):
+    first = physics.observed[0]
+    variables = aligned(variables, str(options.columns.get(first, first)).split(",")[0].strip())
+    if physics.inputs and INPUT_CLOCK in variables.arrays and options.time != INPUT_CLOCK:
+        yield from _on_two_clocks(variables, physics, options, name)
+        return
+    if (dimension := run_dimension(variables, options)) is not None:
+        for label, one in split_along(variables, dimension):
             yield from named_runs(
                 one, physics, replace(options, trajectory=None), f"{name}:{label}"
             )
@@ -46,28 +54,27 @@ def named_runs(
         yield from table_runs(table, compact, len(physics.observed), options, own)
 
 
-def _run_dimension(variables: Variables, options: Options) -> str | None:
-    dimensions = [d for own in variables.dimensions.values() for d in own]
-    if options.trajectory is not None:
-        return str(options.trajectory) if options.trajectory in dimensions else None
-    return next((d for d in dimensions if plain(d) in RUN_NAMES), None)
+def _on_two_clocks(
+    variables: Variables, physics: Channels, options: Options, name: str
+) -> Iterator[Trajectory]:
+    def read(names: Sequence[str], clock: Options) -> list[Trajectory]:
+        columns = {key: header for key, header in options.columns.items() if key in names}
+        part = SimpleNamespace(states=names, observed=names, inputs=())
+        return list(named_runs(variables, part, replace(clock, columns=columns), name))
 
-
-def _split_along(variables: Variables, dimension: str) -> Iterator[tuple[str, Variables]]:
-    leading = {
-        name: np.moveaxis(np.asarray(variables.arrays[name]), own.index(dimension), 0)
-        for name, own in variables.dimensions.items()
-        if dimension in own
-    }
-    others = {
-        name: tuple(d for d in own if d != dimension) for name, own in variables.dimensions.items()
-    }
-    count = len(next(iter(leading.values())))
-    limits.check_limit(variables.label, count, limits.MAX_RUNS, "runs")
-    for i in range(count):
-        label = run_label(leading[dimension][i]) if dimension in leading else str(i + 1)
-        arrays = {**variables.arrays, **{name: runs[i, ...] for name, runs in leading.items()}}
-        yield label, Variables(f"{variables.label}, run {label}", arrays, others, variables.caveat)
+    states = read(physics.observed, options)
+    inputs = read(physics.inputs, replace(options, time=INPUT_CLOCK, dt=None))
+    if len(inputs) not in (1, len(states)):
+        raise AphynityError(
+            f"{variables.label} has {len(states)} runs of states, but {len(inputs)} of inputs. "
+            "Give one of each for every run."
+        )
+    single = any(
+        getattr(variables.arrays.get(str(clock)), "dtype", None) == np.float32
+        for clock in (options.time or "t", INPUT_CLOCK)
+    )
+    for run, driven in zip(states, cycle(inputs)):
+        yield merge_inputs(run, driven, single=single)
 
 
 def _requested_parts(variables: Variables, options: Options) -> list[str]:
@@ -109,7 +116,7 @@ def _tables(
     for run in range(max(counts.values(), default=1)):
         label = f"{variables.label}, run {run + 1}" if counts else variables.label
         columns: list[np.ndarray] = []
-        dimension = _time_dimension(variables, _base(variables, chosen[0]) if timed else None)
+        dimension = time_dimension(variables, _base(variables, chosen[0]) if timed else None)
         for request, value in zip(chosen, values, strict=True):
             array = value[run] if isinstance(value, list) else value
             base = _base(variables, request)
@@ -118,60 +125,9 @@ def _tables(
             length = len(columns[0]) if columns else None
             place = f"{label}: {request!r}"
             number = None if request == base else int(request.rpartition(":")[2])
-            columns.append(_time_first(place, array, number, axis, length, options))
+            columns.append(time_first(place, array, number, axis, length, options))
             if own and dimension and axis is None:
                 raise AphynityError(f"{place} does not run along {dimension!r}. Choose another.")
         if timed and columns[0].ndim > 1:
             raise AphynityError(f"{label}: {chosen[0]!r} is not a vector. Choose another --time.")
         yield Table(label, chosen, columns)
-
-
-def _time_dimension(variables: Variables, clock: str | None) -> str | None:
-    if own := variables.dimensions.get(clock or ""):
-        return own[-1]
-    dimensions = list(dict.fromkeys(d for own in variables.dimensions.values() for d in own))
-    return next((dimensions[i] for i in time_columns(dimensions)), None)
-
-
-def _time_first(
-    place: str,
-    array: np.ndarray,
-    number: int | None,
-    axis: int | None,
-    length: int | None,
-    options: Options,
-) -> np.ndarray:
-    """The array with time along its first axis, or the `number`th series of a matrix."""
-    if array.ndim == 0 or array.size == 0:
-        raise AphynityError(f"{place} holds no series of values. Give one value for each time.")
-    if axis is None and array.ndim == 2 and 1 in array.shape and number is None:
-        array = array.ravel()
-    if axis is None:
-        axes = [i for i, size in enumerate(array.shape) if length in (None, size)]
-        if array.ndim == 1:
-            axes = [0]
-        elif options.time_axis is not None:
-            axes = [options.time_axis - 1] if options.time_axis <= array.ndim else []
-        elif length is None and number is not None:
-            axes = [i for i in axes if array.shape[i] == max(array.shape)]
-        if len(axes) > 1:
-            raise AphynityError(
-                f"{place} has the shape {array.shape}, so it is ambiguous which axis is time. "
-                "Say which with --time-axis, counting from 1."
-            )
-        axis = axes[0] if axes else None
-    if axis is None or length not in (None, array.shape[axis]):
-        raise AphynityError(
-            f"{place} has the shape {array.shape}, but its time axis must have "
-            f"{'the' if length is None else length} entries. Give one value for each time, with "
-            "NaN where one is missing, and check --time-axis if you gave it."
-        )
-    array = np.moveaxis(array, axis, 0)
-    if number is None:
-        return array
-    if array.ndim != 2 or not 1 <= number <= array.shape[1]:
-        raise AphynityError(
-            f"{place} asks for series {number} of an array of the shape {array.shape}, time "
-            "first. Give a matrix, and count its series from 1."
-        )
-    return array[:, number - 1]

@@ -17,6 +17,7 @@ _TIME_IN_OTHER_WORDS = frozenset(
     | {"minutes", "hours", "unixtime", "tid", "tijd", "zeit", "temps", "tiempo", "tempo"}
 )
 _CALENDAR_WORDS = frozenset({"date", "datum", "day", "days", "year", "years"})
+_TEMPERATURE = re.compile(r"([°º]|deg(rees?)?)? ?[CFK]")
 _LONGEST_NAME = 200
 RUN_NAMES = frozenset({"trajectory", "traj", "run", "trial", "experiment"})
 
@@ -56,6 +57,13 @@ def matches(name: str, headers: Sequence[str], *, loosely: bool) -> list[int]:
     return []
 
 
+def matches_before_unit(name: str, headers: Sequence[str]) -> list[int]:
+    """The columns such as `v_m_s` for v. Their ends may as well be subscripts, as in `T_h`."""
+    start = re.compile(re.escape(name) + r"[_ ]+(.+)", re.IGNORECASE)
+    ends = {i: match[1] for i, header in enumerate(headers) if (match := start.fullmatch(header))}
+    return [i for i, end in ends.items() if is_unit(re.sub(r"_(per_)?", "/", end))]
+
+
 def time_columns(headers: Sequence[str], taken: Collection[int] = ()) -> list[int]:
     """The columns whose names are the likeliest to mean time."""
     ranks = {i: _time_rank(header) for i, header in enumerate(headers) if i not in taken}
@@ -64,7 +72,9 @@ def time_columns(headers: Sequence[str], taken: Collection[int] = ()) -> list[in
 
 
 def _time_rank(header: str) -> int:
-    name = split_unit(header)[0]
+    name, unit = split_unit(header)
+    if name == "T" and _TEMPERATURE.fullmatch(unit):
+        return 0
     word = plain(name)
     if name == "t" or word == "time":
         return 4

@@ -33,9 +33,7 @@ def read_netcdf(path: Path, options: Options) -> Variables:
 
 
 def from_dataset(label: str, dataset: Any) -> Variables:
-    # Fields must agree on the order of the grid's axes, which matters most on a square grid.
-    widest = max((field.dims for field in dataset.data_vars.values()), key=len, default=())
-    variables = dataset.transpose(*widest, ...).variables
+    variables = dataset.variables
     return from_mapping(
         label,
         {name: variable.values for name, variable in variables.items()},

@@ -1,18 +1,18 @@
 """From a column or an array to finite floats, with NaN for what is missing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from aphynity_jax.data.reading.cells import is_missing, read_number, shorten
+from aphynity_jax.data.reading.cells import MISSING, read_number, shorten
 from aphynity_jax.data.reading.limits import BLOCK
 from aphynity_jax.data.reading.table import Table
 from aphynity_jax.errors import AphynityError
 
 # Far above what a Fourier transform's rounding leaves, and far below a signal.
 NEGLIGIBLE_IMAGINARY_SHARE = 1e-6
-_USUAL_MISSING = ("", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None", "-")
-_SWITCH_POSITIONS = {"true": 1.0, "false": 0.0}
+_WORDS = dict.fromkeys(MISSING, np.nan) | {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
+_CELLS_IN_A_BATCH = 20_000
 
 
 def column_numbers(table: Table, column: int, decimal: str | None) -> np.ndarray:
@@ -27,10 +27,8 @@ def real_numbers(values: np.ndarray, place: Callable[[int | None], str]) -> np.n
     """The array as floats, with no copy if it has them. `place` names a row, or the whole."""
     if values.dtype.kind not in "biufc":
         raise AphynityError(f"{place(None)} holds text or dates. Give numbers there.")
-    # In blocks, so that a memory-mapped array never needs a mask of its own size.
-    step = max(1, BLOCK * len(values) // max(1, values.size))
-    for start in range(0, len(values), step):
-        infinite = np.isinf(values[start : start + step])
+    for start, block in in_blocks(values):
+        infinite = np.isinf(block)
         if infinite.any():
             row = start + int(np.nonzero(infinite)[0][0])
             raise AphynityError(
@@ -48,25 +46,37 @@ def real_numbers(values: np.ndarray, place: Callable[[int | None], str]) -> np.n
     return values if values.dtype in (np.float32, np.float64) else values.astype(np.float64)
 
 
+def in_blocks(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Rows, with the index of the first, so that a memory map needs no mask of its own size."""
+    step = max(1, BLOCK * len(values) // max(1, values.size))
+    for start in range(0, len(values), step):
+        yield start, values[start : start + step]
+
+
 def _parse_at_once(cells: np.ndarray, marks: frozenset[str]) -> np.ndarray | None:
     """The fast way, for a column in which no cell needs a second look."""
+    values = np.empty(len(cells))
     # Python reads 1_000 as a number, and where commas are decimal, 1.000 may be a thousand.
-    for suspect in "_." if "," in marks else "_":
-        if (np.strings.find(cells, suspect) >= 0).any():
+    suspects = "_." if "," in marks else "_"
+    for start in range(0, len(cells), _CELLS_IN_A_BATCH):
+        batch = cells[start : start + _CELLS_IN_A_BATCH].tolist()
+        text = "".join(batch)
+        if any(suspect in text for suspect in suspects):
             return None
-    if marks == {","}:
-        cells = np.strings.replace(cells, ",", ".")
-    try:
-        return cells.astype(np.float64)
-    except ValueError:
-        pass
-    known = ~np.logical_or.reduce([cells == spelling for spelling in _USUAL_MISSING])
-    values = np.full(len(cells), np.nan)
-    try:
-        values[known] = cells[known].astype(np.float64)
-    except ValueError:
-        return None
+        if marks == {","}:
+            batch = [cell.replace(",", ".") for cell in batch]
+        try:
+            values[start : start + len(batch)] = _floats(batch)
+        except ValueError:
+            return None
     return values
+
+
+def _floats(cells: list[str]) -> list[float]:
+    try:
+        return list(map(float, cells))
+    except ValueError:
+        return [float(_WORDS.get(cell.casefold(), cell)) for cell in cells]
 
 
 def _parse_cell_by_cell(table: Table, column: int, decimal: str | None) -> np.ndarray:
@@ -80,9 +90,9 @@ def _parse_cell_by_cell(table: Table, column: int, decimal: str | None) -> np.nd
                 ambiguous.append(row)
             elif mark:
                 proven.add(mark)
-        elif cell.casefold() in _SWITCH_POSITIONS:
-            values[row] = _SWITCH_POSITIONS[cell.casefold()]
-        elif not is_missing(cell):
+        elif cell.casefold() in _WORDS:
+            values[row] = _WORDS[cell.casefold()]
+        else:
             raise AphynityError(
                 f"{table.place(column, row)}: {shorten(cell)} is not a number. Correct it, leave "
                 "the cell empty if the value is missing, or start a comment row with #."
@@ -94,6 +104,12 @@ def _parse_cell_by_cell(table: Table, column: int, decimal: str | None) -> np.nd
         if (own or table.decimal_marks or {"."}) == {mark}:
             continue
         thousands = round(values[row] * 1000)
+        if decimal and mark in proven:
+            raise AphynityError(
+                f"{table.place(column, row)}: by --decimal {decimal} the cell "
+                f"{shorten(cells[row])} means {thousands}, but other cells of the column have "
+                f"{mark!r} as their decimal mark. Drop the option, or use one mark throughout."
+            )
         if len(own) != 1:
             raise AphynityError(
                 f"{table.place(column, row)}: {shorten(cells[row])} is ambiguous: it may mean "

@@ -57,4 +57,6 @@ def _check_size(label: str, declared: list[tuple[int, np.dtype]]) -> None:
     values = sum(count for count, _ in declared)
     size = sum(count * dtype.itemsize for count, dtype in declared)
     limits.check_limit(label, values, limits.MAX_ARRAY_VALUES, "values")
+    text = sum(count for count, dtype in declared if dtype.kind in "SU")
+    limits.check_limit(label, text, limits.MAX_ROWS, "values of text")
     limits.check_limit(label, size, limits.MAX_ARRAY_BYTES, "bytes once expanded")

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Real
+from numbers import Integral, Real
 from typing import Protocol
 
 from aphynity_jax.errors import AphynityError, unknown_name
@@ -38,6 +38,9 @@ class Options:
     time_axis: int | None = None
 
     def __post_init__(self) -> None:
+        for name in ("separator", "encoding", "time_format"):
+            if not isinstance(getattr(self, name), str | None):
+                raise AphynityError(f"{name} must be text, not {getattr(self, name)!r}.")
         if self.dt is not None and not (isinstance(self.dt, Real) and 0 < self.dt < math.inf):
             raise AphynityError(f"--dt must be a positive number, not {self.dt!r}.")
         if self.dt is not None and self.time is not None:
@@ -51,8 +54,16 @@ class Options:
                 f"--separator must be one character or one of {', '.join(SEPARATORS)}, "
                 f"not {self.separator!r}."
             )
-        if self.time_axis is not None and self.time_axis < 1:
-            raise AphynityError(f"--time-axis counts from 1, so it cannot be {self.time_axis}.")
+        if self.time_axis is not None and not (
+            isinstance(self.time_axis, Integral) and self.time_axis >= 1
+        ):
+            raise AphynityError(f"--time-axis counts from 1, so it cannot be {self.time_axis!r}.")
+        try:
+            "".encode("utf-8" if self.encoding is None else self.encoding)
+        except (LookupError, ValueError):
+            raise AphynityError(
+                f"Unknown --encoding {self.encoding!r}. Give a name such as utf-8 or cp1251."
+            ) from None
 
     @property
     def delimiter(self) -> str | None:

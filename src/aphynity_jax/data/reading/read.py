@@ -1,7 +1,6 @@
 """From what the user has to `Trajectories`."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,14 +10,16 @@ import numpy as np
 
 from aphynity_jax.data.reading.named_runs import named_runs
 from aphynity_jax.data.reading.names import split_unit
+from aphynity_jax.data.reading.numbers import in_blocks
 from aphynity_jax.data.reading.options import Channels, Options
 from aphynity_jax.data.reading.selection import Headers, Selection, select
 from aphynity_jax.data.reading.sources import open_source
 from aphynity_jax.data.reading.stacked_runs import is_stacked, stacked_runs
 from aphynity_jax.data.reading.table import Table, Variables
 from aphynity_jax.data.reading.table_runs import table_runs
+from aphynity_jax.data.reading.warn import warn
 from aphynity_jax.data.trajectories import Trajectories, Trajectory
-from aphynity_jax.errors import AphynityError, AphynityWarning
+from aphynity_jax.errors import AphynityError
 
 
 def read_data(
@@ -108,11 +109,9 @@ def _compare_units(
         if unit := table.units.get(column) or split_unit(table.headers[column])[1]:
             first, label = seen.setdefault(name, (unit, table.label))
             if unit != first and label != table.label:
-                warnings.warn(
+                warn(
                     f"{table.place(column)} is in {unit!r}, but {label} gives {name} in "
-                    f"{first!r}. Units are not converted: bring the files to the same ones.",
-                    AphynityWarning,
-                    stacklevel=3,
+                    f"{first!r}. Units are not converted: bring the files to the same ones."
                 )
 
 
@@ -141,13 +140,8 @@ def _check_channels(data: Trajectories) -> None:
     if len(empty) == len(data.observed):
         raise AphynityError(f"{message} Fill in the columns, or choose others with --column.")
     if empty:
-        warnings.warn(
-            f"{message} Check the column, or leave the state out of the model's `observed`.",
-            AphynityWarning,
-            stacklevel=3,
-        )
+        warn(f"{message} Check the column, or leave the state out of the model's `observed`.")
 
 
 def _is_empty(values: np.ndarray) -> bool:
-    # Row by row, since the first nearly always settles it.
-    return all(np.isnan(row).all() for row in values)
+    return all(np.isnan(block).all() for _, block in in_blocks(values))

@@ -6,9 +6,11 @@ from itertools import chain, islice
 import numpy as np
 
 from aphynity_jax.data.reading import limits
-from aphynity_jax.data.reading.cells import TEXT, decimal_marks, is_value
+from aphynity_jax.data.reading.cells import TEXT, decimal_marks, is_value, shorten
 from aphynity_jax.data.reading.header import Layout, Row, find_layout, is_comment
+from aphynity_jax.data.reading.splitting import COMMENT_STARTS, TextRows
 from aphynity_jax.data.reading.table import Table
+from aphynity_jax.data.reading.warn import warn
 from aphynity_jax.errors import AphynityError
 
 NumberedRow = tuple[int, Row]
@@ -20,14 +22,18 @@ _CELLS_IN_A_BATCH = 20_000
 
 
 def build_table(
-    label: str, rows: Iterator[NumberedRow], details: Mapping[str, object], *, spaced: bool = False
+    label: str,
+    rows: Iterator[NumberedRow],
+    length: int,
+    details: Mapping[str, object],
+    *,
+    spaced: bool = False,
 ) -> Table:
-    top = _take_top(rows)
-    limits.check_limit(
-        label, max((len(row) for _, row in top), default=0), limits.MAX_COLUMNS, "columns"
-    )
+    """`length` is the number of rows, which is held against the limits before they are read."""
+    top = _take_top(label, rows)
     layout = find_layout(label, [row for _, row in top], spaced=spaced)
     width = len(layout.headers)
+    limits.check_limit(label, length * width, limits.MAX_CELLS, "cells")
     body = top[layout.start :]
     marks = decimal_marks(
         row[column]
@@ -38,18 +44,14 @@ def build_table(
     )
 
     blanks: list[int] = []
-    regular = _regular_rows(label, chain(body, rows), layout, blanks, spaced)
-    numbers: list[np.ndarray] = []
-    blocks: list[np.ndarray] = []
-    count = 0
-    while batch := list(islice(regular, max(1, _CELLS_IN_A_BATCH // width))):
-        count += len(batch)
-        limits.check_limit(label, count * width, limits.MAX_CELLS, "cells")
-        numbers.append(np.array([number for number, _ in batch]))
-        cells = [cell.strip() for _, row in batch for cell in row]
-        blocks.append(np.array(cells, TEXT).reshape(-1, width))
+    numbers, blocks = zip(*_blocks(label, body, rows, layout, blanks, spaced), strict=True)
     row_numbers = np.concatenate(numbers)
     columns = [np.concatenate([block[:, i] for block in blocks]) for i in range(width)]
+    for i in layout.passed_over:
+        warn(
+            f"{label}, row {top[i][0]} is passed over as a row of units or notes: "
+            f"{shorten(' '.join(top[i][1]))}. Start it with # to say so, or correct it."
+        )
     # Trailing separators leave columns with neither a name nor a value.
     while len(columns) > 1 and not layout.headers[len(columns) - 1] and (columns[-1] == "").all():
         columns.pop()
@@ -67,10 +69,38 @@ def build_table(
     )
 
 
-def _take_top(rows: Iterable[NumberedRow]) -> list[NumberedRow]:
+def _blocks(
+    label: str,
+    body: Iterable[NumberedRow],
+    rest: Iterator[NumberedRow],
+    layout: Layout,
+    blanks: list[int],
+    spaced: bool,
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The numbers and the cells of the rows of data, a batch at a time."""
+    width = len(layout.headers)
+
+    def pack(rows: Iterable[NumberedRow]) -> tuple[np.ndarray, np.ndarray]:
+        batch = list(_regular_rows(label, rows, layout, blanks, spaced))
+        cells = [cell.strip() for _, row in batch for cell in row]
+        numbers = np.array([number for number, _ in batch], int)
+        return numbers, np.array(cells, TEXT).reshape(-1, width)
+
+    yield pack(body)
+    while True:
+        if isinstance(rest, TextRows) and (block := rest.plain_block(width)):
+            yield block
+        elif first := next(rest, None):
+            yield pack(chain([first], islice(rest, _CELLS_IN_A_BATCH // width)))
+        else:
+            return
+
+
+def _take_top(label: str, rows: Iterable[NumberedRow]) -> list[NumberedRow]:
     """Enough rows to get well past any preamble."""
     top, values = [], 0
     for number, row in islice(rows, _TOP_ROWS):
+        limits.check_limit(label, len(row), limits.MAX_COLUMNS, "columns")
         cells = [cell.strip() for cell in row]
         top.append((number, cells))
         values += 0 if is_comment(cells) else sum(map(is_value, cells[:100]))
@@ -85,7 +115,7 @@ def _regular_rows(
     """The rows of data, all of one width. `blanks` gains the first row of empty cells."""
     width = len(layout.headers)
     for number, row in rows:
-        if len(row) == width and row[0].strip()[:1] not in "#%/`":
+        if len(row) == width and row[0].strip()[:1] not in COMMENT_STARTS:
             yield number, row
             continue
         row = [cell.strip() for cell in row]

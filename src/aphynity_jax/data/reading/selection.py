@@ -1,14 +1,14 @@
 """Which column is the time, which tells runs apart, and which holds each state and input."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 
 from aphynity_jax.data.reading.cells import shorten
-from aphynity_jax.data.reading.names import matches, split_unit, time_columns
+from aphynity_jax.data.reading.names import matches, matches_before_unit, split_unit, time_columns
 from aphynity_jax.data.reading.options import Channels, Options
-from aphynity_jax.errors import AphynityError, AphynityWarning
+from aphynity_jax.data.reading.warn import warn
+from aphynity_jax.errors import AphynityError
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Headers:
 
     def only(self, found: Sequence[int], meaning: str, flag: str) -> int:
         if len(found) > 1:
-            rivals = " and ".join(self._show(i) for i in found[:5])
+            rivals = " and ".join(self.show(i) for i in found[:5])
             how = "NUMBER" if self.kind == "column" else "NAME"
             raise AphynityError(
                 f"{self.label}: {self.kind}s {rivals} could each be {meaning}. Choose one with "
@@ -64,14 +64,14 @@ class Headers:
 
     def refuse(self, fault: str, *remedies: str) -> AphynityError:
         if any(self.names) or self.kind != "column":
-            shown = ", ".join(self._show(i) for i in range(min(30, len(self.names))))
+            shown = ", ".join(self.show(i) for i in range(min(30, len(self.names))))
             listing = f"Its {self.kind}s are: {shown or 'none'}{', ...' * (len(self.names) > 30)}."
         else:
             listing = f"It has no header, so its columns go by number, 1 to {len(self.names)}."
         parts = (self.label, fault, self.caveat, listing, *remedies)
         return AphynityError(" ".join(filter(None, parts)))
 
-    def _show(self, i: int) -> str:
+    def show(self, i: int) -> str:
         number = f"{i + 1} " if self.kind == "column" else ""
         return number + shorten(self.names[i])
 
@@ -106,7 +106,13 @@ def select(headers: Headers, physics: Channels, options: Options) -> list[Select
                 chosen[name] = [headers.only(found, repr(name), f"--column {name}=")]
     for name in names:
         if name not in chosen:
-            raise headers.missing(name, f"Say which holds it with --column {name}=HEADER.")
+            chosen[name] = [_last_resort(headers, name, taken())]
+    observed = [i for name in physics.observed for i in chosen[name]]
+    if twice := [i for i in observed if observed.count(i) > 1]:
+        raise headers.refuse(
+            f"has its {headers.kind} {headers.show(twice[0])} chosen twice.",
+            "Give each state its own with --column; NAME:NUMBER takes one series of a matrix.",
+        )
     time = time or headers.find_time(options, taken())
     if not time and not options.dt:
         raise headers.refuse(
@@ -142,6 +148,19 @@ def _free_matches(headers: Headers, name: str, taken: Sequence[int], loosely: bo
     return found
 
 
+def _last_resort(headers: Headers, name: str, taken: Sequence[int]) -> int:
+    flag = f"--column {name}="
+    if found := [i for i in matches_before_unit(name, headers.names) if i not in taken]:
+        column = headers.only(found, repr(name), flag)
+        header = headers.names[column]
+        warn(f"{headers.label}: reading {header!r} as {name}. Confirm that with {flag}{header!r}.")
+        return column
+    remedy = f"Say which holds it with {flag}HEADER."
+    if matches(name, headers.names, loosely=False):
+        raise headers.refuse(f"has a {headers.kind} {name!r}, but it is in other use.", remedy)
+    raise headers.missing(name, remedy)
+
+
 def _by_position(headers: Headers, physics: Channels, taken: Sequence[int]) -> dict[str, list[int]]:
     """With no header, the states follow the time in the model's order.
 
@@ -153,14 +172,13 @@ def _by_position(headers: Headers, physics: Channels, taken: Sequence[int]) -> d
         raise headers.refuse(
             "does not say which column is which.",
             f"Add a header, or give the numbers: {flags}, and --time N or --dt STEP.",
+            "If a column labels several runs, add --trajectory N.",
         )
     chosen = dict(zip(physics.observed, free, strict=True))
     if len(chosen) > 1:
         order = ", ".join(f"column {i + 1} as {name}" for name, i in chosen.items())
-        warnings.warn(
+        warn(
             f"{headers.label} has no header: reading {order}. Add one, or confirm the order with "
-            "--column NAME=NUMBER.",
-            AphynityWarning,
-            stacklevel=2,
+            "--column NAME=NUMBER."
         )
     return {name: [i] for name, i in chosen.items()}

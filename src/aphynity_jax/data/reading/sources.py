@@ -78,7 +78,7 @@ def _open_file(path: Path, options: Options) -> Table | Variables:
         other = read_matlab if path.suffix.lower() == ".mat" and 0 in start else read_text
         reader = next((r for marks, r in _SIGNATURES.items() if start.startswith(marks)), other)
         return reader(path, options)
-    except (AphynityError, KeyboardInterrupt, SystemExit):
+    except (AphynityError, Warning, KeyboardInterrupt, SystemExit):
         raise
     except PermissionError:
         raise AphynityError(f"{path} may not be read. Check its permissions.") from None

@@ -1,16 +1,19 @@
 """From `t`, `x` (trajectory, time, grid..., observed), `u` and `t_u` to runs."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from aphynity_jax.data.reading import limits
 from aphynity_jax.data.reading.clock import check_increasing, column_times
+from aphynity_jax.data.reading.input_clock import INPUT_CLOCK, merge_inputs
 from aphynity_jax.data.reading.names import plain
 from aphynity_jax.data.reading.numbers import real_numbers
 from aphynity_jax.data.reading.options import Channels, Options
 from aphynity_jax.data.reading.selection import Headers
 from aphynity_jax.data.reading.table import Table, Variables
+from aphynity_jax.data.reading.warn import warn
 from aphynity_jax.data.trajectories import Trajectory
 from aphynity_jax.errors import AphynityError
 
@@ -18,21 +21,48 @@ from aphynity_jax.errors import AphynityError
 def is_stacked(variables: Variables, physics: Channels, options: Options) -> bool:
     """Whether `x` holds all the states, rather than being one of them or a grid's coordinate."""
     x = variables.arrays.get("x")
-    if not isinstance(x, np.ndarray) or x.ndim < 2:
+    present = {plain(name) for name in variables.arrays}
+    all_named = all(plain(name) in present for name in physics.observed)
+    if isinstance(x, list):
+        return not options.columns and not all_named
+    if x is None or x.ndim < 2:
         return False
     fits = x.ndim > 2 and x.shape[-1] == len(physics.observed)
-    present = {plain(name) for name in variables.arrays}
     if options.columns:
         asked = [str(header).split(",")[0].split(":")[0] for header in options.columns.values()]
         return fits and not any(plain(header) in present for header in asked)
     if tuple(physics.observed) == ("x",):
         return fits or not variables.dimensions
-    return fits or not all(plain(name) in present for name in physics.observed)
+    return fits or not all_named
 
 
 def stacked_runs(
     variables: Variables, physics: Channels, options: Options, name: str
 ) -> Iterator[Trajectory]:
+    if options.columns or options.trajectory is not None:
+        warn(
+            f"{variables.label}: --column and --trajectory are not used, because 'x' is read as "
+            f"(trajectory, time, grid..., state), with {', '.join(physics.observed)} in that order."
+        )
+    x = variables.arrays["x"]
+    if not isinstance(x, list):
+        yield from _runs(variables, physics, options, name, 1)
+        return
+    for i in range(len(x)):
+        # Runs of equal length were stacked into one array, and a shared clock is a vector.
+        own = {
+            key: np.asarray(runs[i])[None]
+            for key, runs in variables.arrays.items()
+            if (isinstance(runs, list) or runs.ndim > 1) and len(runs) == len(x)
+        }
+        one = replace(variables, arrays={**variables.arrays, **own})
+        yield from _runs(one, physics, options, name, i + 1)
+
+
+def _runs(
+    variables: Variables, physics: Channels, options: Options, name: str, first: int
+) -> Iterator[Trajectory]:
+    """`first` is the number that the first run goes by."""
     label = variables.label
     given = _array(variables, "x")
     x = given[None] if given.ndim == 2 else given
@@ -45,9 +75,7 @@ def stacked_runs(
     headers = Headers(label, list(variables.arrays), "variable", variables.caveat)
     if options.dt:
         clock, t = "t", np.broadcast_to(np.arange(x.shape[1]) * float(options.dt), x.shape[:2])
-    elif found := headers.find_time(
-        options, [i for i, n in enumerate(headers.names) if n == "t_u"]
-    ):
+    elif found := headers.find_time(options):
         clock = headers.names[found[0]]
         t = _clocks(variables, clock, len(x), x.shape[1])
     else:
@@ -59,35 +87,29 @@ def stacked_runs(
     elif "u" not in variables.arrays:
         raise headers.missing("u", f"Add the inputs ({', '.join(physics.inputs)}) as 'u'.")
     else:
-        if "t_u" in variables.arrays:
-            t_u = _clocks(variables, "t_u", len(x), None)
+        if INPUT_CLOCK in variables.arrays:
+            t_u = _clocks(variables, INPUT_CLOCK, len(x), None)
         u = _inputs(variables, x, (t if t_u is None else t_u).shape[1], len(physics.inputs))
 
     for i in range(len(x)):
-        place = f"{label}, trajectory {i + 1}"
+        place = f"{label}, trajectory {first + i}"
         states, inputs = _numbers(place, "x", x[i]), _numbers(place, "u", u[i])
         times, dated = _times(place, clock, t[i], states, options)
         states = states[: len(times)]
-        if t_u is None:
-            inputs = inputs[: len(times)]
-        else:
-            input_times, inputs_dated = _times(place, "t_u", t_u[i], inputs, options)
-            if inputs_dated != dated:
-                raise AphynityError(f"{label}: give 't' and 't_u' both as dates or as numbers.")
-            single = np.float32 in (t.dtype, t_u.dtype)
-            input_times = _snap(input_times, times, np.finfo("f4" if single else "f8").eps)
-            merged = np.union1d(times, input_times)
-            states, inputs = _spread(states, times, merged), _spread(inputs, input_times, merged)
-            times = merged
-        yield Trajectory(times, states, inputs, f"{name}:{i + 1}", dated)
+        run = Trajectory(times, states, inputs[: len(times)], f"{name}:{first + i}", dated)
+        if t_u is not None:
+            input_times, inputs_dated = _times(place, INPUT_CLOCK, t_u[i], inputs, options)
+            driven = replace(run, t=input_times, x=inputs[: len(input_times)], dated=inputs_dated)
+            run = merge_inputs(run, driven, single=np.float32 in (t.dtype, t_u.dtype))
+        yield run
 
 
 def _array(variables: Variables, name: str) -> np.ndarray:
     array = variables.arrays[name]
     if isinstance(array, list):
         raise AphynityError(
-            f"{variables.label}: the runs in {name!r} differ in length. Give a list with a "
-            "mapping for each run, or fill up the shorter runs with NaN."
+            f"{variables.label}: the {len(array)} runs in {name!r} do not go with those in 'x'. "
+            "Give both as many runs, of the same lengths."
         )
     return array
 
@@ -141,20 +163,3 @@ def _times(
         t = t[:end]
     check_increasing(t, table, 0, np.arange(len(t)), "Each run goes along the first axis of 'x'.")
     return t, dated
-
-
-def _snap(times: np.ndarray, onto: np.ndarray, epsilon: float) -> np.ndarray:
-    """Move each time onto one that differs from it by rounding alone, as 3 * 0.1 does from 0.3."""
-    nearest = onto[np.searchsorted((onto[1:] + onto[:-1]) / 2, times)]
-    step = min(np.diff(times).min(initial=np.inf), np.diff(onto).min(initial=np.inf))
-    step = step if np.isfinite(step) else 0.0
-    tolerance = np.minimum(4 * epsilon * np.abs(times) + 1e-9 * step, step / 4)
-    return np.where(np.abs(nearest - times) <= tolerance, nearest, times)
-
-
-def _spread(values: np.ndarray, times: np.ndarray, merged: np.ndarray) -> np.ndarray:
-    if len(times) == len(merged):
-        return values[: len(times)]
-    spread = np.full((len(merged), *values.shape[1:]), np.nan, values.dtype)
-    spread[np.searchsorted(merged, times)] = values[: len(times)]
-    return spread

@@ -12,6 +12,7 @@ from aphynity_jax.data.reading.numbers import column_numbers
 from aphynity_jax.data.reading.options import Options
 from aphynity_jax.data.reading.selection import Selection
 from aphynity_jax.data.reading.table import Table
+from aphynity_jax.data.reading.warn import warn
 from aphynity_jax.data.trajectories import Trajectory
 from aphynity_jax.errors import AphynityError
 
@@ -48,6 +49,7 @@ def table_runs(
     if not len(rows):
         raise AphynityError(f"{table.label}: the chosen columns are empty. Choose others.")
 
+    hint = _runs_hint(table, selection)
     for label, own in _group(table, selection.trajectory, rows).items():
         # A slice keeps a large array from being copied.
         index = slice(own[0], own[-1] + 1) if own[-1] - own[0] + 1 == len(own) else own
@@ -55,8 +57,14 @@ def table_runs(
             t = np.arange(len(own)) * float(options.dt or 1)
         else:
             t = times[index]
-            check_increasing(t, table, selection.time, own, _runs_hint(table, selection))
+            check_increasing(t, table, selection.time, own, hint)
         yield Trajectory(t, x[index], u[index], f"{name}:{label}" if label else name, dated)
+    labels = _likely_labels(table, selection)
+    if labels is not None and len({run_label(c) for c in np.unique(table.columns[labels])}) > 1:
+        warn(
+            f"{table.place(labels)} seems to label several runs, but all rows are read as one. "
+            f"To keep them apart, give --trajectory {table.headers[labels]}."
+        )
 
 
 def _has_value(values: np.ndarray) -> np.ndarray:
@@ -116,8 +124,17 @@ def run_label(cell: object) -> str:
     return str(int(number[0])) if number and number[0].is_integer() else text
 
 
+def _likely_labels(table: Table, selection: Selection) -> int | None:
+    """A column that is named as if it told runs apart, when none was chosen to."""
+    if selection.trajectory is not None:
+        return None
+    free = (i for i in range(len(table.headers)) if i not in (selection.time, *selection.channels))
+    return next((i for i in free if plain(table.headers[i]) in RUN_NAMES), None)
+
+
 def _runs_hint(table: Table, selection: Selection) -> str:
     if selection.trajectory is not None:
         return "Each run needs a label of its own."
-    likely = next((header for header in table.headers if plain(header) in RUN_NAMES), "HEADER")
+    labels = _likely_labels(table, selection)
+    likely = "HEADER" if labels is None else table.headers[labels]
     return f"If there are several runs, name the column that labels them: --trajectory {likely}."

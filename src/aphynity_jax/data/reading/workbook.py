@@ -1,19 +1,16 @@
 """Excel workbooks: xlsx and xls."""
 
 import re
-import zipfile
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from aphynity_jax.data.reading import limits
 from aphynity_jax.data.reading.cells import as_text
 from aphynity_jax.data.reading.options import Options
 from aphynity_jax.data.reading.rows import build_table
 from aphynity_jax.data.reading.table import Table
+from aphynity_jax.data.reading.xlsx_survey import survey_xlsx
 from aphynity_jax.errors import AphynityError
-
-# Cells that are only formatted close their own tag, and take no room.
-_FILLED_CELL = re.compile(rb"""[<:]c\s[^<>]*?\br=["']([A-Za-z]{1,7})(\d{1,12})["'][^<>]*(?<!/)>""")
 
 
 def read_workbook(path: Path, options: Options) -> Table:
@@ -22,14 +19,14 @@ def read_workbook(path: Path, options: Options) -> Table:
     limits.check_limit(str(path), path.stat().st_size, limits.MAX_WORKBOOK_BYTES, "bytes")
     with path.open("rb") as file:
         if file.read(2) == b"PK":
-            _check_expansion(path)
+            survey_xlsx(path)
         file.seek(0)
         workbook = CalamineWorkbook.from_filelike(file)
     name = _choose_sheet(path, workbook, options.sheet)
     cells = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
     rows = ((number, [as_text(cell) for cell in row]) for number, row in enumerate(cells, 1))
     details = {"format": "workbook", "sheet": name, "sheets": workbook.sheet_names}
-    return build_table(f"{path}, sheet {name!r}", rows, details)
+    return build_table(f"{path}, sheet {name!r}", rows, len(cells), details)
 
 
 def _choose_sheet(path: Path, workbook: Any, sheet: str | int | None) -> str:
@@ -51,31 +48,3 @@ def _holds_table(workbook: Any, name: str) -> bool:
     """Whether the sheet has two rows with numbers, unlike an empty one or a page of notes."""
     rows = workbook.get_sheet_by_name(name).to_python(nrows=2000)
     return sum(any(re.match(r"-?\d", as_text(cell)) for cell in row) for row in rows) > 1
-
-
-def _check_expansion(path: Path) -> None:
-    with zipfile.ZipFile(path) as archive:
-        members = archive.infolist()
-        expanded = sum(member.file_size for member in members)
-        limits.check_limit(str(path), expanded, limits.MAX_WORKBOOK_BYTES, "bytes once expanded")
-        for member in members:
-            with archive.open(member) as file:
-                _check_span(str(path), file)
-
-
-def _check_span(label: str, file: IO[bytes]) -> None:
-    """A sheet is loaded as a full rectangle, so one far-off cell can exhaust the memory."""
-    height = width = 0
-    tail = b""
-    while block := file.read(limits.BLOCK):
-        if found := _FILLED_CELL.findall(tail + block):
-            height = max(height, max(int(row) for _, row in found))
-            width = max(width, *map(_column_number, {letters for letters, _ in found}))
-            limits.check_limit(
-                label, height * width, limits.MAX_WORKBOOK_CELLS, "cells from A1 to the last one"
-            )
-        tail = block[-200:]
-
-
-def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**place for place, letter in enumerate(letters.upper()[::-1]))
