@@ -24,30 +24,31 @@ def causal_lstm(w, x, h, c, m):
     g, i, f = np.split(layer(w["temporal"], x, h, c), 3, -1)
     c = expit(f + 1) * c + expit(i) * np.tanh(g)
     g, i, f = np.split(layer(w["spatial"], x, c, m), 3, -1)
-    m = expit(f + 1) * np.tanh(layer(w["Dense_0"], m)) + expit(i) * np.tanh(g)
-    return np.tanh(layer(w["output"], x, c, m)) * np.tanh(layer(w["Dense_1"], c, m)), c, m
+    m = expit(f + 1) * np.tanh(layer(w["carry"], m)) + expit(i) * np.tanh(g)
+    return np.tanh(layer(w["output"], x, c, m) + 1) * np.tanh(layer(w["merge"], c, m)), c, m
 
 
 def test_the_memories_are_in_cascade_with_the_highway_after_the_first_cell():
     rng = np.random.default_rng(0)
     network = PredRNN(width=2, layers=2, patch=1, boundary="periodic")
     frame, h0, h1, c0, c1, m, z = rng.normal(size=(7, 3, 4, 2)).astype(np.float32)
-    memory = Memory((h0, h1), (c0, c1), m, z)
+    memory = jax.tree.map(lambda a: a.transpose(2, 0, 1), Memory((h0, h1), (c0, c1), m, z))
     weights = starting_weights(network, rng, memory, frame, gains={})
-    found = jax.jit(network.apply)(weights, memory, frame)
+    memory, change = jax.jit(network.apply)(weights, memory, frame)
 
     w = weights["params"]
     h0, c0, m = causal_lstm(w["CausalLSTM_0"], frame, h0, c0, m)
     p, s = np.split(layer(w["GradientHighway_0"]["gates"], h0, z), 2, -1)
     z = expit(s) * np.tanh(p) + (1 - expit(s)) * z
     h1, c1, m = causal_lstm(w["CausalLSTM_1"], z, h1, c1, m)
-    expected = [h0, h1, c0, c1, m, z, frame + layer(w["change"], h1)]
-    np.testing.assert_allclose(jax.tree.leaves(found), expected, atol=1e-5)
+    found = np.moveaxis(np.array(jax.tree.leaves(memory)), 1, -1)
+    np.testing.assert_allclose(found, [h0, h1, c0, c1, m, z], atol=1e-5)
+    np.testing.assert_allclose(change, layer(w["change"], h1), atol=1e-5)
 
 
 def test_a_shut_highway_carries_a_gradient_unchanged_over_many_frames():
     rng = np.random.default_rng(0)
-    highway, x = GradientHighway("zeros"), rng.normal(size=(2, 2, 1)).astype(np.float32)
+    highway, x = GradientHighway("zeros"), rng.normal(size=(1, 3, 3)).astype(np.float32)
     weights = starting_weights(highway, rng, x, x, gains={})
 
     @jax.jit

@@ -6,6 +6,7 @@ physical parameters are learned with it.
 """
 
 from dataclasses import dataclass
+from typing import cast
 
 import flax.linen as nn
 import jax
@@ -124,7 +125,7 @@ def fit_dgm(
         first = (uniform[1] ** 3 * (rows - 1)).astype(int)
         lag = 1 + (uniform[2] * (rows - 1 - first)).astype(int)
         start = z[run, first]
-        fitted = model.apply(weights["network"], lag[:, None] / (rows - 1), start)
+        fitted = cast(Array, model.apply(weights["network"], lag[:, None] / (rows - 1), start))
         data_error = jnp.mean((fitted - z[run, first + lag]) ** 2)
 
         nearby, time = start + _JITTER * (2 * uniform[4:].T - 1), uniform[3, :, None]
@@ -177,8 +178,8 @@ def _check(physics: Physics, data: Trajectories) -> None:
 
 
 @jax.jit(static_argnums=0)
-def _solve(network: DGM, weights: PyTree, starts: Array, times: Array) -> np.ndarray:
+def _solve(network: DGM, weights: PyTree, starts: Array, times: Array) -> Array:
     def one(start: Array, time: Array) -> Array:
-        return network.apply(weights, time[None], start)
+        return cast(Array, network.apply(weights, time[None], start))
 
     return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(starts, times)

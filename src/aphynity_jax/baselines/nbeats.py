@@ -1,6 +1,7 @@
 """N-BEATS (Oreshkin et al., 2020) in its generic form: a univariate, doubly residual forecaster."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import flax.linen as nn
 import jax
@@ -129,5 +130,5 @@ def fit_nbeats(
 
 
 @jax.jit(static_argnums=0)
-def _predict(network: NBeats, weights: PyTree, past: np.ndarray | Array) -> np.ndarray:
-    return network.apply(weights, past.mT).mT
+def _predict(network: NBeats, weights: PyTree, past: np.ndarray | Array) -> Array:
+    return jnp.matrix_transpose(cast(Array, network.apply(weights, past.mT)))

@@ -1,6 +1,7 @@
 """PredRNN++ as a forecaster of two-dimensional fields, trained with scheduled sampling."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,12 @@ from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.systems.simulation import require_whole
 
-_SEARCH = {"learning_rate": (3e-3, 1e-2)}
+_SEARCH = {"learning_rate": (2e-3, 5e-3)}
 _MOST_WINDOWS = 512
+# An output of 1 is this many standard deviations of change, so that the cells need not saturate.
+_REACH = 20.0
+# Small gates at first, for the same reason: saturated cells learn only the field's mean drift.
+_GAINS = {"temporal": 0.3, "spatial": 0.3, "output": 0.3, "change": 0.0}
 _VALIDATION_WINDOWS = 12
 
 _Carry = tuple[Memory, Array]
@@ -29,6 +34,7 @@ class PredRNNForecaster:
     network: PredRNN
     weights: PyTree
     scale: Scale
+    pace: Scale
     interval: float
     frame_shape: tuple[int, ...]
     tuning: Tuning
@@ -40,7 +46,8 @@ class PredRNNForecaster:
             raise AphynityError(
                 f"PredRNN++ forecasts in steps of {self.interval:g}. Give times that far apart."
             )
-        x = self.scale.undo(_roll_out(self.network, self.weights, self.scale.apply(x0), len(ts)))
+        z = _roll_out(self.network, self.weights, self.pace, self.scale.apply(x0), len(ts))
+        x = self.scale.undo(z)
         return x.reshape(*batch, *x.shape[1:])
 
 
@@ -80,6 +87,8 @@ def fit_predrnn(
     x = windows(train, horizon + 1, min(_MOST_WINDOWS, max(1, steps // pieces)), rng)
     held_out = windows(validation, horizon + 1, _VALIDATION_WINDOWS, rng)
     scale = Scale.of(x)
+    z = scale.apply(x)
+    pace = Scale.of(np.diff(z, axis=1))
 
     def loss(weights: PyTree, carry: _Carry, z: Array, draw: Draw) -> tuple[Array, _Carry]:
         window, piece = jnp.divmod(draw.step, pieces)
@@ -91,7 +100,7 @@ def fit_predrnn(
         forced = jax.random.uniform(draw.key, (truncation,)) > draw.progress
 
         def advance(carry: _Carry, row: tuple[Array, Array]) -> tuple[_Carry, Array]:
-            carry = model.apply(weights, carry[0], jnp.where(*row, carry[1]))
+            carry = _next(model, weights, pace, carry[0], jnp.where(*row, carry[1]))
             return carry, carry[1]
 
         carry, forecast = jax.lax.scan(advance, carry, (forced, frames[:-1]))
@@ -99,31 +108,39 @@ def fit_predrnn(
         return jnp.mean(error**2 + jnp.abs(error)), carry
 
     def validation_error(weights: PyTree) -> float:
-        z = _roll_out(model, weights, scale.apply(held_out[:, 0]), horizon + 1)
+        z = _roll_out(model, weights, pace, scale.apply(held_out[:, 0]), horizon + 1)
         return float(np.mean((scale.undo(z) - held_out)[:, 1:] ** 2))
 
     weights, tuning = tune(
         loss,
         validation_error,
-        starting_weights(model, rng, blank, x[0, 0], gains={"change": 0}),
-        jnp.asarray(scale.apply(x)),
+        starting_weights(model, rng, blank, x[0, 0], gains=_GAINS),
+        jnp.asarray(z),
         search=override(_SEARCH, search),
         steps=steps,
         seed=seed,
         memory=(blank, x[0, 0]),
     )
-    return PredRNNForecaster(model, weights, scale, interval, x.shape[2:], tuning)
+    return PredRNNForecaster(model, weights, scale, pace, interval, x.shape[2:], tuning)
 
 
-def _roll_out(network: PredRNN, weights: PyTree, starts: np.ndarray, rows: int) -> np.ndarray:
+def _next(network: PredRNN, weights: PyTree, pace: Scale, memory: Memory, frame: Array) -> _Carry:
+    # Frames are close, so the standardised change is far easier to learn than the next frame.
+    memory, change = cast(_Carry, network.apply(weights, memory, frame))
+    return memory, frame + pace.mean[None, None] + _REACH * pace.spread[None, None] * change
+
+
+def _roll_out(
+    network: PredRNN, weights: PyTree, pace: Scale, starts: np.ndarray, rows: int
+) -> np.ndarray:
     # One start at a time: any number of them then shares a compilation.
-    return np.array([_frames(network, weights, start, rows) for start in starts])
+    return np.array([_frames(network, weights, pace, start, rows) for start in starts])
 
 
-@jax.jit(static_argnums=(0, 3))
-def _frames(network: PredRNN, weights: PyTree, start: Array, rows: int) -> Array:
+@jax.jit(static_argnums=(0, 4))
+def _frames(network: PredRNN, weights: PyTree, pace: Scale, start: Array, rows: int) -> Array:
     def advance(carry: _Carry, _: None) -> tuple[_Carry, Array]:
-        carry = network.apply(weights, *carry)
+        carry = _next(network, weights, pace, *carry)
         return carry, carry[1]
 
     _, later = jax.lax.scan(advance, (network.blank(start.shape[:-1]), start), length=rows - 1)

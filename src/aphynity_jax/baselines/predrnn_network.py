@@ -12,7 +12,7 @@ from aphynity_jax.numerics.convolution import convolve
 
 
 class Memory(NamedTuple):
-    """What passes from one frame to the next. Each array is (row, column, channel), in patches.
+    """What passes from one frame to the next. Each array is (channel, row, column), in patches.
 
     Attributes:
         hidden: Each layer's output.
@@ -28,18 +28,20 @@ class Memory(NamedTuple):
 
 
 class _Convolution(nn.Module):
-    """3×3, over inputs stacked as channels."""
+    """Over inputs stacked as channels: 3×3, or 1×1 if there is no boundary."""
 
     outputs: int
-    boundary: str
+    boundary: str | None = None
 
     @nn.compact
     def __call__(self, *inputs: Array) -> Array:
-        x = jnp.concatenate(inputs, -1)
-        shape = (3, 3, x.shape[-1], self.outputs)
+        x = jnp.concatenate(inputs)
+        channels, *grid = x.shape
+        shape = (*((3, 3) if self.boundary else ()), channels, self.outputs)
         kernel = self.param("kernel", nn.initializers.lecun_normal(), shape)
         bias = self.param("bias", nn.initializers.zeros, (self.outputs,))
-        return convolve(x, kernel, self.boundary) + bias[None, None]
+        y = convolve(x.reshape(channels, -1), kernel, grid, self.boundary or "zeros")
+        return (y + bias[:, None]).reshape(-1, *grid)
 
 
 class CausalLSTM(nn.Module):
@@ -51,18 +53,20 @@ class CausalLSTM(nn.Module):
     def __call__(
         self, x: Array, hidden: Array, temporal: Array, spatial: Array
     ) -> tuple[Array, Array, Array]:
-        width = hidden.shape[-1]
+        width = len(hidden)
 
         def update(name: str, kept: Array, *inputs: Array) -> Array:
             gates = _Convolution(3 * width, self.boundary, name=name)(*inputs)
-            candidate, admit, keep = jnp.split(gates, 3, -1)
+            candidate, admit, keep = jnp.split(gates, 3)
             # The offset starts the forget gate open.
             return nn.sigmoid(keep + 1) * kept + nn.sigmoid(admit) * jnp.tanh(candidate)
 
         temporal = update("temporal", temporal, x, hidden, temporal)
-        spatial = update("spatial", jnp.tanh(nn.Dense(width)(spatial)), x, temporal, spatial)
-        gate = jnp.tanh(_Convolution(width, self.boundary, name="output")(x, temporal, spatial))
-        hidden = gate * jnp.tanh(nn.Dense(width)(jnp.concatenate([temporal, spatial], -1)))
+        carried = jnp.tanh(_Convolution(width, name="carry")(spatial))
+        spatial = update("spatial", carried, x, temporal, spatial)
+        # Open too, or the cell would start as an even function of x, blind to linear dynamics.
+        gate = jnp.tanh(_Convolution(width, self.boundary, name="output")(x, temporal, spatial) + 1)
+        hidden = gate * jnp.tanh(_Convolution(width, name="merge")(temporal, spatial))
         return hidden, temporal, spatial
 
 
@@ -73,13 +77,13 @@ class GradientHighway(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, state: Array) -> Array:
-        gates = _Convolution(2 * state.shape[-1], self.boundary, name="gates")(x, state)
-        candidate, switch = jnp.split(gates, 2, -1)
+        gates = _Convolution(2 * len(state), self.boundary, name="gates")(x, state)
+        candidate, switch = jnp.split(gates, 2)
         return state + nn.sigmoid(switch) * (jnp.tanh(candidate) - state)
 
 
 class PredRNN(nn.Module):
-    """One frame to the next, through a stack of cells with the highway after the first.
+    """A frame to its change, through a stack of cells with the highway after the first.
 
     Attributes:
         width: Channels in each cell.
@@ -88,9 +92,9 @@ class PredRNN(nn.Module):
         boundary: The padding of the convolutions: "zeros", or a grid's boundary.
     """
 
-    width: int = 16
-    layers: int = 4
-    patch: int = 2
+    width: int = 8
+    layers: int = 2
+    patch: int = 1
     boundary: str = "zeros"
 
     @nn.nowrap
@@ -102,7 +106,7 @@ class PredRNN(nn.Module):
                 f"{self.patch}, but got {grid_shape}. Change the patch or the grid."
             )
         zeros: Any = np.zeros(
-            (*(size // self.patch for size in grid_shape), self.width), np.float32
+            (self.width, *(size // self.patch for size in grid_shape)), np.float32
         )
         return Memory((zeros,) * self.layers, (zeros,) * self.layers, zeros, zeros)
 
@@ -110,9 +114,10 @@ class PredRNN(nn.Module):
     def __call__(
         self, memory: Memory, frame: Float[Array, "row column state"]
     ) -> tuple[Memory, Float[Array, "row column state"]]:
-        rows, columns, _ = memory.spatial.shape
-        patches = frame.reshape(rows, self.patch, columns, self.patch, -1).swapaxes(1, 2)
-        x = folded = patches.reshape(rows, columns, -1)
+        _, rows, columns = memory.spatial.shape
+        patches = frame.reshape(rows, self.patch, columns, self.patch, -1)
+        patches = patches.transpose(1, 3, 4, 0, 2)
+        x = folded = patches.reshape(-1, rows, columns)
         hidden, temporal = list(memory.hidden), list(memory.temporal)
         spatial, highway = memory.spatial, memory.highway
         for i in range(self.layers):
@@ -121,7 +126,6 @@ class PredRNN(nn.Module):
             x = hidden[i]
             if i == 0:
                 x = highway = GradientHighway(self.boundary)(x, highway)
-        # Frames are close, so the change is far easier to learn than the next frame itself.
-        change = nn.Dense(folded.shape[-1], name="change")(x)
-        change = change.reshape(patches.shape).swapaxes(1, 2).reshape(frame.shape)
-        return Memory(tuple(hidden), tuple(temporal), spatial, highway), frame + change
+        change = _Convolution(len(folded), name="change")(x)
+        change = change.reshape(patches.shape).transpose(3, 0, 4, 1, 2).reshape(frame.shape)
+        return Memory(tuple(hidden), tuple(temporal), spatial, highway), change

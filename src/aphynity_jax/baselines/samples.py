@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
@@ -24,7 +25,7 @@ class Scale(NamedTuple):
     def apply(self, x: np.ndarray) -> np.ndarray:
         return (np.asarray(x, np.float32) - self.mean) / self.spread
 
-    def undo(self, z: np.ndarray) -> np.ndarray:
+    def undo(self, z: ArrayLike) -> np.ndarray:
         return np.asarray(z) * self.spread + self.mean
 
 
