@@ -92,7 +92,7 @@ CASES = [
     (gzipped(b"t,x\n", b"0,1\n" * 10**6, 200), "rows"),
     (gzipped(b"t,x\n", b"1" * 10**6, 2000), "characters in a line"),
     (gzipped(b"t,x\n", b"1," * 10**5 + b"\n", 100), "columns"),
-    (gzipped((b"1," * 999 + b"1\n") * 9, b"1\n" * 10**5, 2), "cells"),
+    (gzipped(b"a," * 999 + b"x\n" + b"1," * 999 + b"1\n", b"1\n" * 10**5, 2), "cells"),
     (npz("<f8", (10**6, 10**6)), "values"),
     (npz("<c16", (2 * 10**8,)), "bytes once expanded"),
     (npz("<U1", (10**8,)), "values of text"),

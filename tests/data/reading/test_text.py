@@ -132,6 +132,10 @@ def test_one_column_keeps_its_decimal_commas(read):
     assert_array_equal(read("x\n1,5\n2,5\n3,25\n", "x", dt=1)[0].x[:, 0], [1.5, 2.5, 3.25])
 
 
+def test_numbers_in_a_title_do_not_outvote_a_short_table(read):
+    assert read("Exported 2024-01-31\nGain: 12\nt\tx\tv\n0\t1\t2")[0].x.tolist() == [[1, 2]]
+
+
 def test_a_wide_table(read):
     row = ";".join(["0.123456789012345"] * 4000)
     assert read(f"t;x{';y' * 4000}\n0;1.5;{row}\n", "x")[0].x.tolist() == [[1.5]]

@@ -51,9 +51,21 @@ def first_headed_row(rows: Sequence[Row]) -> int | None:
     return None
 
 
+def likely_start(rows: Sequence[Row]) -> int:
+    """Where to look for data: below the last row that names a time and has values under it.
+
+    Otherwise a title with numbers in it could outvote a table of one or two rows.
+    """
+    has_values = [any(map(is_value, row)) for row in rows]
+    end = max((i for i, found in enumerate(has_values) if found), default=0)
+    headers = (i for i in reversed(range(end)) if not has_values[i] and time_columns(rows[i]))
+    return next(headers, 0)
+
+
 def find_layout(label: str, rows: Sequence[Row], *, spaced: bool) -> Layout:
     """`spaced` says that runs of spaces separate the cells, so that none can be empty."""
-    body = [row for row in rows if not is_comment(row) and any(map(is_value, row))]
+    plain = [row for row in rows if not is_comment(row)]
+    body = [row for row in plain[likely_start(plain) :] if any(map(is_value, row))]
     if not body:
         raise AphynityError(
             f"{label} has no rows of numbers. Give a table with a row for each time; if it is "

@@ -11,7 +11,7 @@ from typing import TextIO
 
 from aphynity_jax.data.reading import limits
 from aphynity_jax.data.reading.cells import comment_mark, is_value, is_word
-from aphynity_jax.data.reading.header import first_headed_row
+from aphynity_jax.data.reading.header import first_headed_row, likely_start
 from aphynity_jax.data.reading.names import split_unit
 from aphynity_jax.data.reading.options import SEPARATORS, Options
 from aphynity_jax.data.reading.rows import build_table
@@ -101,7 +101,8 @@ def _find_separator(lines: list[str], options: Options) -> str:
     lines = [line for line in lines if line.strip() and not comment_mark(line.lstrip())]
     if _is_one_column(lines):
         return "\t"
-    numeric = [line for line in lines if re.search(r"\d", line)]
+    start = likely_start([re.split(r'[,;|\s"]+', line)[:20] for line in lines[:100]])
+    numeric = [line for line in lines[start:] if re.search(r"\d", line)]
     sample = numeric[len(numeric) // 2 :][-40:]
     commas_are_decimal = options.decimal == "," and not any('"' in line for line in sample)
     candidates = [s for s in SEPARATORS.values() if s != "," or not commas_are_decimal]
