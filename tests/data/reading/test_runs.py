@@ -24,6 +24,12 @@ def test_labelled_runs_keep_their_order_and_clocks(read):
     assert summary(data) == {"rig:b": ([0, 1], [1, 3]), "rig:a": ([0, 5, 6], [2, 4, 5])}
 
 
+@pytest.mark.parametrize("labels", [("2", "2.0"), ("\xe9", "e\u0301")])
+def test_two_spellings_of_a_label_are_one_run(read, labels):
+    data = read("run,t,x\n{},0,1\n{},1,2\n".format(*labels), "x", trajectory="run")
+    assert summary(data) == {f"rig:{labels[0]}": ([0, 1], [1, 2])}
+
+
 def test_runs_are_not_joined_in_silence(read):
     with pytest.raises(AphynityError, match="--trajectory run"):
         read(LABELLED, "x")

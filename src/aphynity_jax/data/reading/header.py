@@ -77,8 +77,8 @@ def find_layout(label: str, rows: Sequence[Row], *, spaced: bool) -> Layout:
     # Titles and export details may hold numbers too, but they sit at the top.
     lower = body[len(body) // 2 :]
     # A column may be filled in its first rows alone, so all rows as wide as these have a say.
-    below, anywhere = Counter(map(len, lower)), Counter(map(len, body))
-    width = max(below, key=lambda cells: (below[cells], anywhere[cells]))
+    late, anywhere = Counter(map(len, lower)), Counter(map(len, body))
+    width = max(late, key=lambda cells: (late[cells], anywhere[cells]))
     numeric = _numeric_columns(lower, width)
     start = _first_data_row(rows, numeric, width)
     data = [row for row in rows[start:] if not is_comment(row)]

@@ -1,5 +1,6 @@
 """From the chosen columns of a table to runs."""
 
+import unicodedata
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -119,7 +120,7 @@ def run_label(cell: object) -> str:
     """The same label for 2, 2.0 and 2.0e+000, though not for 1.1 and 1.10."""
     if isinstance(cell, float | np.floating):
         return str(cell).removesuffix(".0")
-    text = unquote(as_text(cell))
+    text = unicodedata.normalize("NFC", unquote(as_text(cell)))
     number = None if text.isdigit() else read_number(text)
     return str(int(number[0])) if number and number[0].is_integer() else text
 
