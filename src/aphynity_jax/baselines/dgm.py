@@ -88,7 +88,7 @@ def fit_dgm(
     validation: Trajectories,
     seed: int = 0,
     *,
-    steps: int = 4000,
+    steps: int = 12_000,
     network: DGM | None = None,
     batch: int = 64,
     search: Search | None = None,

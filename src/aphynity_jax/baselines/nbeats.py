@@ -78,7 +78,7 @@ def fit_nbeats(
     validation: Trajectories,
     seed: int = 0,
     *,
-    steps: int = 2500,
+    steps: int = 24_000,
     lookback: int = 20,
     network: NBeats | None = None,
     batch: int = 32,

@@ -56,7 +56,7 @@ def fit_predrnn(
     validation: Trajectories,
     seed: int = 0,
     *,
-    steps: int = 1000,
+    steps: int = 4000,
     horizon: int = 25,
     truncation: int = 5,
     network: PredRNN | None = None,
