@@ -17,8 +17,8 @@ class Batch(NamedTuple):
         u: (window, row, [grid...,] input).
         u_end: (window, row - 1, [grid...,] input), the input just before each interval ends.
         observed: (window, row, grid..., observed), NaN where missing or padded.
-        states: (window, row or 1, grid..., state). The first starts the forecast, and the residual's
-            norm is taken over all.
+        states: (window, up to row, grid..., state). The first starts the forecast, and the norm of
+            the residual is taken over all.
         run: (window,) whose per-run parameters apply.
         opening: (window, frames, grid..., channel) for an encoder, else None.
     """
@@ -55,10 +55,17 @@ class Windows:
         return np.minimum(self.first[:, None] + np.arange(steps + 1), self.last[:, None])
 
     def spread(self, count: int) -> "Windows":
-        """At most `count` windows, from all over. Random, since a stride can alias with the runs."""
+        """At most `count` windows, from all over. Random, since a stride can alias."""
         if len(self) <= count:
             return self
         return self[np.sort(np.random.default_rng(0).choice(len(self), count, replace=False))]
+
+    def spread_by(self, group: np.ndarray, count: int) -> "Windows":
+        """About `count` windows, with the same share of each group and at least one."""
+        shuffled = np.random.default_rng(0).permutation(len(self))
+        order = shuffled[np.argsort(group[shuffled], kind="stable")]
+        rank = np.arange(len(self)) - np.searchsorted(group[order], group[order])
+        return self[np.sort(order[rank < max(count // len(np.unique(group)), 1)])]
 
 
 def tile(table: Table, steps: int) -> Windows:

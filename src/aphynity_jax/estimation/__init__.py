@@ -1,1 +1,1 @@
-"""Least squares over shooting windows, for initial states and small models."""
+"""Least squares by multiple shooting: for physical parameters, states and small networks."""

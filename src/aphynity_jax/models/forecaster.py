@@ -11,6 +11,7 @@ What differs between runs reaches a function as `local`: the offsets, then the e
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
+from aphynity_jax.data.windows import Batch
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.models.encoder import Encoder
 from aphynity_jax.models.param import Learned
@@ -27,7 +29,7 @@ from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.residual import Tier
 from aphynity_jax.models.scales import Scales
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
-from aphynity_jax.numerics.rollout import Integrator
+from aphynity_jax.numerics.rollout import Integrator, rollout
 
 Weights = dict[str, Any]
 
@@ -52,6 +54,15 @@ class Forecaster:
         return self.scales.spread[: len(self.physics.states)]
 
     @property
+    def has_learned(self) -> bool:
+        return any(isinstance(param, Learned) for param in self.physics.params.values())
+
+    def first_tiers(self, count: int) -> "Forecaster":
+        """The model with only its narrowest tiers; with none, the physics alone."""
+        scales = replace(self.scales, gate=self.scales.gate[:count], output=self.scales.output[:count])
+        return replace(self, tiers=self.tiers[:count], scales=scales)
+
+    @property
     def local_size(self) -> int:
         return len(per_run_slots(self.physics)) + (self.encoder.context if self.encoder else 0)
 
@@ -65,6 +76,13 @@ class Forecaster:
             if isinstance(param, Learned):
                 params[name] = partial(param.network.apply, {"params": weights["learned"][name]})
         return params
+
+    def bounded(self, weights: Weights) -> Weights:
+        """With the physical parameters brought back within their bounds."""
+        lower, upper, varying = self.space.lower, self.space.upper, per_run_slots(self.physics)
+        z = jnp.clip(weights["physics"], lower, upper)
+        runs = jnp.clip(weights["runs"], (lower - z)[varying][None], (upper - z)[varying][None])
+        return weights | {"physics": z, "runs": runs}
 
     def field(self, weights: Weights, local: Any) -> Callable[[Any, Any, Any], jax.Array]:
         """F_p + F_a, as a function of (t, x, u)."""
@@ -101,6 +119,33 @@ class Forecaster:
         return jnp.stack(
             [written[..., tier.writes.index(s)] if s in tier.writes else zero for s in states], -1
         )
+
+    def penalised(self, weights: Weights, local: Any, x: Any, u: Any, relative: bool) -> jax.Array:
+        """What APHYNITY keeps small: the widest tier's term, if `relative` over ‖x‖."""
+        term = self.tier_output(len(self.tiers) - 1, weights, local, x, u)
+        if not relative:
+            return term
+        scaled = x / jnp.broadcast_to(self.state_spread, x.shape)
+        return term / (jnp.linalg.norm(scaled, axis=-1, keepdims=True) + 1e-5)
+
+    def rollout(self, weights: Weights, local: Any, start: Any, window: Batch) -> jax.Array:
+        """The state at each row of one window."""
+        intervals = (window.t[:-1], window.dt, window.u[:-1], window.u_end)
+        field = self.field(weights, local)
+        return rollout(field, self.integrator, start, *intervals, self.state_spread)
+
+    def errors(self, weights: Weights, local: Any, start: Any, window: Batch) -> jax.Array:
+        """How far the forecast of one window is from its observations."""
+        return self.misfit(weights, local, self.rollout(weights, local, start, window), window)
+
+    def misfit(self, weights: Weights, local: Any, states: Any, window: Batch) -> jax.Array:
+        """Readings less observations, in standard deviations; zero where none was made."""
+        read = jax.vmap(partial(self.physics.output, params=self.params(weights, local)))
+        missing = jnp.isnan(window.observed)
+        # Replaced before use, since a masked NaN would still poison the gradient.
+        difference = read(window.t, states, window.u) - jnp.where(missing, 0, window.observed)
+        spread = jnp.broadcast_to(self.scales.observed_spread, difference.shape)
+        return jnp.where(missing, 0, difference / spread)
 
     def encode(self, weights: Weights, opening: Any) -> Any:
         """`local` for the run whose first rows (observed, then inputs) are `opening`."""
@@ -150,7 +195,8 @@ class Forecaster:
         elif reads != names:
             features = jnp.stack([features[..., names.index(name)] for name in reads], axis=-1)
         if self.encoder is not None and self.encoder.context:
-            context = jnp.broadcast_to(local[-self.encoder.context :], (*grid, self.encoder.context))
+            size = self.encoder.context
+            context = jnp.broadcast_to(local[-size:], (*grid, size))
             features = jnp.concatenate([features, context], axis=-1)
         return features
 
@@ -169,9 +215,10 @@ def cast(tree: Any, dtype: Any) -> Any:
 def _init(network: Any, key: jax.Array, sample: np.ndarray) -> Any:
     variables = _init_variables(network, key, sample)
     if set(variables) - {"params"}:
+        kept = ", ".join(sorted(set(variables) - {"params"}))
         raise AphynityError(
-            f"{type(network).__name__} keeps state ({', '.join(sorted(set(variables) - {'params'}))})"
-            ", but a vector field must be a pure function. Use a network with parameters only."
+            f"{type(network).__name__} keeps state ({kept}), but a vector field must be a pure "
+            "function. Use a network with parameters only."
         )
     return cast(variables.get("params", {}), sample.dtype)
 

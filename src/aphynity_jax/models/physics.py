@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.models.param import Learned, Param
 from aphynity_jax.numerics.grid import Grid
@@ -66,6 +67,23 @@ class Physics:
     def hidden(self) -> tuple[str, ...]:
         """The states that no column of the data holds."""
         return tuple(name for name in self.states if name not in self.observed)
+
+    def check(self, data: Trajectories, grid_shape: tuple[int, ...] | None = None) -> None:
+        """Refuse data that were not read for this physics, or are not on `grid_shape`."""
+        if not isinstance(data, Trajectories):
+            raise AphynityError(
+                f"Expected data from read_data(source, physics), not {type(data).__name__}."
+            )
+        if (data.observed, data.inputs) != (self.observed, self.inputs):
+            raise AphynityError(
+                f"The data hold {data.observed} with inputs {data.inputs}, but the physics "
+                f"observes {self.observed} with inputs {self.inputs}. Read them for this physics."
+            )
+        if grid_shape is not None and data.grid_shape != grid_shape:
+            raise AphynityError(
+                f"These data have a grid of shape {data.grid_shape}, but the fitted data have "
+                f"{grid_shape}. Put both on one grid."
+            )
 
     def rate(self, t: Any, x: jax.Array, u: jax.Array, params: dict[str, Any]) -> jax.Array:
         """The field, checked: a result of the wrong shape would broadcast silently."""

@@ -1,0 +1,133 @@
+"""Normal equations of an ODE's shooting problem, with the windows' starts eliminated.
+
+Each step is differentiated by itself, all in parallel, and the chain rule runs on the host in
+float64. That is quicker than differentiating the loop, and compiles once for every window length.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from aphynity_jax.estimation.shooting import LARGEST_ERROR, Shooting, Shot
+from aphynity_jax.estimation.simulation import in_tiles, shared_weights
+from aphynity_jax.estimation.unknowns import Unknowns, block_columns, perturbed
+from aphynity_jax.models.forecaster import Forecaster, Weights, cast
+from aphynity_jax.numerics.rollout import advance
+
+_TILE = 256
+
+
+class RowNormal:
+    """The Gauss-Newton model of `problem` around `shot`."""
+
+    def __init__(self, problem: Shooting, shot: Shot, unknowns: Unknowns) -> None:
+        self.problem, self.unknowns = problem, unknowns
+        entries, windows, states = problem.entries, len(shot.starts), shot.starts.shape[-1]
+        jacobian = error_jacobian(problem, shot, unknowns)
+        by_start = jacobian[..., :states].reshape(-1, states)
+        columns = np.concatenate([jacobian[..., states:], shot.errors[..., None]], axis=-1)
+        columns = columns.reshape(len(by_start), -1)
+        each = shot.errors.shape[-1]
+        self.gram = unknowns.gram(columns, np.repeat(entries.run, each))
+        self.run = entries.run[entries.first]
+        if problem.track.estimated:
+            spread_out = block_columns(by_start, np.repeat(entries.window, each), windows).T
+            self.starts = (spread_out @ by_start).reshape(windows, states, states)
+            self.starts += np.diag(problem.stiffness)
+            self.cross = (spread_out @ columns).reshape(windows, states, -1)
+            self.cross[..., -1] += problem.stiffness * problem.offsets(shot.starts)
+
+    def reduced(self, damping: float) -> np.ndarray:
+        """[[JᵀJ, Jᵀe], [eᵀJ, eᵀe]] over the number of observations, once the starts follow."""
+        if not self.problem.track.estimated:
+            return self.gram / self.problem.count
+        factor, cross, _ = self._factor(damping)
+        whitened = np.linalg.inv(factor) @ cross
+        run = np.repeat(self.run, whitened.shape[1])
+        taken = self.unknowns.gram(whitened.reshape(len(run), -1), run)
+        return (self.gram - taken) / self.problem.count
+
+    def start_step(self, damping: float, step: np.ndarray) -> Any:
+        """How each window's start moves when the unknowns take `step`."""
+        if not self.problem.track.estimated:
+            return 0.0
+        factor, cross, size = self._factor(damping)
+        target = cross @ self.unknowns.by_run(step, self.run)[..., None]
+        return -np.linalg.solve(factor @ factor.transpose(0, 2, 1), target)[..., 0] / size
+
+    def _factor(self, damping: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The damped Cholesky factor of each start's block, and its right side, at unit size."""
+        diagonal = np.einsum("wii->wi", self.starts)
+        # The usual sensitivity is the floor, so that a start that barely shows does not run away.
+        size = np.sqrt(diagonal + np.median(diagonal, axis=0))
+        size = np.where(size > 0, size, 1.0)
+        blocks = self.starts / size[:, :, None] / size[:, None, :]
+        blocks += (damping + 1e-11) * np.eye(size.shape[1])
+        return np.linalg.cholesky(blocks), self.cross / size[:, :, None], size
+
+
+def error_jacobian(problem: Shooting, shot: Shot, unknowns: Unknowns) -> np.ndarray:
+    """(entry, observed, [its window's start, shared, local]); zero where an error is not used."""
+    model, entries, table = problem.model, problem.entries, problem.track.table
+    count = shot.starts.shape[-1]
+    width = count + unknowns.shared + unknowns.local
+    arrived = (table.t[entries.rows], shot.states, table.u[entries.rows])
+    rows = (shot.states[entries.previous], entries.intervals(slice(None), model.dtype), arrived)
+    rows = cast((shot.weights["runs"][entries.run], *rows), model.dtype)
+    function = partial(_step_jacobians, keys=unknowns.keys, width=width)
+    steps, readings = in_tiles(function, (model, shared_weights(model, shot.weights)), rows, _TILE)
+
+    with np.errstate(all="ignore"):
+        chain = steps.astype(float)
+        by_state = chain[..., :count].copy()
+        chain[..., :count] = 0
+        chain[entries.first] = np.eye(count, width)
+        order = np.argsort(-problem.windows.steps, kind="stable")
+        first, lengths = entries.first[order], problem.windows.steps[order]
+        for k, active in enumerate(np.searchsorted(-lengths, -np.arange(lengths[0])), start=1):
+            at = first[:active] + k
+            chain[at] += by_state[at] @ chain[at - 1]
+        physics = model.physics
+        if readings is None:
+            jacobian = chain[:, [physics.states.index(name) for name in physics.observed]]
+        else:
+            jacobian = readings[..., :count] @ chain
+            jacobian[..., count:] += readings[..., count:]
+        jacobian /= np.asarray(model.scales.observed_spread, float)[:, None]
+        sound = np.abs(jacobian.sum(axis=-1)) < 1e100
+    jacobian[~(sound & problem.present & (shot.errors < LARGEST_ERROR))] = 0
+    return jacobian
+
+
+@partial(jax.jit, static_argnames=("keys", "width"))
+def _step_jacobians(
+    model: Forecaster, weights: Weights, *rows: Any, keys: tuple[str, ...], width: int
+) -> tuple[jax.Array, jax.Array | None]:
+    """For each row, the derivatives of its step and of its reading by [state, shared, local]."""
+    count = len(model.physics.states)
+    forward = width <= 4 * count + 8
+    differentiate = jax.jacfwd if forward else jax.jacrev
+    integrator = replace(model.integrator, forward_mode=forward, remat=False)
+
+    def jacobians(local: Any, x: Any, interval: Any, arrived: Any) -> Any:
+        def step(change: jax.Array) -> jax.Array:
+            field = model.field(*perturbed(weights, local, keys, change[count:]))
+            return advance(field, integrator, x + change[:count], *interval, model.state_spread)
+
+        def reading(change: jax.Array) -> jax.Array:
+            t, state, u = arrived
+            params = model.params(*perturbed(weights, local, keys, change[count:]))
+            return model.physics.output(t, state + change[:count], u, params)
+
+        def at_zero(function: Any) -> jax.Array:
+            # A square root at zero has no slope to follow, but the other directions still do.
+            jacobian = differentiate(function)(jnp.zeros(width, x.dtype))
+            return jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+
+        return at_zero(step), None if model.physics.observe is None else at_zero(reading)
+
+    return jax.vmap(jacobians)(*rows)

@@ -1,0 +1,111 @@
+"""The weights that a least-squares step may change, as one vector."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from aphynity_jax.models.forecaster import Forecaster, Weights
+from aphynity_jax.models.param_space import per_run_slots
+
+
+class Unknowns:
+    """The chosen keys of the weights: those that all runs share, then each run's offsets.
+
+    Attributes:
+        keys: The shared keys.
+        shared: How many numbers they hold.
+        local: How many each run adds.
+        physical: Which entries of the vector are physical parameters.
+    """
+
+    def __init__(self, model: Forecaster, weights: Weights, free: tuple[str, ...]) -> None:
+        self.keys = tuple(sorted(key for key in free if key != "runs" and size_of(weights[key])))
+        self.shared = sum(size_of(weights[key]) for key in self.keys)
+        varying = per_run_slots(model.physics)
+        self.runs, self.local = len(weights["runs"]), len(varying) if "runs" in free else 0
+        vector = self.vector(weights)
+        self.lower, self.upper = np.full(len(vector), -np.inf), np.full(len(vector), np.inf)
+        self.physical = np.arange(len(vector)) >= self.shared
+        z, lower, upper = weights["physics"], model.space.lower, model.space.upper
+        if "physics" in self.keys:
+            where = self.span(weights, "physics")
+            self.lower[where], self.upper[where], self.physical[where] = lower, upper, True
+            if self.local:
+                # The offsets carry these; a free common value would repeat them.
+                self.lower[where[varying]] = self.upper[where[varying]] = z[varying]
+        if self.local:
+            self.lower[self.shared :] = np.tile((lower - z)[varying], self.runs)
+            self.upper[self.shared :] = np.tile((upper - z)[varying], self.runs)
+
+    def __len__(self) -> int:
+        return self.shared + self.runs * self.local
+
+    def span(self, weights: Weights, key: str) -> np.ndarray:
+        """Where a shared key lies in the vector."""
+        start = sum(size_of(weights[other]) for other in self.keys[: self.keys.index(key)])
+        return start + np.arange(size_of(weights[key]))
+
+    def vector(self, weights: Weights) -> np.ndarray:
+        leaves = jax.tree.leaves([weights[key] for key in self.keys])
+        return np.concatenate([*map(np.ravel, leaves), weights["runs"][:, : self.local].ravel()])
+
+    def moved(self, weights: Weights, step: np.ndarray) -> Weights:
+        runs = weights["runs"].astype(float)
+        runs[:, : self.local] += step[self.shared :].reshape(self.runs, self.local)
+        return shifted(weights, self.keys, step[: self.shared]) | {"runs": runs}
+
+    def gram(self, columns: np.ndarray, run: np.ndarray) -> np.ndarray:
+        """MᵀM, for rows of M that are [shared, this row's run's local, error].
+
+        The result has a row and a column for each unknown, and one more for the error.
+        """
+        if not self.local:
+            return columns.T @ columns
+        own = slice(self.shared, self.shared + self.local)
+        dense = np.delete(columns, own, axis=1)
+        scattered = block_columns(columns[:, own], run, self.runs)
+        mixed = scattered.T @ dense
+        gram = np.block([[dense.T @ dense, mixed.T], [mixed, (scattered.T @ scattered).toarray()]])
+        order = np.r_[: self.shared, self.shared + 1 : len(gram), self.shared]
+        return gram[np.ix_(order, order)]
+
+    def by_run(self, step: np.ndarray, run: np.ndarray) -> np.ndarray:
+        """For each of `run`, the [shared, local, 1] that multiplies its rows of M."""
+        local = step[self.shared :].reshape(self.runs, self.local)[run]
+        shared = np.broadcast_to(step[: self.shared], (len(run), self.shared))
+        return np.concatenate([shared, local, np.ones((len(run), 1))], axis=1)
+
+
+def size_of(tree: Any) -> int:
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def shifted(weights: Weights, keys: tuple[str, ...], step: Any) -> Weights:
+    """`weights` with a flat `step` added to the given keys."""
+    leaves, structure = jax.tree.flatten([weights[key] for key in keys])
+    ends = np.cumsum([np.size(leaf) for leaf in leaves], dtype=int)
+    moved = [
+        leaf + step[end - np.size(leaf) : end].reshape(np.shape(leaf))
+        for leaf, end in zip(leaves, ends, strict=True)
+    ]
+    return weights | dict(zip(keys, structure.unflatten(moved), strict=True))
+
+
+def perturbed(
+    weights: Weights, local: Any, keys: tuple[str, ...], step: jax.Array
+) -> tuple[Weights, jax.Array]:
+    """The weights and one run's `local` after a step of [shared, local]."""
+    shared = size_of([weights[key] for key in keys])
+    offsets = jnp.pad(step[shared:], (0, len(local) - (len(step) - shared)))
+    return shifted(weights, keys, step[:shared]), local + offsets
+
+
+def block_columns(values: np.ndarray, block: np.ndarray, blocks: int) -> sparse.csr_array:
+    """A matrix with each row of `values` in the columns of its own block."""
+    rows, width = values.shape
+    columns = block[:, None] * width + np.arange(width)
+    parts = (values.ravel(), columns.ravel(), np.arange(rows + 1) * width)
+    return sparse.csr_array(parts, shape=(rows, blocks * width))

@@ -1,0 +1,160 @@
+"""Algorithm 1 of the paper, as pure functions that can be jitted, vmapped and scanned.
+
+    for each epoch j:
+        for each batch:  θ ← θ − τ₁ ∇[λ_j L_traj(θ) + ‖F_a‖²]      (`step`)
+        λ_{j+1} = λ_j + τ₂ L_traj(θ)                               (`update_lambda`)
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from flax import struct
+
+from aphynity_jax.data.windows import Batch
+from aphynity_jax.models.forecaster import Forecaster, Weights
+from aphynity_jax.training.objective import Objective, losses
+
+# Shrinking F_a by a share s costs about s² in loss, so this λ leaves 0.1 % of the loss to it.
+_MULTIPLIER_LIMIT = 30.0
+
+
+@struct.dataclass
+class Trainer:
+    """What stays the same during training. Its numbers are traced, so it can be vmapped.
+
+    Attributes:
+        model: The hybrid model.
+        weights: Where training starts.
+        learning_rate: τ₁.
+        multiplier: λ₀.
+        multiplier_rate: τ₂.
+        loss_unit: What the trajectory loss is divided by.
+        physics_rate: Each physical parameter's share of τ₁.
+        steps: The length of the schedule.
+        objective: What is minimised.
+        free: The keys of the weights that train.
+        tuned: Anneal τ₁ along a cosine, and make τ₂ the share by which λ grows.
+    """
+
+    model: Forecaster
+    weights: Weights
+    learning_rate: Any
+    multiplier: Any
+    multiplier_rate: Any
+    loss_unit: Any
+    physics_rate: Any
+    steps: Any
+    objective: Objective = struct.field(pytree_node=False)
+    free: tuple[str, ...] = struct.field(pytree_node=False)
+    tuned: bool = struct.field(pytree_node=False)
+
+
+class TrainState(NamedTuple):
+    """What changes during training.
+
+    Attributes:
+        weights: The physical parameters and the networks.
+        optimiser: Adam's moments.
+        multiplier: λ.
+        step: Steps taken, those that were refused included.
+        key: Decides the batches.
+        best: The weights with the lowest validation score so far.
+        best_score: That score.
+        stopped: Whether further steps change nothing.
+    """
+
+    weights: Weights
+    optimiser: optax.OptState
+    multiplier: Any
+    step: Any
+    key: Any
+    best: Weights
+    best_score: Any
+    stopped: Any
+
+
+class StepInfo(NamedTuple):
+    """The batch's trajectory loss and ‖F_a‖² before the step, and whether the step was finite."""
+
+    loss: Any
+    norm: Any
+    finite: Any
+
+
+def init(trainer: Trainer, key: jax.Array) -> TrainState:
+    """The state before the first step. `key` is a JAX random key."""
+    weights = jax.tree.map(jnp.asarray, trainer.weights)
+    return TrainState(
+        weights=weights,
+        optimiser=_adam(trainer).init(weights),
+        multiplier=jnp.asarray(trainer.multiplier, trainer.model.dtype),
+        step=jnp.zeros((), jnp.int32),
+        key=jax.random.key_data(key),
+        best=weights,
+        best_score=jnp.full((), jnp.inf, trainer.model.dtype),
+        stopped=jnp.zeros((), bool),
+    )
+
+
+def step(trainer: Trainer, state: TrainState, batch: Batch) -> tuple[TrainState, StepInfo]:
+    """One Adam step on λ L_traj + ‖F_a‖². A step that is not finite is counted, but not taken."""
+
+    def lagrangian(free: Weights) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        trajectory, norm = losses(trainer.model, trainer.objective, state.weights | free, batch)
+        loss = trajectory / trainer.loss_unit
+        total = state.multiplier * loss + (0 if trainer.objective.norm == "none" else norm)
+        # Dividing by λ keeps Adam's moments valid while λ grows.
+        return total / state.multiplier if trainer.tuned else total, (loss, norm)
+
+    free = {key: state.weights[key] for key in trainer.free}
+    gradient, (loss, norm) = jax.grad(lagrangian, has_aux=True)(free)
+    gradient = jax.tree.map(jnp.zeros_like, state.weights) | gradient
+    direction, optimiser = _adam(trainer).update(gradient, state.optimiser)
+    weights = _descend(trainer, state, direction)
+
+    finite = _all_finite((loss, norm, weights, optimiser))
+    moved = state._replace(weights=weights, optimiser=optimiser)
+    state = _choose(finite & ~state.stopped, moved, state)
+    return state._replace(step=state.step + ~state.stopped), StepInfo(loss, norm, finite)
+
+
+def update_lambda(trainer: Trainer, state: TrainState, info: StepInfo) -> TrainState:
+    """Raise λ by τ₂ times the loss. `info` is one step's, or an epoch's mean."""
+    if trainer.objective.fixed_multiplier:
+        return state
+    raised = state.multiplier + trainer.multiplier_rate * info.loss
+    if trainer.tuned:
+        # The paper's rule stalls as the loss falls. Growth by a share does not, so it needs an end.
+        grown = state.multiplier * (1 + trainer.multiplier_rate)
+        raised = jnp.clip(multiplier_limit(info.loss, info.norm), state.multiplier, grown)
+    accepted = _all_finite((raised, info.loss, info.norm)) & ~state.stopped
+    return state._replace(multiplier=jnp.where(accepted, raised, state.multiplier))
+
+
+def multiplier_limit(loss: Any, norm: Any) -> Any:
+    """The λ past which a larger one would not improve the fit."""
+    return _MULTIPLIER_LIMIT * (norm / (loss + 1e-20)) ** 0.5
+
+
+def _adam(trainer: Trainer) -> optax.GradientTransformation:
+    return optax.scale_by_adam(b2=0.99, eps=1e-12) if trainer.tuned else optax.scale_by_adam()
+
+
+def _descend(trainer: Trainer, state: TrainState, direction: Any) -> Weights:
+    rate = trainer.learning_rate
+    if trainer.tuned:
+        done = (state.step + 0.5).astype(trainer.model.dtype) / trainer.steps
+        rate *= jnp.minimum(done * 30, 1) * (1 + jnp.cos(jnp.pi * jnp.minimum(done, 1))) / 2
+    direction = direction | {"physics": direction["physics"] * trainer.physics_rate}
+    weights = jax.tree.map(lambda weight, slope: weight - rate * slope, state.weights, direction)
+    return trainer.model.bounded(weights)
+
+
+def _all_finite(tree: Any) -> jax.Array:
+    return jnp.isfinite(jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])).all()
+
+
+def _choose(condition: jax.Array, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

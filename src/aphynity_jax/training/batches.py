@@ -1,0 +1,48 @@
+"""Batches of windows, drawn on the host so that the data need not fit on a device."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from aphynity_jax.data.windows import Batch, Windows, gather, sliding, tile
+from aphynity_jax.estimation.track import Track
+
+
+@dataclass(frozen=True, eq=False)
+class Batches:
+    """Call it with a random key and a count, for that many batches stacked on a first axis."""
+
+    track: Track
+    window: int
+    size: int
+    dtype: Any
+    tuned: bool
+    openings: np.ndarray | None
+
+    def __call__(self, key: jax.Array, count: int) -> Batch:
+        return self.gather(self.draw(np.asarray(jax.random.key_data(key)).tolist(), count))
+
+    def draw(self, seed: list[int], count: int) -> Windows:
+        """The windows of `count` batches, from shuffled passes over the data."""
+        overlapping = self.tuned and not self.track.estimated
+        windows = (sliding if overlapping else tile)(self.track.table, self.window)
+        rng, needed = np.random.default_rng(seed), count * self.size
+        passes = [rng.permutation(len(windows)) for _ in range(-(-needed // len(windows)))]
+        return windows[np.concatenate(passes)[:needed]]
+
+    def gather(self, windows: Windows) -> Batch:
+        rows = windows.rows(self.window)
+        # The last row of one window is the first of the next.
+        states = self.track.at(rows[:, :-1] if self.tuned else rows)
+        batch = gather(self.track.table, windows, self.window, states, self.dtype)
+        if self.openings is not None:
+            batch = batch._replace(opening=self.openings[batch.run])
+        count = len(windows) // self.size
+        return jax.tree.map(lambda a: a.reshape(count, self.size, *a.shape[1:]), batch)
+
+    @property
+    def values_in_one(self) -> int:
+        frames = 2 * (self.window + 1) + (0 if self.openings is None else self.openings.shape[1])
+        return self.size * frames * self.track.table.row_size

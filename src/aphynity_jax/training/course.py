@@ -1,0 +1,157 @@
+"""Everything that is settled before the networks train, the fit of the physics alone included."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from aphynity_jax.data.trajectories import Trajectories
+from aphynity_jax.errors import AphynityError
+from aphynity_jax.estimation.physics_fit import PhysicsFit, fit_physics, track_of
+from aphynity_jax.estimation.track import Track
+from aphynity_jax.models.encoder import Encoder, settle_encoder
+from aphynity_jax.models.forecaster import Forecaster, Weights, cast
+from aphynity_jax.models.param_space import ParamSpace, per_run_slots
+from aphynity_jax.models.physics import Physics
+from aphynity_jax.models.residual import Residual, settle
+from aphynity_jax.models.scales import Scales
+from aphynity_jax.numerics.batch_norm import BATCH_AXIS
+from aphynity_jax.training.plan import Stage, needs_remat, plan
+from aphynity_jax.training.rows import Rows, arrange
+from aphynity_jax.training.scaling import first_scales, needs_float64, with_hidden_scales
+from aphynity_jax.training.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """
+    Attributes:
+        model: With every tier, and the sub-steps and scales of its states chosen.
+        rows: The data.
+        settings: The user's.
+        physics_fit: None where training starts from the guesses.
+        weights: The physical parameters that training starts from.
+        track: The training states that go with them.
+        stages: What is left to do.
+    """
+
+    model: Forecaster
+    rows: Rows
+    settings: Settings
+    physics_fit: PhysicsFit | None
+    weights: Weights
+    track: Track
+    stages: tuple[Stage, ...]
+
+    def first_weights(self, seed: int) -> Weights:
+        """`weights`, with networks that `seed` decides."""
+        fresh = _fresh_weights(self.model, self.rows, seed)
+        runs = self.weights["runs"] if self.model.encoder is None else fresh["runs"]
+        return cast(fresh | {"physics": self.weights["physics"], "runs": runs}, self.model.dtype)
+
+    @property
+    def pull(self) -> float:
+        """The variance of an error, against which hidden starts are kept in their usual range."""
+        return 0.0 if self.physics_fit is None else 0.1 * self.physics_fit.short.loss
+
+    @cached_property
+    def openings(self) -> tuple[np.ndarray, np.ndarray]:
+        """What the encoder reads of each training and validation run."""
+        assert self.model.encoder is not None and self.rows.validation is not None
+        tables, frames = (self.rows.train, self.rows.validation), self.model.encoder.frames
+        return cast(tuple(table.openings(frames) for table in tables), self.model.dtype)
+
+
+def lay_out(
+    physics: Physics,
+    data: Trajectories,
+    residual: Residual | None,
+    validation: Trajectories | None,
+    encoder: Encoder | None,
+    settings: Settings,
+) -> tuple[Forecaster, Rows]:
+    """Check the arguments, split the data, and build the model. This takes no time."""
+    _check(physics, data, validation, encoder, settings)
+    boundary = None
+    if data.grid_shape:
+        boundary = "neumann" if physics.grid is None else physics.grid.boundary
+    tiers, varying = settle(residual, physics, boundary), len(per_run_slots(physics))
+    encoder = encoder and settle_encoder(encoder, varying, boundary)
+    scales = Scales.ones(physics, len(tiers))
+    model = Forecaster(ParamSpace.of(physics), scales, physics, tiers, encoder, settings.integrator())
+    trains = bool(tiers or model.has_learned or encoder or not settings.tuned)
+    by_run = not varying or encoder is not None
+    rows = arrange(physics, data, validation, settings, hold_out=trains, by_run=by_run)
+    if settings.tuned:
+        model = replace(model, scales=first_scales(physics, rows.train, rows.survey, len(tiers)))
+
+    single = cast(model, np.float32)
+    weights = _fresh_weights(single, rows, seed=0)
+    jax.eval_shape(_evaluate, single, weights, *_row(single, rows))
+    double = settings.float64
+    if double is None:
+        double = jax.config.jax_enable_x64 or needs_float64(model, weights, rows.train, rows.survey)
+    return cast(model, np.float64 if double else np.float32), rows
+
+
+def chart(model: Forecaster, rows: Rows, settings: Settings) -> Course:
+    """Fit the physics alone, and plan the rest."""
+    weights, fitted = _fresh_weights(model, rows, seed=0), None
+    track = track_of(model, rows.train, rows.estimated)
+    if settings.tuned:
+        runs = np.zeros((len(rows.train.data), model.local_size))
+        # On a clean grid, longer windows cost much and say little more about the physics.
+        rungs = rows.ladder[: 1 if rows.train.data.grid_shape and not rows.estimated else None]
+        fitted = fit_physics(
+            model.first_tiers(0),
+            weights | {"runs": runs},
+            rows.train,
+            rungs,
+            estimated=rows.estimated,
+            starts=settings.starts,
+            choose_substeps=settings.substeps is None and not model.integrator.adaptive,
+        )
+        weights, track = fitted.short.weights, fitted.short.track
+        scales = with_hidden_scales(model.scales, model.physics, track)
+        model = replace(model, integrator=fitted.model.integrator, scales=scales)
+    stages = plan(model, weights, rows, settings)
+    if settings.remat is None:
+        remat = needs_remat(stages, rows.train.row_size, model.integrator.substeps)
+        model = replace(model, integrator=replace(model.integrator, remat=remat))
+    return Course(model, rows, settings, fitted, weights, track, stages)
+
+
+def _row(model: Forecaster, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    x = np.zeros((*rows.train.data.grid_shape, len(model.physics.states)))
+    return cast((x, rows.train.u[0]), model.dtype)
+
+
+def _fresh_weights(model: Forecaster, rows: Rows, seed: int) -> Weights:
+    weights = model.init_weights(jax.random.key(seed), *_row(model, rows), len(rows.train.data))
+    return cast(weights, model.dtype)
+
+
+def _evaluate(model: Forecaster, weights: Weights, x: jax.Array, u: jax.Array) -> jax.Array:
+    """Run the user's functions once, so that their faults show before any training."""
+    local, t = np.zeros(model.local_size, x.dtype), x.sum()
+    model.physics.output(t, x, u, model.params(weights, local))
+    return jax.vmap(model.field(weights, local), axis_name=BATCH_AXIS)(t[None], x[None], u[None])
+
+
+def _check(
+    physics: Physics,
+    data: Trajectories,
+    validation: Trajectories | None,
+    encoder: Encoder | None,
+    settings: Settings,
+) -> None:
+    if not isinstance(physics, Physics):
+        raise AphynityError(f"physics must be a Physics, not {type(physics).__name__}.")
+    if not isinstance(settings, Settings):
+        raise AphynityError(f"settings must be a Settings, not {type(settings).__name__}.")
+    if encoder is not None and not isinstance(encoder, Encoder):
+        raise AphynityError(f"encoder must be an Encoder, not {type(encoder).__name__}.")
+    physics.check(data)
+    if validation is not None:
+        physics.check(validation, data.grid_shape)

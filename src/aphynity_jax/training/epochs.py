@@ -1,0 +1,83 @@
+"""An epoch of gradient steps, for one fit or vmapped over several."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from aphynity_jax.data.windows import Batch
+from aphynity_jax.training.algorithm import StepInfo, Trainer, TrainState, step, update_lambda
+from aphynity_jax.training.devices import Placement
+from aphynity_jax.training.member import Member
+from aphynity_jax.training.plan import Stage
+
+_VALUES_IN_A_CALL = 2**22
+
+
+class Sums(NamedTuple):
+    """The loss, the norm and the count of finite steps: since λ last changed, and in the epoch."""
+
+    period: jax.Array
+    epoch: jax.Array
+
+
+def gradient_epoch(
+    members: Sequence[Member],
+    stage: Stage,
+    position: tuple[int, int],
+    placement: Placement,
+    advance: Callable[[float], None],
+) -> list[tuple[Member, float]]:
+    """Each member after the epoch at `position` (stage, epoch), and its mean loss."""
+    epoch = position[1]
+    count = stage.steps_by(epoch + 1) - stage.steps_by(epoch)
+    sources = [member.batches(stage) for member in members]
+    # Decided by the seed and the position alone, so that a resumed fit sees the same batches.
+    seeds = ([*member.state.key.tolist(), *position] for member in members)
+    drawn = [source.draw(seed, count) for source, seed in zip(sources, seeds, strict=True)]
+    most = _VALUES_IN_A_CALL // (sources[0].values_in_one * len(members))
+    size = int(np.clip(most, 1, -(-stage.steps // stage.epochs)))
+
+    zeros = np.zeros(3, members[0].course.model.dtype)
+    trainer = placement.members([member.trainer(stage) for member in members])
+    carry = placement.members([(member.state, Sums(zeros, zeros)) for member in members])
+    for done in range(0, count, size):
+        chosen = np.arange(done * stage.batch_size, (done + size) * stage.batch_size)
+        batches = [s.gather(w[chosen % len(w)]) for s, w in zip(sources, drawn, strict=True)]
+        steps = min(size, count - done)
+        # The last call overlapped the gathering. Waiting for it now keeps one set of batches alive.
+        carry = jax.block_until_ready(carry)
+        run = _run_each if placement.stacked else _run
+        carry = run(trainer, carry, placement.batches(batches), steps, stage.period)
+        advance(steps / count)
+
+    results = []
+    for member, (state, sums) in zip(members, placement.collect(carry, len(members)), strict=True):
+        loss, _, finite = sums.epoch
+        failed = bool(member.progress.diverged or not (finite or member.state.stopped))
+        member = member.updated(**state._asdict() | {"stopped": state.stopped | failed})
+        mean = loss / finite * member.progress.loss_unit if finite else np.nan
+        results.append((member.updated(diverged=failed), float(mean)))
+    return results
+
+
+def run_steps(trainer: Trainer, carry: Any, batches: Batch, steps: int, period: int) -> Any:
+    """Take `steps` steps, one for each of the first batches, and update λ every `period`."""
+
+    def one(i: Any, carry: tuple[TrainState, Sums]) -> tuple[TrainState, Sums]:
+        state, sums = carry
+        state, info = step(trainer, state, jax.tree.map(lambda a: a[i], batches))
+        figures = jnp.where(info.finite, jnp.stack([info.loss, info.norm, info.finite]), 0)
+        loss, norm, count = total = sums.period + figures
+        due = state.step % period == 0
+        raised = update_lambda(trainer, state, StepInfo(loss / count, norm / count, count > 0))
+        state = state._replace(multiplier=jnp.where(due, raised.multiplier, state.multiplier))
+        return state, Sums(jnp.where(due, 0, total), sums.epoch + figures)
+
+    return jax.lax.fori_loop(0, steps, one, carry)
+
+
+_run = jax.jit(run_steps)
+_run_each = jax.jit(jax.vmap(run_steps, in_axes=(0, 0, 0, None, None)))

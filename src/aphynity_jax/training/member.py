@@ -1,0 +1,170 @@
+"""One fit under way: all that a checkpoint holds, and the steps of it that run on the host."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from aphynity_jax.estimation.marquardt import FIRST_DAMPING, Solution, minimise
+from aphynity_jax.estimation.physics_fit import track_of
+from aphynity_jax.estimation.shooting import Shooting
+from aphynity_jax.estimation.simulation import encode
+from aphynity_jax.estimation.track import Track
+from aphynity_jax.models.forecaster import Forecaster, Weights, cast
+from aphynity_jax.training.algorithm import Trainer, TrainState, init
+from aphynity_jax.training.batches import Batches
+from aphynity_jax.training.course import Course
+from aphynity_jax.training.plan import Stage
+
+HISTORY = ("step", "tiers", "window", "loss", "validation", "multiplier", "residual_norm")
+
+
+class Progress(NamedTuple):
+    """Host arrays whose shapes the course decides.
+
+    Attributes:
+        state: Of Algorithm 1.
+        output: (tier, state), the scale of each tier that has begun.
+        useful: (tier,) whether it has improved the validation score.
+        loss_unit: The loss before the current tier.
+        physics_rate: Each physical parameter's share of the learning rate.
+        train_states: The estimated states, if any.
+        validation_states: Likewise.
+        validation_runs: The per-run values of validation runs that do not train.
+        damping: Of least squares.
+        idle: Epochs since the validation score improved.
+        diverged: Whether a whole epoch gave nothing finite.
+        history: (epoch, `HISTORY` then z); NaN for an epoch that was not run.
+    """
+
+    state: TrainState
+    output: np.ndarray
+    useful: np.ndarray
+    loss_unit: np.ndarray
+    physics_rate: np.ndarray
+    train_states: np.ndarray | None
+    validation_states: np.ndarray | None
+    validation_runs: np.ndarray
+    damping: np.ndarray
+    idle: np.ndarray
+    diverged: np.ndarray
+    history: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """A course, and how far one seed has come along it."""
+
+    course: Course
+    progress: Progress
+
+    @classmethod
+    def begin(cls, course: Course, seed: int) -> "Member":
+        model, held, weights = course.model, course.rows.validation, course.first_weights(seed)
+        assert held is not None
+        epochs = sum(stage.epochs for stage in course.stages)
+        rate, stage = np.ones(len(weights["physics"])), course.stages[0]
+        trainer = _trainer(course, stage, model, weights, np.ones(()), rate)
+        progress = Progress(
+            state=jax.device_get(jax.jit(init)(trainer, jax.random.key(seed))),
+            output=np.ones_like(model.scales.output, float),
+            useful=np.zeros(len(model.tiers), bool),
+            loss_unit=np.ones(()),
+            physics_rate=rate,
+            train_states=course.track.states,
+            validation_states=track_of(model, held, course.rows.estimated).states,
+            validation_runs=np.zeros((len(held.data), model.local_size)),
+            damping=np.array(FIRST_DAMPING),
+            idle=np.zeros((), int),
+            diverged=np.zeros((), bool),
+            history=np.full((epochs, len(HISTORY) + len(rate)), np.nan),
+        )
+        return cls(course, progress)
+
+    @property
+    def state(self) -> TrainState:
+        return self.progress.state
+
+    @property
+    def train(self) -> Track:
+        return replace(self.course.track, states=self.progress.train_states)
+
+    @property
+    def validation(self) -> Track:
+        assert self.course.rows.validation is not None
+        names = self.course.model.physics.states
+        return Track(self.course.rows.validation, names, self.progress.validation_states)
+
+    def updated(self, **changes: Any) -> "Member":
+        """With fields of the progress or of its state changed. Each keeps its type."""
+
+        def changed(record: Any) -> Any:
+            keep_type = partial(jax.tree.map, lambda old, new: np.asarray(new, old.dtype))
+            names = [name for name in record._fields if name in changes]
+            return record._replace(**{n: keep_type(getattr(record, n), changes[n]) for n in names})
+
+        assert set(changes) <= {*Progress._fields, *TrainState._fields}
+        progress = changed(self.progress)
+        return replace(self, progress=progress._replace(state=changed(progress.state)))
+
+    def model(self, tiers: int, selected: int = 0) -> Forecaster:
+        """With `tiers` tiers. Any of the first `selected` that did not help is switched off."""
+        model, on = self.course.model, self.progress.useful.copy()
+        on[selected:] = True
+        scales = replace(model.scales, output=self.progress.output * on[:, None])
+        return cast(replace(model, scales=scales), model.dtype).first_tiers(tiers)
+
+    def stage_model(self, stage: Stage) -> Forecaster:
+        return self.model(stage.tiers, max(stage.tiers - 1, 0) if self.course.settings.tuned else 0)
+
+    def trainer(self, stage: Stage) -> Trainer:
+        numbers = (self.state.weights, self.progress.loss_unit, self.progress.physics_rate)
+        return _trainer(self.course, stage, self.stage_model(stage), *numbers)
+
+    def batches(self, stage: Stage) -> Batches:
+        model, tuned = self.course.model, self.course.settings.tuned
+        openings = self.course.openings[0] if model.encoder else None
+        return Batches(self.train, stage.window, stage.batch_size, model.dtype, tuned, openings)
+
+    def localised(self, weights: Weights, validation: bool = False) -> Weights:
+        """With `weights["runs"]` holding the `local` of each training or validation run."""
+        model = self.course.model
+        if model.encoder is not None:
+            return weights | {"runs": encode(model, weights, self.course.openings[validation])}
+        if validation and self.validates_other_runs:
+            return weights | {"runs": self.progress.validation_runs}
+        return weights
+
+    @property
+    def validates_other_runs(self) -> bool:
+        return self.validation.table.data is not self.train.table.data
+
+    def shooting(self, model: Forecaster, track: Track, window: int) -> Shooting:
+        return Shooting.tiled(model, track, window, pull=self.course.pull)
+
+    def follow(self, model: Forecaster, weights: Weights, window: int, iterations: int) -> Solution:
+        """Estimate the training states again, for other weights."""
+        problem = self.shooting(model, self.train, window)
+        return minimise(problem, self.localised(weights), iterations=iterations, tolerance=1e-2)
+
+
+def _trainer(
+    course: Course, stage: Stage, model: Forecaster, weights: Weights, unit: Any, rate: Any
+) -> Trainer:
+    settings = course.settings
+    trainer = Trainer(
+        model=model,
+        weights=weights,
+        learning_rate=settings.learning_rate * stage.rate,
+        multiplier=settings.multiplier,
+        multiplier_rate=settings.multiplier_rate,
+        loss_unit=unit,
+        physics_rate=rate,
+        steps=stage.steps,
+        objective=settings.objective,
+        free=stage.free,
+        tuned=settings.tuned,
+    )
+    return cast(trainer, model.dtype)

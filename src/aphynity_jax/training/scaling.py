@@ -1,0 +1,90 @@
+"""Choose the precision, and the sizes that bring states and the residual near one."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from aphynity_jax.data.survey import Survey, centre_and_spread, sample_rows
+from aphynity_jax.data.table import Table
+from aphynity_jax.estimation.shooting import LARGEST_ERROR, Shooting, Shot
+from aphynity_jax.estimation.track import Track
+from aphynity_jax.models.forecaster import Forecaster, Weights
+from aphynity_jax.models.physics import Physics
+from aphynity_jax.models.scales import Scales
+
+_SAMPLE_VALUES = 2**20
+
+
+def first_scales(physics: Physics, table: Table, found: Survey, tiers: int) -> Scales:
+    """From the observations alone. A hidden state takes the size of its `initial` value."""
+    centre, spread = [], []
+    for name in physics.states:
+        typical = physics.initial.get(name, 0.0)
+        at = physics.observed.index(name) if name in physics.observed else None
+        centre.append(typical if at is None else found.centre[at])
+        spread.append(abs(typical) or 1.0 if at is None else found.spread[at])
+    inputs = centre_and_spread(table.u[_sample(table)])
+    return replace(
+        Scales.ones(physics, tiers),
+        centre=np.append(centre, inputs[0]),
+        spread=np.append(spread, inputs[1]),
+        observed_centre=found.centre,
+        observed_spread=found.spread,
+    )
+
+
+def with_hidden_scales(scales: Scales, physics: Physics, track: Track) -> Scales:
+    """With each hidden state's size taken from its estimate."""
+    if not physics.hidden:
+        return scales
+    states = track.at(_sample(track.table)).reshape(-1, len(physics.states))
+    # Trimmed, since a window that says little about a hidden state may put it anywhere.
+    found = centre_and_spread(np.clip(states, *np.quantile(states, [0.02, 0.98], axis=0)))
+    hidden = np.flatnonzero(np.isin(physics.states, physics.hidden))
+    centre, spread = np.array(scales.centre), np.array(scales.spread)
+    centre[hidden], spread[hidden] = found[0][hidden], found[1][hidden]
+    return replace(scales, centre=centre, spread=spread)
+
+
+def missing_rate(problem: Shooting, shot: Shot) -> np.ndarray:
+    """For each state, the size of the derivative that would close the gaps between windows."""
+    windows, track = problem.windows, problem.tracked(shot)
+    spread = np.asarray(problem.model.state_spread, float)
+    span = track.table.t[windows.last] - track.table.t[windows.first]
+    with np.errstate(all="ignore"):
+        gaps = np.abs(shot.states[problem.entries.last] - track.at(windows.last)) / spread
+    gaps = np.where(gaps < LARGEST_ERROR, gaps, 1.0).reshape(len(windows), -1, len(spread))
+    joined = np.isin(windows.last, windows.first) | (not track.estimated)
+    squares = np.full(len(spread), 4 * shot.loss)
+    if joined.sum() >= 3:
+        squares = np.mean(gaps[joined] ** 2, axis=(0, 1))
+    return spread * np.clip(np.sqrt(squares), 1e-6, 3) / np.sqrt(np.mean(span**2))
+
+
+def needs_float64(model: Forecaster, weights: Weights, table: Table, found: Survey) -> bool:
+    """Whether single precision would blur the data, the clock or an adaptive solver's steps."""
+    sizes = np.concatenate([model.scales.spread, found.spread, model.space.unit])
+    if model.integrator.adaptive or np.any((sizes < 1e-15) | (sizes > 1e15)):
+        return True
+    if np.any(np.abs(found.centre) > 300 * found.spread):
+        return True
+    step = np.median(np.diff(table.t)[~table.opens[1:]])
+    return bool(np.abs(table.t).max() > 1e4 * step) and _reads_time(model, weights, table)
+
+
+def _reads_time(model: Forecaster, weights: Weights, table: Table) -> bool:
+    physics = model.physics
+    x = np.zeros((*table.data.grid_shape, len(physics.states)), np.float32)
+
+    def both(t: jax.Array, x: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+        params = model.params(weights, np.zeros(model.local_size))
+        return physics.rate(t, x, u, params), physics.output(t, x, u, params)
+
+    program = jax.make_jaxpr(both)(0.0, x, table.u[0]).jaxpr
+    used = [*program.outvars, *(value for step in program.eqns for value in step.invars)]
+    return any(value is program.invars[0] for value in used)
+
+
+def _sample(table: Table) -> np.ndarray:
+    return sample_rows(table, max(_SAMPLE_VALUES // table.row_size, 8))

@@ -1,0 +1,99 @@
+"""How a fit trains. Every setting has a general default, or is chosen from the data."""
+
+import math
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any, Literal
+
+import diffrax
+
+from aphynity_jax.errors import AphynityError, unknown_name
+from aphynity_jax.numerics.rollout import Integrator
+from aphynity_jax.numerics.solvers import RK4
+from aphynity_jax.training.objective import Objective
+
+INTERPOLATIONS = ("hold", "linear")
+PLATFORMS = ("cpu", "gpu", "tpu")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """None leaves a choice to the fit.
+
+    Attributes:
+        objective: What is minimised.
+        learning_rate: τ₁, Adam's step size.
+        multiplier: λ₀, the first weight of the trajectory loss against the residual's norm.
+        multiplier_rate: τ₂. The share by which λ grows at each update; unless `tuned`, the factor
+            of the loss that is added to it.
+        passes: The paper's N_iter: passes over the data between updates of λ.
+        steps: Gradient steps for each tier of the residual.
+        batch_size: Windows in a step.
+        window: The length of the shortest windows, in intervals.
+        polish: Finish a small network of an ODE by least squares, on ever longer windows.
+        starts: The most starting points that the fit of the physics tries.
+        max_rows: The most rows whose states are estimated. Longer data are thinned, then sampled.
+        tuned: If False, train as the paper does: from the guesses, on whole unscaled trajectories
+            that start at their first rows, at a constant rate.
+        solver: A diffrax solver. One with an error estimate chooses its own steps.
+        substeps: Steps of a fixed-step solver between rows.
+        rtol: An adaptive solver's relative tolerance.
+        atol: Its absolute tolerance, in standard deviations of each state.
+        remat: Recompute in the backward pass, to save memory.
+        input_interpolation: Whether inputs "hold" their value between rows, or are "linear".
+        float64: Compute in double precision. It is chosen where single precision would not do.
+        platform: "cpu", "gpu" or "tpu". An absent one is an error.
+        devices: How many devices share each batch. Default: one, or all in a distributed job.
+    """
+
+    objective: Objective = field(default_factory=Objective)
+    learning_rate: float = 1e-2
+    multiplier: float = 10.0
+    multiplier_rate: float = 0.3
+    passes: int | None = None
+    steps: int | None = None
+    batch_size: int | None = None
+    window: int | None = None
+    polish: bool = True
+    starts: int = 8
+    max_rows: int = 40_000
+    tuned: bool = True
+    solver: diffrax.AbstractSolver = field(default_factory=RK4)
+    substeps: int | None = None
+    rtol: float = 1e-6
+    atol: float = 1e-8
+    remat: bool | None = None
+    input_interpolation: Literal["hold", "linear"] = "hold"
+    float64: bool | None = None
+    platform: Literal["cpu", "gpu", "tpu"] | None = None
+    devices: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.objective, Objective):
+            raise AphynityError(f"objective must be an Objective, not {self.objective!r}.")
+        counts = ("passes", "steps", "batch_size", "window", "starts", "max_rows", "devices")
+        for name in (*counts, "substeps"):
+            value = getattr(self, name)
+            if value is None and name not in ("starts", "max_rows"):
+                continue
+            if not isinstance(value, Integral) or value < 1:
+                raise AphynityError(f"{name} must be a whole number from 1, not {value!r}.")
+        for name in ("learning_rate", "multiplier", "multiplier_rate"):
+            value = getattr(self, name)
+            may_be_zero = name == "multiplier_rate" and value == 0
+            if not (isinstance(value, Real) and (0 < value < math.inf or may_be_zero)):
+                raise AphynityError(f"{name} must be a positive number, not {value!r}.")
+        if self.input_interpolation not in INTERPOLATIONS:
+            raise unknown_name("input interpolation", self.input_interpolation, INTERPOLATIONS)
+        if self.platform is not None and self.platform not in PLATFORMS:
+            raise unknown_name("platform", self.platform, PLATFORMS)
+        self.integrator()
+
+    def integrator(self) -> Integrator:
+        return Integrator(self.solver, self.substeps or 1, bool(self.remat), self.rtol, self.atol)
+
+    def record(self) -> dict[str, Any]:
+        """The settings as values fit for JSON."""
+        values = {one.name: getattr(self, one.name) for one in fields(self)}
+        plain = {name: getattr(value, "item", lambda v=value: v)() for name, value in values.items()}
+        return plain | {"objective": vars(self.objective), "solver": type(self.solver).__name__}

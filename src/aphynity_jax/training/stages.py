@@ -1,0 +1,126 @@
+"""What happens to a fit as a stage opens, and in an epoch of least squares."""
+
+import jax
+import numpy as np
+
+from aphynity_jax.estimation.marquardt import FIRST_DAMPING, linearise, minimise
+from aphynity_jax.estimation.penalty import NormPenalty
+from aphynity_jax.estimation.shooting import Shooting, Shot
+from aphynity_jax.estimation.unknowns import Unknowns
+from aphynity_jax.training.algorithm import multiplier_limit
+from aphynity_jax.training.member import Member
+from aphynity_jax.training.plan import Stage
+from aphynity_jax.training.scaling import missing_rate
+from aphynity_jax.training.selection import score
+
+_POLISH_ITERATIONS = 6
+# The precision of a normal prior on each weight.
+_WEIGHT_PRIOR = 1.0
+_JACOBIAN_VALUES = 2**26
+
+
+def open_stage(member: Member, stage: Stage) -> Member:
+    """Reset the optimiser, go back to the best weights if need be, and size a new tier."""
+    state = member.state
+    member = member.updated(
+        optimiser=jax.tree.map(np.zeros_like, state.optimiser),
+        step=0,
+        idle=0,
+        damping=FIRST_DAMPING,
+        stopped=member.progress.diverged,
+    )
+    if not member.course.settings.tuned or member.progress.diverged:
+        return member
+    if stage.opens_tier:
+        return _open_tier(member.updated(weights=state.best), stage)
+    scores = member.progress.history[:, 4]
+    trained = stage.tiers == 0 or member.progress.useful[stage.tiers - 1]
+    if trained and scores[~np.isnan(scores)][-1] > 1.5 * state.best_score:
+        member = member.updated(weights=state.best)
+        solution = member.follow(member.stage_model(stage), state.best, member.course.rows.ladder[0], 5)
+        member = member.updated(train_states=solution.track.states)
+    return member
+
+
+def _open_tier(member: Member, stage: Stage) -> Member:
+    before, state = max(stage.tiers - 1, 0), member.state
+    model = member.model(before, before)
+    solution = member.follow(model, state.weights, stage.window, 5)
+    problem = member.shooting(model, member.train, stage.window)
+    output = member.progress.output.copy()
+    output[before : stage.tiers] = missing_rate(problem, solution.shot)
+    unit = max(solution.loss, 1e-12)
+    rate = member.progress.physics_rate
+    if before == 0:
+        rate = _physics_rate(problem, solution.shot, unit)
+        for _ in range(2):
+            member, found = score(member, model, state.weights)
+        member = member.updated(best_score=found)
+    return member.updated(
+        output=output,
+        loss_unit=unit,
+        physics_rate=rate,
+        train_states=solution.track.states,
+        multiplier=member.course.settings.multiplier,
+    )
+
+
+def _physics_rate(problem: Shooting, shot: Shot, unit: float) -> np.ndarray:
+    """Slow each parameter until its step changes the loss no more than a network's does."""
+    unknowns = Unknowns(problem.model, shot.weights, ("physics",))
+    if not len(unknowns):
+        return np.zeros(0)
+    curvature = np.diag(linearise(problem, shot, unknowns).reduced(1e-6))[:-1]
+    return np.sqrt(unit / np.maximum(curvature, unit))
+
+
+def polish(member: Member, stage: Stage) -> tuple[Member, float]:
+    """Some Levenberg-Marquardt steps on the objective, at the λ that the loss now calls for."""
+    model, state, objective = member.stage_model(stage), member.state, member.course.settings.objective
+    problem = member.shooting(model, member.train, stage.window)
+    width = len(Unknowns(model, state.weights, stage.free)) + 1
+    most = _JACOBIAN_VALUES // (width * len(model.physics.states) * (stage.window + 1))
+    if len(problem.windows) > max(most, 1):
+        windows = problem.windows.spread(max(most, 1))
+        problem = Shooting(model, member.train, windows, member.course.pull)
+    start = minimise(problem, state.weights, iterations=2, tolerance=0.02)
+    problem = Shooting(model, start.track, problem.windows, member.course.pull)
+
+    loss, relative = start.loss + 1e-20, objective.norm == "relative"
+    # The loss of the physics alone grows about as the square of the window, up to the variance.
+    growth = (stage.window / member.course.rows.ladder[0]) ** 2
+    unit = max(min(float(member.progress.loss_unit) * growth, 1.0), loss)
+    multiplier = float(state.multiplier)
+    if not objective.fixed_multiplier:
+        norm = NormPenalty(model, start.track, 0, 0, relative).norm(state.weights)
+        multiplier = max(multiplier, multiplier_limit(loss / unit, norm))
+    norm_weight = 0 if objective.norm == "none" else unit / multiplier
+    decay = _WEIGHT_PRIOR * loss / _independent_errors(problem, start.shot)
+    penalty = NormPenalty(model, start.track, norm_weight, decay, relative)
+    solution = minimise(
+        problem,
+        state.weights,
+        stage.free,
+        iterations=_POLISH_ITERATIONS,
+        penalty=penalty,
+        damping=float(member.progress.damping),
+        tolerance=1e-4,
+    )
+    member = member.updated(
+        weights=solution.weights,
+        train_states=solution.track.states,
+        multiplier=multiplier,
+        damping=solution.damping,
+        stopped=solution.converged,
+    )
+    return member, solution.loss
+
+
+def _independent_errors(problem: Shooting, shot: Shot) -> float:
+    """How many independent errors these are worth, by their correlation in time."""
+    errors = shot.errors - shot.errors.mean(axis=0)
+    spectrum = np.abs(np.fft.rfft(errors, 2 * len(errors), axis=0)) ** 2
+    covariance = np.fft.irfft(spectrum.sum(axis=1))[: len(errors)]
+    correlation = covariance / (covariance[0] + 1e-300)
+    lags = np.argmax(np.append(correlation, 0) < 0.05)
+    return problem.count / max(2 * correlation[:lags].sum() - 1, 1)
