@@ -63,7 +63,7 @@ def _layers(
     grid, inputs = x.shape[:-1], x.shape[-1]
     if boundary is not None and not 1 <= len(grid) <= 3:
         raise AphynityError(
-            f"A ConvNet needs a grid of 1 to 3 axes and then the channels, but got shape {x.shape}. "
+            f"A ConvNet needs a grid of 1 to 3 axes, then the channels, but got shape {x.shape}. "
             "Use an MLP for a state without a grid."
         )
     outputs = inputs if network.outputs is None else network.outputs

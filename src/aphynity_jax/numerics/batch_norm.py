@@ -2,13 +2,26 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 BATCH_AXIS = "batch"
 EPSILON = 1e-5
 
 
-def batch_norm(x: Array, scale: Array, bias: Array) -> Array:
+def batch_norm(
+    x: Float[Array, "channel point"],
+    scale: Float[Array, " channel"],
+    bias: Float[Array, " channel"],
+) -> Float[Array, "channel point"]:
     """Normalise each channel over its points and over the `vmap` named `BATCH_AXIS`."""
-    centred = x - lax.pmean(jnp.mean(x, 1), BATCH_AXIS)[:, None]
-    variance = lax.pmean(jnp.mean(centred**2, 1), BATCH_AXIS)
-    return centred * (scale * lax.rsqrt(variance + EPSILON))[:, None] + bias[:, None]
+    # The field is centred on a constant, and `drift`, which is zero, carries the mean's derivative.
+    # The gradient then takes two sums and one pass over the field, like a hand-written one.
+    mean = _mean(x)
+    centre = lax.stop_gradient(mean)
+    centred, drift = x - centre[:, None], mean - centre
+    gain = scale * lax.rsqrt(_mean(centred * centred) - drift**2 + EPSILON)
+    return centred * gain[:, None] + (bias - drift * gain)[:, None]
+
+
+def _mean(x: Array) -> Array:
+    return lax.pmean(jnp.mean(x, axis=1), BATCH_AXIS)

@@ -5,6 +5,7 @@ under differentiation. They are one JAX primitive here, rather than a `custom_vj
 mode works and so that a `vmap` over samples becomes one large product.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -16,13 +17,21 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Float
 
-from aphynity_jax.errors import unknown_name
+from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.numerics import shifted_products
-from aphynity_jax.numerics.padding import PADDINGS, per_axis
+from aphynity_jax.numerics.padding import PADDINGS, pad_axis, per_axis
 from aphynity_jax.numerics.shifted_products import Stencil
 
 # The primitive computes any one of these from the other two, which it takes in this order.
 _ROLES = ("input", "kernel", "output")
+_SHIFTED_PRODUCTS: dict[str, Callable[..., Array]] = {
+    "input": shifted_products.input_gradient,
+    "kernel": shifted_products.kernel_gradient,
+    "output": shifted_products.output,
+}
+# A larger batch goes a few samples at a time, so that its shifted copies stay in the cache.
+_MOST_POINTS_AT_ONCE = 2**15
+_SAMPLES_AT_ONCE = 4
 
 
 def convolve(
@@ -36,6 +45,11 @@ def convolve(
     The kernel has three taps along every axis of the grid, or no such axes to act pointwise.
     """
     sizes = tuple(grid) if kernel.ndim > 2 else ()
+    if kernel.shape[:-1] != (*(3,) * len(sizes), len(x)) or x.shape[1:] != (math.prod(grid),):
+        raise AphynityError(
+            f"Cannot convolve shape {x.shape} with a kernel of shape {kernel.shape} on the grid "
+            f"{tuple(grid)}. Give (inputs, points), and three taps an axis, then (inputs, outputs)."
+        )
     boundaries = per_axis(boundary, len(sizes)) if sizes else ()
     for name in boundaries:
         if name not in PADDINGS:
@@ -64,7 +78,9 @@ def _shape(a: Any, b: Any, *, result: str, stencil: Stencil) -> Any:
 def _stock_output(x: Array, kernel: Array, stencil: Stencil) -> Array:
     if not stencil.sizes:
         return jnp.einsum("bip,io->bop", x, kernel, precision="highest")
-    padded = shifted_products.padded(x, stencil)
+    padded = x.reshape(*x.shape[:2], *stencil.sizes)
+    for axis, name in enumerate(stencil.boundaries, start=2):
+        padded = pad_axis(padded, axis, 1, name)
     axes = "XYZ"[: len(stencil.sizes)]
     layout = (f"NC{axes}", f"{axes}IO", f"NC{axes}")
     y = lax.conv_general_dilated(
@@ -81,11 +97,21 @@ def _stock(a: Array, b: Array, *, result: str, stencil: Stencil) -> Array:
     return jax.linear_transpose(linear, _shape(a, b, result=result, stencil=stencil))(b)[0]
 
 
-_ON_CPU: dict[str, Callable[[Array, Array, Stencil], Array]] = {
-    "input": shifted_products.input_gradient,
-    "kernel": shifted_products.kernel_gradient,
-    "output": shifted_products.output,
-}
+def _on_cpu(a: Array, b: Array, *, result: str, stencil: Stencil) -> Array:
+    compute = partial(_SHIFTED_PRODUCTS[result], stencil=stencil)
+    samples, _, points = (b if result == "input" else a).shape
+    if not stencil.sizes or samples * points <= _MOST_POINTS_AT_ONCE:
+        return compute(a, b)
+    size = math.gcd(samples, _SAMPLES_AT_ONCE)
+
+    def chunks(fields: Array) -> Array:
+        return fields.reshape(-1, size, *fields.shape[1:])
+
+    if result == "kernel":
+        return lax.map(lambda pair: compute(*pair), (chunks(a), chunks(b))).sum(0)
+    if result == "input":
+        return lax.collapse(lax.map(partial(compute, a), chunks(b)), 0, 2)
+    return lax.collapse(lax.map(partial(compute, kernel=b), chunks(a)), 0, 2)
 
 
 @partial(jax.jit, static_argnames=("result", "stencil"))
@@ -93,7 +119,7 @@ def _compute(a: Array, b: Array, *, result: str, stencil: Stencil) -> Array:
     return lax.platform_dependent(
         a,
         b,
-        cpu=partial(_ON_CPU[result], stencil=stencil),
+        cpu=partial(_on_cpu, result=result, stencil=stencil),
         default=partial(_stock, result=result, stencil=stencil),
     )
 

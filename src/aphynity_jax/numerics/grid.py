@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from aphynity_jax.errors import AphynityError, unknown_name
-from aphynity_jax.numerics.padding import BOUNDARIES, pad_axis, per_axis
+from aphynity_jax.numerics.differences import Difference, sum_differences
+from aphynity_jax.numerics.padding import BOUNDARIES, per_axis
 
-# (order of accuracy, derivative) -> the weights at offsets 1, 2, ... The weights at negative
-# offsets follow by symmetry, and the centre's from the derivative of a constant being zero.
+# (order of accuracy, derivative) -> the weights at offsets 1, 2, ...
 _WEIGHTS = {
     (2, 1): (1 / 2,),
     (2, 2): (1.0,),
@@ -65,21 +65,7 @@ class Grid:
             raise AphynityError(
                 f"A field of shape {f.shape} has no axis {axis}. Use 0 to {f.ndim - 1}."
             )
-        axis %= f.ndim
-        spacing = self.spacing[axis] if isinstance(self.spacing, tuple) else self.spacing
-        weights = _WEIGHTS[self.order, n]
-        reach, size = len(weights), f.shape[axis]
-        padded = pad_axis(f, axis, reach, per_axis(self.boundary, f.ndim)[axis])
-
-        # Shifts, not a convolution: accelerators would run that in reduced precision.
-        terms = []
-        for offset, weight in enumerate(weights, start=1):
-            ahead = lax.slice_in_dim(padded, reach + offset, reach + offset + size, axis=axis)
-            behind = lax.slice_in_dim(padded, reach - offset, reach - offset + size, axis=axis)
-            # Differences come first, so that a large constant offset cancels exactly.
-            difference = ahead - behind if n % 2 else (ahead - f) + (behind - f)
-            terms.append(weight / spacing**n * difference)
-        return sum(terms[1:], terms[0])
+        return sum_differences(f, [self._difference(f, axis % f.ndim, n)])
 
     def gradient(self, f: Float[ArrayLike, "*grid"]) -> Float[Array, "*grid axis"]:
         """The first derivative along each axis, stacked on a new last axis."""
@@ -89,8 +75,17 @@ class Grid:
     def laplacian(self, f: Float[ArrayLike, "*grid"]) -> Float[Array, "*grid"]:
         """The sum of the second derivatives along every axis."""
         f = self._checked_field(f)
-        terms = [self.derivative(f, axis, 2) for axis in range(f.ndim)]
-        return sum(terms[1:], terms[0])
+        return sum_differences(f, [self._difference(f, axis, 2) for axis in range(f.ndim)])
+
+    def _difference(self, f: Array, axis: int, n: int) -> Difference:
+        spacing = self.spacing[axis] if isinstance(self.spacing, tuple) else self.spacing
+        weights = tuple(weight / spacing**n for weight in _WEIGHTS[self.order, n])
+        if f.shape[axis] < len(weights):
+            raise AphynityError(
+                f"This stencil needs at least {len(weights)} grid points along each axis, but one "
+                f"has {f.shape[axis]}. Use a finer grid or a lower order."
+            )
+        return Difference(axis - f.ndim, weights, n % 2 == 1, per_axis(self.boundary, f.ndim)[axis])
 
     def _checked_field(self, f: ArrayLike) -> Array:
         f = jnp.asarray(f)
@@ -100,7 +95,7 @@ class Grid:
                 f"Expected one scalar field with {' or '.join(map(str, allowed))} axes, but got "
                 f"shape {f.shape}. Pass one state at a time, as in x[..., 0]."
             )
-        return f
+        return f.astype(jnp.result_type(f, float))
 
 
 def _checked_spacing(spacing: object) -> float | tuple[float, ...]:

@@ -37,11 +37,6 @@ def pad_axis(values: Array, axis: int, width: int, boundary: str) -> Array:
         widths[axis] = (width, width)
         return jnp.pad(values, widths)
     size = values.shape[axis]
-    if size < width:
-        raise AphynityError(
-            f"This stencil needs at least {width} grid points along each axis, but one has "
-            f"{size}. Use a finer grid or a lower order."
-        )
     head = lax.slice_in_dim(values, 0, width, axis=axis)
     tail = lax.slice_in_dim(values, size - width, size, axis=axis)
     if boundary == "periodic":

@@ -1,13 +1,14 @@
 """Integrate a vector field over a sequence of sampling intervals."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
+import optimistix
 from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
@@ -25,7 +26,8 @@ class Integrator:
 
     Args:
         solver: Any diffrax solver of ODEs. One with an error estimate, such as `Tsit5` or the
-            implicit `Kvaerno5`, chooses its own steps.
+            implicit `Kvaerno5`, chooses its own steps. Newton's method then takes the place of
+            diffrax's default root finder, `VeryChord`.
         substeps: The number of equal steps that a fixed-step solver takes in each interval.
         remat: Recompute the field during the backward pass instead of storing its insides.
         rtol: The relative tolerance of an adaptive solver.
@@ -103,7 +105,7 @@ def rollout(
     u_start: Any,
     u_end: Any,
     scale: ArrayLike = 1.0,
-) -> Float[Array, "steps+1 *state"]:
+) -> Float[Array, "frames *state"]:
     """`x0`, then the state after each interval. Arguments are `advance`'s, one row an interval."""
     x0 = jnp.asarray(x0)
     x0 = x0.astype(jnp.result_type(x0, float))
@@ -142,7 +144,7 @@ def _adaptive_steps(
     scale = lax.stop_gradient(scale)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda fraction, y, _: rate(fraction, y * scale, None) / scale),
-        integrator.solver,
+        _with_newton(integrator.solver),
         t0=jnp.zeros((), x.dtype),
         t1=jnp.ones((), x.dtype),
         dt0=None,
@@ -158,3 +160,11 @@ def _adaptive_steps(
     )
     solved = solution.result == diffrax.RESULTS.successful
     return jnp.where(solved, solution.ys[0] * scale, jnp.nan)
+
+
+def _with_newton(solver: Any) -> Any:
+    # On stiff problems the chord method fails so often that it takes tens of times the steps.
+    if isinstance(getattr(solver, "root_finder", None), diffrax.VeryChord):
+        newton = diffrax.with_stepsize_controller_tols(optimistix.Newton)()
+        return replace(solver, root_finder=newton)
+    return solver

@@ -2,19 +2,24 @@
 
 XLA's own CPU convolution is slow with few channels, and its gradient is very slow inside a loop.
 Here the neighbours along some axes are stacked as extra input channels, and those along the other
-axes are added up from extra output channels. Fields are (batch, channel, point), with the grid
-flattened, so that every loop runs along contiguous points.
+axes are added up from extra output channels.
+
+Fields are (batch, channel, point) throughout, because XLA vectorises only loops along one long
+axis. So a shift is a slice of the flattened grid, corrected at the walls. A field starts with a
+margin at both ends, and each shift uses some of it up.
 """
 
 import math
 from collections.abc import Sequence
-from itertools import product
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from aphynity_jax.numerics.padding import MIRROR_SIGNS, pad_axis
+from aphynity_jax.numerics.padding import MIRROR_SIGNS
+
+_OFFSETS = (-1, 0, 1)
 
 
 class Stencil(NamedTuple):
@@ -24,93 +29,108 @@ class Stencil(NamedTuple):
     boundaries: tuple[str, ...]
 
 
+class _Axis(NamedTuple):
+    size: int
+    stride: int
+    boundary: str
+    outermost: bool
+
+    @property
+    def reach(self) -> int:
+        """How far away a neighbour can be. The margin itself wraps the outermost axis."""
+        wraps = self.boundary == "periodic" and not self.outermost
+        return self.stride * (max(self.size - 1, 1) if wraps else 1)
+
+
 def output(x: Array, kernel: Array, stencil: Stencil) -> Array:
     """The convolution itself."""
-    return _flat(_correlate(padded(x, stencil), kernel))
+    summed, stacked = _split_axes(stencil, *kernel.shape[-2:])
+    return _multiply(_as_matrix(kernel, summed), x, stacked, summed, transposed=False)
 
 
 def input_gradient(kernel: Array, cotangent: Array, stencil: Stencil) -> Array:
-    """The transpose of `output` in its input: a convolution with the flipped kernel."""
-    y = _on_grid(cotangent, stencil)
-    for axis, name in enumerate(stencil.boundaries, start=2):
-        # A mirror is not its own transpose: find its ghost cells' gradient, then fold that in.
-        y = pad_axis(y, axis, 2, "zeros") if name in MIRROR_SIGNS else pad_axis(y, axis, 1, name)
-    x = _correlate(y, jnp.flip(kernel, range(len(stencil.sizes))).mT)
-    for axis, name in enumerate(stencil.boundaries, start=2):
-        if name in MIRROR_SIGNS:
-            x = _fold(x, axis, MIRROR_SIGNS[name])
-    return _flat(x)
+    """The transpose of `output` in its input."""
+    summed, stacked = _split_axes(stencil, *kernel.shape[-2:])
+    return _multiply(_as_matrix(kernel, summed).T, cotangent, summed, stacked, transposed=True)
 
 
 def kernel_gradient(x: Array, cotangent: Array, stencil: Stencil) -> Array:
     """The transpose of `output` in its kernel."""
-    inputs, outputs = x.shape[1], cotangent.shape[1]
-    summed, stacked = _split_axes(len(stencil.sizes), inputs, outputs)
-    y = _on_grid(cotangent, stencil)
-    for axis in summed:
-        y = pad_axis(y, axis, 2, "zeros")
-    left, right = _flat(_stack(y, summed)), _flat(_stack(padded(x, stencil), stacked))
+    (_, inputs, points), outputs = x.shape, cotangent.shape[1]
+    summed, stacked = _split_axes(stencil, inputs, outputs)
+    left = _stack(_with_margin(cotangent, summed), summed, points, transposed=True)
+    right = _stack(_with_margin(x, stacked), stacked, points, transposed=False)
     matrix = jnp.matmul(left, right.mT, precision="highest").sum(0)
-    by_tap = matrix.reshape(3 ** len(summed), outputs, -1)[::-1].mT
+    by_tap = matrix.reshape(3 ** len(summed), outputs, -1).mT
     return by_tap.reshape(*(3,) * len(stencil.sizes), inputs, outputs)
 
 
-def padded(x: Array, stencil: Stencil) -> Array:
-    """A field on its grid, with one ghost cell at each end of each axis."""
-    x = _on_grid(x, stencil)
-    for axis, name in reversed(list(enumerate(stencil.boundaries, start=2))):
-        x = pad_axis(x, axis, 1, name)
-    return x
-
-
-def _correlate(x: Array, kernel: Array) -> Array:
-    """Without padding, so that each axis of the kernel loses two points."""
-    inputs, outputs = kernel.shape[-2:]
-    summed, stacked = _split_axes(kernel.ndim - 2, inputs, outputs)
-    x = _stack(x, stacked)
-    matrix = kernel.reshape(3 ** len(summed), -1, outputs).mT.reshape(-1, x.shape[1])
-    # One copy for each sample, or XLA would move the batch axis there and back.
-    y = jnp.matmul(lax.broadcast(matrix, (len(x),)), _flat(x), precision="highest")
-    y = y.reshape(len(x), -1, *x.shape[2:])
-    terms = [
-        _window(y[:, tap * outputs : (tap + 1) * outputs], summed, offsets)
-        for tap, offsets in enumerate(product(range(3), repeat=len(summed)))
-    ]
-    return sum(terms[1:], terms[0])
-
-
-def _split_axes(axes: int, inputs: int, outputs: int) -> tuple[range, range]:
+def _split_axes(stencil: Stencil, inputs: int, outputs: int) -> tuple[list[_Axis], list[_Axis]]:
     """The axes to add up after the product, and to stack before it, for the fewest channels."""
-    split = min(range(axes + 1), key=lambda n: 3**n * outputs + 3 ** (axes - n) * inputs)
-    return range(2, 2 + split), range(2 + split, 2 + axes)
+    axes = [
+        _Axis(size, math.prod(stencil.sizes[index + 1 :]), boundary, outermost=index == 0)
+        for index, (size, boundary) in enumerate(zip(*stencil, strict=True))
+    ]
+    split = min(range(len(axes) + 1), key=lambda n: 3**n * outputs + 3 ** (len(axes) - n) * inputs)
+    return axes[:split], axes[split:]
 
 
-def _stack(x: Array, axes: range) -> Array:
-    # One axis at a time: XLA does not fuse a concatenation of nine.
+def _as_matrix(kernel: Array, summed: Sequence[_Axis]) -> Array:
+    taps, outputs = 3 ** len(summed), kernel.shape[-1]
+    return kernel.reshape(taps, -1, outputs).mT.reshape(taps * outputs, -1)
+
+
+def _multiply(
+    matrix: Array, x: Array, stacked: list[_Axis], summed: list[_Axis], transposed: bool
+) -> Array:
+    points = x.shape[-1]
+    x = _stack(_with_margin(x, stacked + summed), stacked, points, transposed)
+    # One matrix for each sample, or XLA would move the batch axis there and back.
+    y = jnp.matmul(lax.broadcast(matrix, (len(x),)), x, precision="highest")
+    for axis in summed:
+        width = y.shape[1] // 3
+        behind, here, ahead = (
+            _shift(y[:, tap * width : (tap + 1) * width], axis, offset, points, transposed)
+            for tap, offset in enumerate(_OFFSETS)
+        )
+        y = behind + here + ahead
+    return y
+
+
+def _with_margin(x: Array, axes: Sequence[_Axis]) -> Array:
+    margin = sum(axis.reach for axis in axes)
+    wraps = any(axis.outermost and axis.boundary == "periodic" for axis in axes)
+    return jnp.pad(x, [(0, 0), (0, 0), (margin, margin)], "wrap" if wraps else "constant")
+
+
+def _stack(x: Array, axes: Sequence[_Axis], points: int, transposed: bool) -> Array:
     for axis in reversed(axes):
-        x = jnp.concatenate([_window(x, [axis], [offset]) for offset in range(3)], axis=1)
+        x = jnp.concatenate([_shift(x, axis, step, points, transposed) for step in _OFFSETS], 1)
     return x
 
 
-def _window(x: Array, axes: Sequence[int], offsets: Sequence[int]) -> Array:
-    start, stop = [0] * x.ndim, list(x.shape)
-    for axis, offset in zip(axes, offsets, strict=True):
-        start[axis], stop[axis] = offset, x.shape[axis] - 2 + offset
-    return lax.slice(x, start, stop)
+def _shift(x: Array, axis: _Axis, offset: int, points: int, transposed: bool) -> Array:
+    """Each point's neighbour at `offset` along an axis, or the transpose of that linear map."""
+    length = x.shape[-1] - 2 * axis.reach
+    position = (np.arange(length) - (length - points) // 2) // axis.stride % axis.size
 
+    def moved(steps: int) -> Array:
+        start = axis.reach + steps * axis.stride
+        return lax.slice_in_dim(x, start, start + length, axis=2)
 
-def _fold(x: Array, axis: int, sign: int) -> Array:
-    """The transpose of padding with one mirrored ghost cell."""
-    inner = lax.slice_in_dim(x, 1, -1, axis=axis)
-    position = lax.broadcasted_iota(int, inner.shape, axis)
-    first = jnp.where(position == 0, lax.index_in_dim(x, 0, axis), 0)
-    last = jnp.where(position == inner.shape[axis] - 1, lax.index_in_dim(x, -1, axis), 0)
-    return inner + sign * (first + last)
+    def at_wall(direction: int, there: Array, elsewhere: Array) -> Array:
+        wall = position == (axis.size - 1 if direction > 0 else 0)
+        return lax.select(lax.broadcast(wall, x.shape[:2]), there, elsewhere)
 
-
-def _on_grid(x: Array, stencil: Stencil) -> Array:
-    return x.reshape(*x.shape[:2], *stencil.sizes) if stencil.sizes else x
-
-
-def _flat(x: Array) -> Array:
-    return x.reshape(*x.shape[:2], math.prod(x.shape[2:]))
+    step = -offset if transposed else offset
+    shifted = moved(step)
+    if step == 0:
+        return shifted
+    zero = jnp.zeros_like(shifted)
+    if not axis.outermost:
+        beyond = moved(step * (1 - axis.size)) if axis.boundary == "periodic" else zero
+        shifted = at_wall(step, beyond, shifted)
+    if axis.boundary in MIRROR_SIGNS:
+        # A ghost cell mirrors the point at the wall: a diagonal term, which is its own transpose.
+        shifted += at_wall(offset, MIRROR_SIGNS[axis.boundary] * moved(0), zero)
+    return shifted

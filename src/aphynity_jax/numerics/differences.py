@@ -1,0 +1,76 @@
+"""Sums of central differences, as a linear JAX primitive that knows its own transpose.
+
+The transpose of a central difference is another central difference. Automatic differentiation
+would build it from many padded copies instead, which takes a CPU several times as long.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from aphynity_jax.numerics.padding import pad_axis
+
+# Transposing an odd derivative turns an even reflection into an odd one, and the other way round.
+_OPPOSITE = {"periodic": "periodic", "neumann": "dirichlet", "dirichlet": "neumann"}
+
+
+class Difference(NamedTuple):
+    """One stencil along an axis, which is counted from the end so that `vmap` leaves it alone.
+
+    The weights are those at offsets 1, 2, ... Those at negative offsets follow by symmetry, and
+    the centre's from the derivative of a constant being zero.
+    """
+
+    axis: int
+    weights: tuple[float, ...]
+    odd: bool
+    boundary: str
+
+    def transposed(self) -> "Difference":
+        if not self.odd:
+            return self
+        weights = tuple(-weight for weight in self.weights)
+        return self._replace(weights=weights, boundary=_OPPOSITE[self.boundary])
+
+
+def sum_differences(f: Array, differences: Sequence[Difference]) -> Array:
+    """Apply each stencil to `f`, and add the results."""
+    return _differences.bind(f, differences=tuple(differences))
+
+
+@partial(jax.jit, static_argnames="differences")
+def _compute(f: Array, *, differences: tuple[Difference, ...]) -> Array:
+    terms = []
+    for axis, weights, odd, boundary in differences:
+        reach, size = len(weights), f.shape[axis]
+        # Without the barrier, XLA builds the padded field once for each slice of it.
+        padded = lax.optimization_barrier(pad_axis(f, axis % f.ndim, reach, boundary))
+        # Shifts, not a convolution: accelerators would run that in reduced precision.
+        for offset, weight in enumerate(weights, start=1):
+            ahead = lax.slice_in_dim(padded, reach + offset, reach + offset + size, axis=axis)
+            behind = lax.slice_in_dim(padded, reach - offset, reach - offset + size, axis=axis)
+            # Differences come first, so that a large constant offset cancels exactly.
+            terms.append(weight * (ahead - behind if odd else (ahead - f) + (behind - f)))
+    return sum(terms[1:], terms[0])
+
+
+_differences = Primitive("central_differences")
+_differences.def_impl(_compute)
+_differences.def_abstract_eval(lambda f, differences: f)
+mlir.register_lowering(_differences, mlir.lower_fun(_compute, multiple_results=False))
+ad.deflinear2(
+    _differences,
+    lambda cotangent, f, differences: [
+        sum_differences(cotangent, [each.transposed() for each in differences])
+    ],
+)
+batching.primitive_batchers[_differences] = lambda operands, axes, differences: (
+    sum_differences(jnp.moveaxis(operands[0], axes[0], 0), differences),
+    0,
+)
