@@ -109,9 +109,15 @@ def _on_cpu(a: Array, b: Array, *, result: str, stencil: Stencil) -> Array:
 
     if result == "kernel":
         return lax.map(lambda pair: compute(*pair), (chunks(a), chunks(b))).sum(0)
-    if result == "input":
-        return lax.collapse(lax.map(partial(compute, a), chunks(b)), 0, 2)
-    return lax.collapse(lax.map(partial(compute, kernel=b), chunks(a)), 0, 2)
+    fields = chunks(b if result == "input" else a)
+
+    def write(index: Array, done: Array) -> Array:
+        chunk = compute(a, fields[index]) if result == "input" else compute(fields[index], b)
+        return lax.dynamic_update_index_in_dim(done, chunk, index, 0)
+
+    # Not `lax.map`, whose blank result depends on nothing: XLA would allocate each at the start.
+    blank = jnp.full(_shape(a, b, result=result, stencil=stencil).shape, fields[0, 0, 0, 0])
+    return lax.collapse(lax.fori_loop(0, len(fields), write, chunks(blank)), 0, 2)
 
 
 @partial(jax.jit, static_argnames=("result", "stencil"))
@@ -138,7 +144,7 @@ def _transpose(cotangent: Any, a: Any, b: Any, *, result: str, stencil: Stencil)
 
 
 def _batch(
-    operands: Sequence[Array], axes: Sequence[int | None], *, result: str, stencil: Stencil
+    operands: Sequence[Array], axes: Sequence[Any], *, result: str, stencil: Stencil
 ) -> tuple[Array, int]:
     roles = _operands(result)
     if result == "kernel" or axes[roles.index("kernel")] is not None:

@@ -105,7 +105,7 @@ def rollout(
     u_start: Any,
     u_end: Any,
     scale: ArrayLike = 1.0,
-) -> Float[Array, "frames *state"]:
+) -> Float[Array, "time ..."]:
     """`x0`, then the state after each interval. Arguments are `advance`'s, one row an interval."""
     x0 = jnp.asarray(x0)
     x0 = x0.astype(jnp.result_type(x0, float))

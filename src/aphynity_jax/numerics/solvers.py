@@ -7,7 +7,7 @@ import diffrax
 import jax
 from jaxtyping import PyTree
 
-Step = tuple[PyTree, None, dict[str, PyTree], None, diffrax.RESULTS]
+Step = tuple[PyTree, None, dict[str, PyTree], None, Any]
 
 
 class _ExplicitFourStage(diffrax.AbstractSolver):
