@@ -1,1 +1,70 @@
-"""Grey-box modelling."""
+"""Grey-box modelling: write the physics that you know, and learn the rest (APHYNITY).
+
+Names load on first use, so that the command line answers without waiting for JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from aphynity_jax.data.reading.read import read_data as read_data
+    from aphynity_jax.data.trajectories import Trajectories as Trajectories
+    from aphynity_jax.errors import AphynityError as AphynityError
+    from aphynity_jax.errors import AphynityWarning as AphynityWarning
+    from aphynity_jax.models.encoder import Encoder as Encoder
+    from aphynity_jax.models.networks import MLP as MLP
+    from aphynity_jax.models.networks import ConvNet as ConvNet
+    from aphynity_jax.models.param import Learned as Learned
+    from aphynity_jax.models.param import Param as Param
+    from aphynity_jax.models.physics import Physics as Physics
+    from aphynity_jax.models.residual import Residual as Residual
+    from aphynity_jax.numerics.grid import Grid as Grid
+    from aphynity_jax.numerics.solvers import RK4 as RK4
+    from aphynity_jax.numerics.solvers import RK38 as RK38
+    from aphynity_jax.runs.result import Result as Result
+    from aphynity_jax.training.algorithm import TrainState as TrainState
+    from aphynity_jax.training.algorithm import init as init
+    from aphynity_jax.training.algorithm import step as step
+    from aphynity_jax.training.algorithm import update_lambda as update_lambda
+    from aphynity_jax.training.fit import fit as fit
+    from aphynity_jax.training.objective import Objective as Objective
+    from aphynity_jax.training.prepare import prepare as prepare
+    from aphynity_jax.training.settings import Settings as Settings
+
+_HOMES = {
+    "AphynityError": "errors",
+    "AphynityWarning": "errors",
+    "ConvNet": "models.networks",
+    "Encoder": "models.encoder",
+    "Grid": "numerics.grid",
+    "Learned": "models.param",
+    "MLP": "models.networks",
+    "Objective": "training.objective",
+    "Param": "models.param",
+    "Physics": "models.physics",
+    "RK38": "numerics.solvers",
+    "RK4": "numerics.solvers",
+    "Residual": "models.residual",
+    "Result": "runs.result",
+    "Settings": "training.settings",
+    "TrainState": "training.algorithm",
+    "Trajectories": "data.trajectories",
+    "fit": "training.fit",
+    "init": "training.algorithm",
+    "prepare": "training.prepare",
+    "read_data": "data.reading.read",
+    "step": "training.algorithm",
+    "update_lambda": "training.algorithm",
+}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -14,7 +14,6 @@ from aphynity_jax.estimation.shooting import Shooting
 from aphynity_jax.estimation.substeps import MOST_SUBSTEPS, enough_substeps, with_substeps
 from aphynity_jax.estimation.track import Track
 from aphynity_jax.models.forecaster import Forecaster, Weights
-from aphynity_jax.models.param_space import per_run_slots
 
 # A parameter is biased by about this share when the solver is off by as much.
 SOLVER_TOLERANCE = 3e-4
@@ -90,7 +89,9 @@ def fit_physics(
 
     final, window = short, ladder[0]
     for steps in ladder[1:]:
-        longer = minimise(Shooting.tiled(model, final.track, steps), final.weights, free, iterations=30)
+        longer = minimise(
+            Shooting.tiled(model, final.track, steps), final.weights, free, iterations=30
+        )
         if longer.loss > min(10 * final.loss, 0.05) + 1e-8:
             # Chaos, or a missing term. Matching long windows must not spoil the short ones.
             again = Shooting.tiled(model, short.track, ladder[0])
@@ -111,16 +112,6 @@ def track_of(
     return Track.guessed(table, model.physics, dict(zip(names, values, strict=False)))
 
 
-def recentred(model: Forecaster, weights: Weights) -> Weights:
-    """The same parameters, with the common value of each per-run one at the runs' mean."""
-    varying = per_run_slots(model.physics)
-    if model.encoder or not len(varying):
-        return weights
-    z, mean = np.array(weights["physics"]), weights["runs"].mean(axis=0)
-    z[varying] += mean
-    return weights | {"physics": z, "runs": weights["runs"] - mean}
-
-
 def _some(substeps: int | None) -> int:
     if substeps is None:
         raise AphynityError(STIFF)
@@ -133,7 +124,9 @@ def _starting_points(
     """The guesses, then multiples of them; each with a typical value of every state."""
     physics, space, scales = model.physics, model.space, model.scales
     centre = np.asarray(scales.centre[: len(physics.states)], float)
-    unknown = np.array([name in physics.hidden and name not in physics.initial for name in physics.states])
+    unknown = np.array(
+        [name in physics.hidden and name not in physics.initial for name in physics.states]
+    )
     levels = (0.0, float(np.mean(np.abs(scales.observed_centre) + scales.observed_spread)), 1.0)
     levels = levels if unknown.any() else levels[:1]
     # Not the fit's seed: the physics alone has one answer.

@@ -44,7 +44,9 @@ def enough_substeps(
     with np.errstate(all="ignore"):
         rounding = 4 * np.finfo(model.dtype).eps * size(x).mean()
         for steps in _CHOICES:
-            coarse, fine = (np.asarray(_cross(single, shared, n, *rows)) for n in (steps, 2 * steps))
+            coarse, fine = (
+                np.asarray(_cross(single, shared, n, *rows)) for n in (steps, 2 * steps)
+            )
             change, error = size(fine - x), size(coarse - fine)
             # A few guessed states may lie where the field is undefined, whatever the step.
             usable = np.isfinite(change)

@@ -59,7 +59,9 @@ class Forecaster:
 
     def first_tiers(self, count: int) -> "Forecaster":
         """The model with only its narrowest tiers; with none, the physics alone."""
-        scales = replace(self.scales, gate=self.scales.gate[:count], output=self.scales.output[:count])
+        scales = replace(
+            self.scales, gate=self.scales.gate[:count], output=self.scales.output[:count]
+        )
         return replace(self, tiers=self.tiers[:count], scales=scales)
 
     @property

@@ -89,7 +89,10 @@ def _settle_one(
     readable = (*physics.states, *physics.inputs)
     reads = readable if residual.reads is None else tuple(residual.reads)
     writes = physics.states if residual.writes is None else tuple(residual.writes)
-    for kind, names, valid in (("state or input", reads, readable), ("state", writes, physics.states)):
+    for kind, names, valid in (
+        ("state or input", reads, readable),
+        ("state", writes, physics.states),
+    ):
         for name in names:
             if name not in valid:
                 raise unknown_name(kind, name, valid)

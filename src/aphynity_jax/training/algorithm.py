@@ -1,8 +1,8 @@
 """Algorithm 1 of the paper, as pure functions that can be jitted, vmapped and scanned.
 
-    for each epoch j:
-        for each batch:  θ ← θ − τ₁ ∇[λ_j L_traj(θ) + ‖F_a‖²]      (`step`)
-        λ_{j+1} = λ_j + τ₂ L_traj(θ)                               (`update_lambda`)
+for each epoch j:
+    for each batch:  θ ← θ − τ₁ ∇[λ_j L_traj(θ) + ‖F_a‖²]      (`step`)
+    λ_{j+1} = λ_j + τ₂ L_traj(θ)                               (`update_lambda`)
 """
 
 from typing import Any, NamedTuple
@@ -16,8 +16,8 @@ from aphynity_jax.data.windows import Batch
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.training.objective import Objective, losses
 
-# Shrinking F_a by a share s costs about s² in loss, so this λ leaves 0.1 % of the loss to it.
-_MULTIPLIER_LIMIT = 30.0
+# Once the loss's term is this many times the norm's, the norm only decides between equal fits.
+_DOMINANCE = 10.0
 
 
 @struct.dataclass
@@ -135,7 +135,7 @@ def update_lambda(trainer: Trainer, state: TrainState, info: StepInfo) -> TrainS
 
 def multiplier_limit(loss: Any, norm: Any) -> Any:
     """The λ past which a larger one would not improve the fit."""
-    return _MULTIPLIER_LIMIT * (norm / (loss + 1e-20)) ** 0.5
+    return _DOMINANCE * norm / (loss + 1e-20)
 
 
 def _adam(trainer: Trainer) -> optax.GradientTransformation:

@@ -79,7 +79,9 @@ def lay_out(
     tiers, varying = settle(residual, physics, boundary), len(per_run_slots(physics))
     encoder = encoder and settle_encoder(encoder, varying, boundary)
     scales = Scales.ones(physics, len(tiers))
-    model = Forecaster(ParamSpace.of(physics), scales, physics, tiers, encoder, settings.integrator())
+    model = Forecaster(
+        ParamSpace.of(physics), scales, physics, tiers, encoder, settings.integrator()
+    )
     trains = bool(tiers or model.has_learned or encoder or not settings.tuned)
     by_run = not varying or encoder is not None
     rows = arrange(physics, data, validation, settings, hold_out=trains, by_run=by_run)

@@ -26,7 +26,9 @@ def devices_for(settings: Settings) -> list[Any]:
         ) from None
     if jax.process_count() > 1:
         if settings.devices not in (None, len(found)):
-            raise AphynityError(f"A distributed job uses all its {len(found)} devices. Omit devices.")
+            raise AphynityError(
+                f"A distributed job uses all its {len(found)} devices. Omit devices."
+            )
         return found
     if (settings.devices or 1) > len(found):
         raise AphynityError(
@@ -82,7 +84,9 @@ class Placement:
 
         def put(leaf: Any) -> jax.Array:
             array = np.asarray(leaf)
-            return jax.make_array_from_callback(array.shape, sharding, array.__getitem__, array.dtype)
+            return jax.make_array_from_callback(
+                array.shape, sharding, array.__getitem__, array.dtype
+            )
 
         return jax.tree.map(put, tree)
 

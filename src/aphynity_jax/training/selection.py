@@ -72,5 +72,7 @@ def residual_norm(model: Forecaster, weights: Weights, track: Track, values: int
         return 0.0
     table = track.table
     rows = sample_rows(table, max(values // table.row_size, 8))
-    terms = residual_at(model, weights, track.at(rows), table.u[rows], weights["runs"][table.run[rows]])
+    terms = residual_at(
+        model, weights, track.at(rows), table.u[rows], weights["runs"][table.run[rows]]
+    )
     return float(np.square(terms, dtype=float).sum(axis=-1).mean())

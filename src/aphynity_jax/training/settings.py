@@ -95,5 +95,7 @@ class Settings:
     def record(self) -> dict[str, Any]:
         """The settings as values fit for JSON."""
         values = {one.name: getattr(self, one.name) for one in fields(self)}
-        plain = {name: getattr(value, "item", lambda v=value: v)() for name, value in values.items()}
+        plain = {
+            name: getattr(value, "item", lambda v=value: v)() for name, value in values.items()
+        }
         return plain | {"objective": vars(self.objective), "solver": type(self.solver).__name__}

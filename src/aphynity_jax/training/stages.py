@@ -37,7 +37,9 @@ def open_stage(member: Member, stage: Stage) -> Member:
     trained = stage.tiers == 0 or member.progress.useful[stage.tiers - 1]
     if trained and scores[~np.isnan(scores)][-1] > 1.5 * state.best_score:
         member = member.updated(weights=state.best)
-        solution = member.follow(member.stage_model(stage), state.best, member.course.rows.ladder[0], 5)
+        solution = member.follow(
+            member.stage_model(stage), state.best, member.course.rows.ladder[0], 5
+        )
         member = member.updated(train_states=solution.track.states)
     return member
 
@@ -76,7 +78,11 @@ def _physics_rate(problem: Shooting, shot: Shot, unit: float) -> np.ndarray:
 
 def polish(member: Member, stage: Stage) -> tuple[Member, float]:
     """Some Levenberg-Marquardt steps on the objective, at the λ that the loss now calls for."""
-    model, state, objective = member.stage_model(stage), member.state, member.course.settings.objective
+    model, state, objective = (
+        member.stage_model(stage),
+        member.state,
+        member.course.settings.objective,
+    )
     problem = member.shooting(model, member.train, stage.window)
     width = len(Unknowns(model, state.weights, stage.free)) + 1
     most = _JACOBIAN_VALUES // (width * len(model.physics.states) * (stage.window + 1))
@@ -87,13 +93,11 @@ def polish(member: Member, stage: Stage) -> tuple[Member, float]:
     problem = Shooting(model, start.track, problem.windows, member.course.pull)
 
     loss, relative = start.loss + 1e-20, objective.norm == "relative"
-    # The loss of the physics alone grows about as the square of the window, up to the variance.
-    growth = (stage.window / member.course.rows.ladder[0]) ** 2
-    unit = max(min(float(member.progress.loss_unit) * growth, 1.0), loss)
+    unit = float(member.progress.loss_unit)
     multiplier = float(state.multiplier)
     if not objective.fixed_multiplier:
         norm = NormPenalty(model, start.track, 0, 0, relative).norm(state.weights)
-        multiplier = max(multiplier, multiplier_limit(loss / unit, norm))
+        multiplier = max(multiplier_limit(loss / unit, norm), member.course.settings.multiplier)
     norm_weight = 0 if objective.norm == "none" else unit / multiplier
     decay = _WEIGHT_PRIOR * loss / _independent_errors(problem, start.shot)
     penalty = NormPenalty(model, start.track, norm_weight, decay, relative)

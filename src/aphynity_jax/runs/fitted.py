@@ -1,0 +1,99 @@
+"""A trained model, with what it must remember of its data in order to forecast."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from aphynity_jax.data.trajectories import Trajectory
+from aphynity_jax.errors import AphynityError, unknown_name
+from aphynity_jax.models.forecaster import Forecaster, Weights
+from aphynity_jax.models.param import Param
+from aphynity_jax.models.param_space import numeric_params, per_run_slots, slots
+
+
+class KnownRun(NamedTuple):
+    """A run that was fitted. Its name alone would not tell it from another `data.csv`."""
+
+    name: str
+    start: float
+    first_row: str
+
+    @classmethod
+    def of(cls, run: Trajectory) -> "KnownRun":
+        row = np.nan_to_num(np.asarray(run.x[0], np.float32))
+        return cls(run.name, float(run.t[0]), hashlib.sha256(row.tobytes()).hexdigest()[:16])
+
+    def continued_by(self, run: Trajectory) -> bool:
+        return run.name == self.name and (run.t[0] > self.start or KnownRun.of(run) == self)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """
+    Attributes:
+        model: The hybrid model.
+        weights: Its weights. `weights["runs"]` holds the `local` of each of `runs`.
+        runs: The runs that trained.
+        grid_shape: Empty for an ODE.
+        linear: Whether inputs are interpolated.
+        longest_step: Longer intervals are divided, so that the sub-steps stay accurate.
+        estimated: Whether states were estimated, and not read from the observations.
+        ladder: Lengths of windows, in intervals, that the model can follow.
+        loss: The mean squared error on the shortest, in variances of the observations.
+        reach: (2, states + inputs), the lowest and the highest values in training.
+    """
+
+    model: Forecaster
+    weights: Weights
+    runs: tuple[KnownRun, ...]
+    grid_shape: tuple[int, ...]
+    linear: bool
+    longest_step: float
+    estimated: bool
+    ladder: tuple[int, ...]
+    loss: float
+    reach: np.ndarray
+
+    def precision(self) -> Any:
+        """A context in which JAX keeps the model's floating type."""
+        return jax.enable_x64(self.model.dtype == np.float64)
+
+    def values(self, local: np.ndarray | None = None) -> dict[str, Any]:
+        """The numeric parameters, as floats and arrays. Per-run ones default to the runs' mean."""
+        physics, z = self.model.physics, np.array(self.weights["physics"], float)
+        varying = per_run_slots(physics)
+        z[varying] += (self.usual_local if local is None else local)[: len(varying)]
+        space = self.model.space
+        flat = np.asarray(space.unit, float) * np.sinh(np.clip(z, space.lower, space.upper))
+        free = {name: flat[where] for name, where in slots(physics).items()}
+        params = numeric_params(physics)
+        found = {name: free.get(name, params[name].arrays()[0]) for name in params}
+        return {name: value if value.ndim else float(value) for name, value in found.items()}
+
+    @property
+    def usual_local(self) -> np.ndarray:
+        return self.weights["runs"].mean(axis=0)
+
+    def with_values(self, values: Mapping[str, Any]) -> "Fitted":
+        """With some parameters set, in every run."""
+        physics, space = self.model.physics, self.model.space
+        params, where = numeric_params(physics), slots(physics)
+        z, runs, fixed = np.array(self.weights["physics"]), self.weights["runs"].copy(), {}
+        for name, value in values.items():
+            if name not in params:
+                raise unknown_name("parameter", name, params)
+            old = params[name]
+            new = Param(value, old.lower, old.upper).arrays()[0]
+            if new.shape != np.shape(old.guess):
+                raise AphynityError(f"{name!r} has shape {np.shape(old.guess)}, not {new.shape}.")
+            if old.fixed:
+                fixed[name] = new.astype(self.model.dtype)
+                continue
+            z[where[name]] = space.coordinates(physics, {name: new})[where[name]]
+            runs[:, np.flatnonzero(np.isin(per_run_slots(physics), where[name]))] = 0
+        model = replace(self.model, space=replace(space, fixed=space.fixed | fixed))
+        return replace(self, model=model, weights=self.weights | {"physics": z, "runs": runs})

@@ -1,0 +1,177 @@
+"""Forecast runs: set the state from their first rows, then use only times and inputs."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from aphynity_jax.data.table import Table, tabulate
+from aphynity_jax.data.trajectories import Trajectories
+from aphynity_jax.data.windows import Windows
+from aphynity_jax.errors import AphynityError, AphynityWarning
+from aphynity_jax.estimation.marquardt import minimise
+from aphynity_jax.estimation.physics_fit import track_of
+from aphynity_jax.estimation.shooting import Shooting
+from aphynity_jax.estimation.simulation import Entries, encode, measure, simulate
+from aphynity_jax.estimation.track import Track
+from aphynity_jax.models.forecaster import Weights
+from aphynity_jax.runs.fitted import Fitted
+
+# A forecast may pass the range of the training data by this share of it, without a warning.
+_GRACE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """One run's forecast, with a row for each of its rows.
+
+    Attributes:
+        name: The run's.
+        t: (time,).
+        states: (time, grid..., state).
+        observed: (time, grid..., observed), to compare with the data.
+        params: The physical parameters that this run was given.
+    """
+
+    name: str
+    t: np.ndarray
+    states: np.ndarray
+    observed: np.ndarray
+    params: dict[str, float | np.ndarray]
+
+
+def predict(fitted: Fitted, data: Trajectories, warmup: int) -> list[Forecast]:
+    fitted.model.physics.check(data, fitted.grid_shape)
+    _check_warmup(fitted, data, warmup)
+    table = tabulate(data, fitted.linear, fitted.longest_step)
+    first, last = table.stretches
+    ends = np.flatnonzero(table.source == warmup - 1)
+    warm = np.flatnonzero(np.arange(len(table)) <= ends[table.run])
+    weights, track = warm_up(fitted, table.select(warm), warmup)
+
+    states = np.empty((len(table), *fitted.grid_shape, len(track.names)), fitted.model.dtype)
+    states[warm] = track.at(np.arange(len(warm)))
+    ahead = Entries(table, Windows(ends, last))
+    states[ahead.rows] = simulate(fitted.model, weights, ahead, states[ends])
+    observed = measure(fitted.model, weights, Entries(table, Windows(first, last)), states)
+    forecasts = []
+    for i, run in enumerate(data):
+        rows = np.arange(first[i], last[i] + 1)
+        rows = rows[table.source[rows] >= 0]
+        params = fitted.values(weights["runs"][i])
+        forecasts.append(Forecast(run.name, run.t, states[rows], observed[rows], params))
+    warn_of_doubts(fitted, table, states)
+    return forecasts
+
+
+def roll_out(fitted: Fitted, table: Table, start: np.ndarray) -> np.ndarray:
+    """The states at the given rows of a table of one run."""
+    weights = fitted.weights | {"runs": fitted.usual_local[None]}
+    entries = Entries(table, Windows(*table.stretches))
+    states = simulate(fitted.model, weights, entries, start[None])
+    warn_of_doubts(fitted, table, states)
+    return states[table.source >= 0]
+
+
+def warm_up(fitted: Fitted, table: Table, warmup: int) -> tuple[Weights, Track]:
+    """Each run's `local` in `weights["runs"]`, and the states over the warm-up rows."""
+    model, physics = fitted.model, fitted.model.physics
+    local, unknown = _stored_locals(fitted, table)
+    weights = fitted.weights | {"runs": local}
+    measured = not np.isnan(table.observations(np.arange(len(table)))).any()
+    whole = measured and not physics.hidden and physics.observe is None
+    track = track_of(model, table, estimated=not whole or (fitted.estimated and warmup > 1))
+    if warmup == 1:
+        _warn_of_short_warmup(fitted, measured, unknown.any())
+        if physics.observe is None or fitted.grid_shape:
+            return weights, track
+        problem = Shooting(model, track, Windows(*table.stretches), fitted.loss)
+        return weights, minimise(problem, weights, iterations=50).track
+
+    rungs = fitted.ladder if track.estimated else fitted.ladder[:1]
+    for steps in sorted({min(rung, len(table)) for rung in rungs}):
+        problem = Shooting.tiled(model, track, steps, fitted.loss)
+        if unknown.any():
+            solution = minimise(problem, weights, ("runs",), iterations=40)
+            weights = weights | {
+                "runs": np.where(unknown[:, None], solution.weights["runs"], local)
+            }
+            problem = Shooting(model, solution.track, problem.windows, fitted.loss)
+        if track.estimated:
+            track = minimise(problem, weights, iterations=40).track
+    return weights, track
+
+
+def warn_of_doubts(fitted: Fitted, table: Table, states: np.ndarray) -> None:
+    physics = fitted.model.physics
+    finite = np.isfinite(states.reshape(len(states), -1)).all(axis=1)
+    if not finite.all():
+        row = np.argmin(finite)
+        _warn(
+            f"The forecast of run {table.data.names[table.run[row]]!r} is not finite from "
+            f"t = {table.t[row]:.6g}: the model blows up or leaves the domain of its equations."
+        )
+    if not (fitted.model.tiers and np.any(fitted.model.scales.output) and finite.any()):
+        return
+    low, high = fitted.reach + _GRACE * np.diff(fitted.reach, axis=0) * [[-1], [1]]
+    found = np.concatenate([extremes(states), extremes(table.u)], axis=1)
+    outside = np.array([*physics.states, *physics.inputs])[(found[0] < low) | (found[1] > high)]
+    if len(outside):
+        _warn(
+            f"The forecast leaves the range that the training data covered in {', '.join(outside)}."
+            " The residual extrapolates there: trust it less, or fit data from that range."
+        )
+
+
+def extremes(values: np.ndarray) -> np.ndarray:
+    """(2, last axis): the lowest and the highest values that are not NaN."""
+    columns = [values[..., i] for i in range(values.shape[-1])]
+    return np.array([[f.reduce(c, axis=None) for c in columns] for f in (np.fmin, np.fmax)], float)
+
+
+def _stored_locals(fitted: Fitted, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Each run's `local` as far as it is known, and which runs must have theirs estimated."""
+    model, data = fitted.model, table.data
+    unknown = np.zeros(len(data), bool)
+    if model.encoder is not None:
+        return encode(model, fitted.weights, table.openings(model.encoder.frames)), unknown
+    local = np.tile(fitted.usual_local, (len(data), 1))
+    places = {known.name: i for i, known in enumerate(fitted.runs)}
+    for i, run in enumerate(data if model.local_size else ()):
+        if run.name in places and fitted.runs[places[run.name]].continued_by(run):
+            local[i] = fitted.weights["runs"][places[run.name]]
+        else:
+            unknown[i] = True
+    return local, unknown
+
+
+def _check_warmup(fitted: Fitted, data: Trajectories, warmup: int) -> None:
+    if not isinstance(warmup, int | np.integer) or warmup < 1:
+        raise AphynityError(f"The warm-up must be a whole number of rows from 1, not {warmup!r}.")
+    encoder = fitted.model.encoder
+    if encoder is not None and warmup < encoder.frames:
+        raise AphynityError(f"The encoder reads {encoder.frames} rows. Give a warm-up that long.")
+    for run in data:
+        if len(run) < warmup:
+            raise AphynityError(
+                f"The warm-up is {warmup} rows, but run {run.name!r} has {len(run)}. Shorten it."
+            )
+        if np.isnan(run.x[:warmup]).all():
+            raise AphynityError(
+                f"The first {warmup} row(s) of run {run.name!r} hold no measurement to start "
+                "from. Fill them in, or give a longer warm-up (--warmup)."
+            )
+
+
+def _warn_of_short_warmup(fitted: Fitted, measured: bool, unknown_runs: bool) -> None:
+    physics = fitted.model.physics
+    if not measured or len(physics.observed) < len(physics.states) or unknown_runs:
+        what = "per-run parameters" if unknown_runs else "states that it does not hold"
+        _warn(
+            f"One row cannot set the {what}, so they start at their usual values. Give a longer "
+            "warm-up (--warmup)."
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AphynityWarning, stacklevel=5)

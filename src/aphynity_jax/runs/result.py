@@ -1,0 +1,157 @@
+"""What a fit gives back."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from aphynity_jax.data.table import tabulate
+from aphynity_jax.data.trajectories import Trajectories, Trajectory
+from aphynity_jax.errors import AphynityError
+from aphynity_jax.models.param_space import numeric_params
+from aphynity_jax.models.physics import Physics
+from aphynity_jax.numerics.batch_norm import BATCH_AXIS
+from aphynity_jax.runs.fitted import Fitted
+from aphynity_jax.runs.prediction import Forecast, predict, roll_out
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A fitted model. Made by `fit` and `load`; all values are in the user's units.
+
+    Attributes:
+        metrics: How the fit went, as in `metrics.json`.
+        history: A column for each figure and parameter, with a row for each epoch.
+        settings: What the fit was given, as values fit for JSON.
+        warnings: Reasons to doubt the result, in plain words.
+    """
+
+    _fitted: Fitted
+    _alone: Fitted | None = None
+    _data: Trajectories | None = None
+    _validation: Trajectories | None = None
+    metrics: dict[str, Any] = dataclasses.field(default_factory=dict)
+    history: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"Result(params={self.params})"
+
+    @property
+    def physics(self) -> Physics:
+        return self._fitted.model.physics
+
+    @cached_property
+    def params(self) -> dict[str, Any]:
+        """Name to value. A per-run parameter's is a dict from the names of runs to values."""
+        fitted, found = self._fitted, self._fitted.values()
+        varying = [name for name, param in numeric_params(self.physics).items() if param.per_run]
+        if varying:
+            pairs = zip(fitted.runs, fitted.weights["runs"], strict=True)
+            by_run = {run.name: fitted.values(local) for run, local in pairs}
+            found |= {name: {run: by_run[run][name] for run in by_run} for name in varying}
+        return found
+
+    @property
+    def physics_alone(self) -> "Result":
+        """The physics fitted without a residual, to compare with."""
+        if self._alone is None:
+            return self
+        return Result(self._alone, None, self._data, self._validation, settings=self.settings)
+
+    def forecast(
+        self, x0: Any, ts: Any, inputs: Any = None, *, params: Mapping[str, Any] | None = None
+    ) -> np.ndarray:
+        """The states at the times `ts`, (time, grid..., state), from `x0` at `ts[0]`.
+
+        Args:
+            x0: Every state, hidden ones too: (grid..., state).
+            ts: Increasing times, at any spacing.
+            inputs: (time, input), or a dict from the inputs' names to columns.
+            params: Values to use in place of fitted ones. Per-run ones default to the runs' mean.
+        """
+        fitted = self._fitted.with_values(params or {})
+        start = _checked(x0, "x0", (*fitted.grid_shape, len(self.physics.states)))
+        t = _checked(ts, "ts", (max(np.size(ts), 1),))
+        if np.any(np.diff(t) <= 0):
+            raise AphynityError("The times ts must increase strictly. Sort them, and drop repeats.")
+        nothing = np.broadcast_to(np.nan, (len(t), *fitted.grid_shape, len(self.physics.observed)))
+        run = Trajectory(t, nothing, self._inputs(inputs, len(t)), "forecast")
+        data = Trajectories((run,), self.physics.observed, self.physics.inputs)
+        with fitted.precision():
+            return roll_out(fitted, tabulate(data, fitted.linear, fitted.longest_step), start)
+
+    def predict(self, data: Trajectories, warmup: int = 1) -> list[Forecast]:
+        """Forecast each run of `data`: its first `warmup` rows set the state, then only its times
+        and inputs are used.
+
+        A run that was fitted keeps its per-run parameters. Others get theirs from the warm-up.
+        """
+        with self._fitted.precision():
+            return predict(self._fitted, data, warmup)
+
+    @cached_property
+    def field(self) -> Callable[..., jax.Array]:
+        """`field(t, x, u=None)` is F_p + F_a, in the form that `solve_ivp` and diffrax call."""
+        model, weights = self._fitted.model, self._fitted.weights
+        return self._as_function(model.field(weights, self._fitted.usual_local))
+
+    @cached_property
+    def residual(self) -> Callable[..., jax.Array]:
+        """`residual(t, x, u=None)` is F_a alone."""
+        model, weights, local = self._fitted.model, self._fitted.weights, self._fitted.usual_local
+        return self._as_function(lambda t, x, u: model.residual(weights, local, x, u))
+
+    def _as_function(self, term: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+        shape, inputs = (*self._fitted.grid_shape, len(self.physics.states)), self.physics.inputs
+
+        @jax.jit
+        def function(t: Any, x: Any, u: Any = None) -> jax.Array:
+            x = jnp.asarray(x, float)
+            u = jnp.atleast_1d(jnp.asarray(() if u is None else u, x.dtype))
+            if x.size != np.prod(shape) or u.shape[-1] != len(inputs):
+                raise AphynityError(
+                    f"Expected x of shape {shape} and u with the inputs {inputs}, but their shapes "
+                    f"are {x.shape} and {u.shape}."
+                )
+            one = (jnp.asarray(t, x.dtype)[None], x.reshape(1, *shape), u[None])
+            return jax.vmap(term, axis_name=BATCH_AXIS)(*one).reshape(x.shape)
+
+        return function
+
+    def _inputs(self, inputs: Any, rows: int) -> np.ndarray:
+        names = self.physics.inputs
+        if inputs is None and not names:
+            return np.zeros((rows, 0))
+        if inputs is None or (isinstance(inputs, Mapping) and set(inputs) != set(names)):
+            raise AphynityError(f"The model's inputs are {names}. Give each, at every time in ts.")
+        if isinstance(inputs, Mapping):
+            return np.stack([self._column(inputs[name], name, rows) for name in names], axis=-1)
+        if len(names) == 1 and np.ndim(inputs) == 1:
+            return self._column(inputs, names[0], rows)[:, None]
+        grid = self._fitted.grid_shape if np.ndim(inputs) > 2 else ()
+        return _checked(inputs, "inputs", (rows, *grid, len(names)))
+
+    def _column(self, values: Any, name: str, rows: int) -> np.ndarray:
+        grid = self._fitted.grid_shape if np.ndim(values) > 1 else ()
+        return _checked(values, f"Input {name!r}", (rows, *grid))
+
+
+def _checked(values: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufO":
+            raise TypeError
+        array = array.astype(float)
+    except (TypeError, ValueError):
+        raise AphynityError(f"{name} must be an array of real numbers, of shape {shape}.") from None
+    if array.shape != shape:
+        raise AphynityError(f"{name} has shape {array.shape}, but {shape} was expected.")
+    if not np.isfinite(array).all():
+        raise AphynityError(f"{name} holds a value that is not finite. Give a number for each.")
+    return array

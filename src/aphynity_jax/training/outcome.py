@@ -1,0 +1,144 @@
+"""Turn a finished course into a `Result`, and say what is doubtful about it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from aphynity_jax.data.survey import sample_rows
+from aphynity_jax.estimation.marquardt import minimise
+from aphynity_jax.estimation.shooting import Shooting
+from aphynity_jax.estimation.track import Track
+from aphynity_jax.models.forecaster import Forecaster, Weights, cast
+from aphynity_jax.models.param_space import per_run_slots, slots
+from aphynity_jax.runs.fitted import Fitted, KnownRun
+from aphynity_jax.runs.prediction import extremes
+from aphynity_jax.runs.result import Result
+from aphynity_jax.training.course import Course
+from aphynity_jax.training.member import HISTORY, Member
+from aphynity_jax.training.selection import residual_norm
+
+# Of the data's standard deviation.
+_POOR_ERROR = 0.3
+_FEW_OBSERVATIONS = 3
+
+
+def conclude(course: Course, member: Member | None) -> Result:
+    """`member` is None where the physics was fitted alone."""
+    model, physics_fit, rows = course.model, course.physics_fit, course.rows
+    warnings, history = [], {}
+    if physics_fit is not None:
+        ladder = tuple(rung for rung in rows.ladder if rung <= physics_fit.window)
+        final = physics_fit.final
+        plain = replace(model.first_tiers(0), encoder=None)
+        weights = final.weights | {"runs": final.weights["runs"][:, : plain.local_size]}
+        alone = _fitted(course, plain, weights, final.track, ladder, physics_fit.short.loss)
+    if member is None:
+        assert physics_fit is not None
+        fitted, track, figures = alone, final.track, {"error": float(final.loss) ** 0.5}
+    else:
+        fitted, track, figures = _trained(member)
+        history = _history(fitted, member.progress.history)
+        if physics_fit is None or model.has_learned:
+            alone = replace(fitted, model=fitted.model.first_tiers(0))
+        if member.progress.diverged:
+            warnings.append(
+                "Training diverged, so these are the best weights from before. Lower the learning "
+                "rate, or raise the sub-steps."
+            )
+    if not figures["error"] < _POOR_ERROR:
+        warnings.append(
+            f"This is a poor fit: its error is {figures['error']:.0%} of the data's standard "
+            "deviation. Do not trust the parameters. Check the equations, the units and the guesses."
+        )
+    warnings += _parameter_doubts(fitted, track)
+    metrics = figures | {
+        "residual_norm": residual_norm(fitted.model, fitted.weights, track),
+        "diverged": member is not None and bool(member.progress.diverged),
+        "poor_fit": not figures["error"] < _POOR_ERROR,
+        "rows_fitted": len(rows.train),
+        "substeps": None if model.integrator.adaptive else model.integrator.substeps,
+        "precision": model.dtype.name,
+    }
+    held = rows.validation
+    return Result(
+        fitted,
+        None if member is None else alone,
+        rows.train.data,
+        None if held is None or held.data is rows.train.data else held.data,
+        metrics=metrics,
+        history=history,
+        settings=course.settings.record(),
+        warnings=tuple(warnings),
+    )
+
+
+def _trained(member: Member) -> tuple[Fitted, Track, dict[str, Any]]:
+    course, best = member.course, member.state.best
+    tiers, ladder = len(course.model.tiers), course.rows.ladder
+    model = member.model(tiers, selected=tiers if course.settings.tuned else 0)
+    short = member.follow(model, best, ladder[0], 10)
+    weights, track = member.localised(best, validation=True), member.validation
+    errors: list[float] = []
+    for window in ladder[: 2 if track.estimated and track.table.data.grid_shape else None]:
+        solution = minimise(member.shooting(model, track, window), weights, iterations=5)
+        # Past the horizon of a chaotic system, every model is poor.
+        if errors and solution.loss > _POOR_ERROR**2 and errors[-1] < _POOR_ERROR / 6:
+            break
+        errors.append(float(solution.loss) ** 0.5)
+        track = solution.track
+    fitted = _fitted(course, model, short.weights, short.track, ladder[: len(errors)], short.loss)
+    figures = {"error": errors[-1], "validation_score": float(member.state.best_score)}
+    return fitted, short.track, figures
+
+
+def _fitted(
+    course: Course,
+    model: Forecaster,
+    weights: Weights,
+    track: Track,
+    ladder: tuple[int, ...],
+    loss: float,
+) -> Fitted:
+    table = track.table
+    sample = sample_rows(table, max(2**23 // table.row_size, 8))
+    return Fitted(
+        model=model,
+        weights=cast(weights, model.dtype),
+        runs=tuple(KnownRun.of(run) for run in table.data),
+        grid_shape=table.data.grid_shape,
+        linear=table.linear,
+        longest_step=course.rows.longest_step,
+        estimated=course.rows.estimated,
+        ladder=ladder,
+        loss=float(loss),
+        reach=np.concatenate([extremes(track.at(sample)), extremes(table.u)], axis=1),
+    )
+
+
+def _history(fitted: Fitted, table: np.ndarray) -> dict[str, np.ndarray]:
+    table = table[~np.isnan(table[:, 0])]
+    columns = dict(zip(HISTORY, table.T, strict=False))
+    values = fitted.model.space.unit * np.sinh(table[:, len(HISTORY) :])
+    for name, where in slots(fitted.model.physics).items():
+        if where.ndim == 0 and where not in per_run_slots(fitted.model.physics):
+            columns[f"params/{name}"] = values[:, where]
+    return columns
+
+
+def _parameter_doubts(fitted: Fitted, track: Track) -> list[str]:
+    model, doubts = fitted.model, []
+    z = np.tile(fitted.weights["physics"], (len(fitted.runs), 1))
+    varying = per_run_slots(model.physics)
+    z[:, varying] += fitted.weights["runs"][:, : len(varying)]
+    pressed = ((z < model.space.lower + 1e-3) | (z > model.space.upper - 1e-3)).any(axis=0)
+    for name, where in slots(model.physics).items():
+        if pressed[where].any():
+            doubts.append(
+                f"{name} ended on one of its bounds, so the data did not settle it. Check the "
+                "bound, and whether the physics lacks a term."
+            )
+    observations = Shooting.tiled(model, track, fitted.ladder[-1]).count
+    if observations < _FEW_OBSERVATIONS * (z.shape[1] + len(model.physics.states)):
+        doubts.append(f"{observations} observations are too few to trust the parameters. Add data.")
+    return doubts

@@ -1,0 +1,44 @@
+"""The way in to Algorithm 1, for those who write their own loop."""
+
+import jax
+import numpy as np
+
+from aphynity_jax.data.trajectories import Trajectories
+from aphynity_jax.errors import AphynityError
+from aphynity_jax.models.encoder import Encoder
+from aphynity_jax.models.physics import Physics
+from aphynity_jax.models.residual import Residual
+from aphynity_jax.training.algorithm import Trainer
+from aphynity_jax.training.batches import Batches
+from aphynity_jax.training.course import chart, lay_out
+from aphynity_jax.training.member import Member
+from aphynity_jax.training.settings import Settings
+from aphynity_jax.training.stages import open_stage
+
+
+def prepare(
+    physics: Physics,
+    data: Trajectories,
+    residual: Residual | None,
+    *,
+    validation: Trajectories | None = None,
+    encoder: Encoder | None = None,
+    settings: Settings | None = None,
+    seed: int = 0,
+) -> tuple[Trainer, Batches]:
+    """What `fit` has before its first gradient step. The arguments are `fit`'s.
+
+    Returns:
+        The trainer for `init`, `step` and `update_lambda`, and `batches(key, count)`, which gives
+        that many batches stacked on a first axis.
+    """
+    settings = Settings() if settings is None else settings
+    model, rows = lay_out(physics, data, residual, validation, encoder, settings)
+    if model.dtype == np.float64 and not jax.config.jax_enable_x64:
+        raise AphynityError("This model needs float64. Work inside `with jax.enable_x64():`.")
+    course = chart(model, rows, settings)
+    if not course.stages:
+        raise AphynityError("The physics alone is fitted by least squares. Give a residual.")
+    stage = course.stages[0]
+    member = open_stage(Member.begin(course, seed), stage)
+    return member.trainer(stage), member.batches(stage)
