@@ -9,6 +9,7 @@ from typing import Protocol
 
 import numpy as np
 import scipy.linalg
+from threadpoolctl import ThreadpoolController
 
 from aphynity_jax.estimation.grid_normal import GridNormal
 from aphynity_jax.estimation.row_normal import RowNormal
@@ -51,6 +52,8 @@ def linearise(problem: Shooting, shot: Shot, unknowns: Unknowns) -> RowNormal | 
     return normal(problem, shot, unknowns)
 
 
+# These matrices are small. More threads only spin, against JAX's and against each other.
+@ThreadpoolController().wrap(limits=1, user_api="blas")
 def minimise(
     problem: Shooting,
     weights: Weights,

@@ -49,7 +49,7 @@ def conclude(course: Course, member: Member | None) -> Result:
     if not figures["error"] < _POOR_ERROR:
         warnings.append(
             f"This is a poor fit: its error is {figures['error']:.0%} of the data's standard "
-            "deviation. Do not trust the parameters. Check the equations, the units and the guesses."
+            "deviation. Do not trust the parameters. Check the equations, units and guesses."
         )
     warnings += _parameter_doubts(fitted, track)
     metrics = figures | {
