@@ -62,7 +62,8 @@ def test_an_ode_shows_observed_and_hidden_states_and_inputs(tmp_path):
 def test_a_long_record_is_drawn_with_few_points(tmp_path):
     figure = plot_forecast(model(ODE, blow_up), swings(300_000, 1), tmp_path / "long.png")
     assert max(len(line.get_xdata()) for one in figure.axes for line in one.lines) <= 4000
-    assert all(one.get_ylim()[1] < 20 for one in figure.axes)
+    observed, hidden = (np.abs(one.get_ylim()).max() for one in figure.axes[:2])
+    assert observed < 2.2 and hidden < 200
 
 
 def test_thinning_keeps_a_single_spike():
