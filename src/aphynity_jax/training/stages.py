@@ -99,7 +99,7 @@ def polish(member: Member, stage: Stage) -> tuple[Member, float]:
         norm = NormPenalty(model, start.track, 0, 0, relative).norm(state.weights)
         multiplier = max(multiplier_limit(loss / unit, norm), member.course.settings.multiplier)
     norm_weight = 0 if objective.norm == "none" else unit / multiplier
-    decay = _WEIGHT_PRIOR * loss / _independent_errors(problem, start.shot)
+    decay = _WEIGHT_PRIOR * loss / problem.count
     penalty = NormPenalty(model, start.track, norm_weight, decay, relative)
     solution = minimise(
         problem,
@@ -118,13 +118,3 @@ def polish(member: Member, stage: Stage) -> tuple[Member, float]:
         stopped=solution.converged,
     )
     return member, solution.loss
-
-
-def _independent_errors(problem: Shooting, shot: Shot) -> float:
-    """How many independent errors these are worth, by their correlation in time."""
-    errors = shot.errors - shot.errors.mean(axis=0)
-    spectrum = np.abs(np.fft.rfft(errors, 2 * len(errors), axis=0)) ** 2
-    covariance = np.fft.irfft(spectrum.sum(axis=1))[: len(errors)]
-    correlation = covariance / (covariance[0] + 1e-300)
-    lags = np.argmax(np.append(correlation, 0) < 0.05)
-    return problem.count / max(2 * correlation[:lags].sum() - 1, 1)

@@ -1,0 +1,61 @@
+"""What the examples share: their flags, and scoring several seeds on the test part."""
+
+import argparse
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+import aphynity_jax as ap
+from aphynity_jax.analysis.plots import plot_forecast
+
+
+def arguments(description: str | None, **files: str) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    for name, usual in files.items():
+        parser.add_argument(name, type=Path, help=f"the path of {usual}")
+    parser.add_argument("--seeds", type=int, default=1, help="fit with seeds 0 to this less one")
+    parser.add_argument("--plot", type=Path, help="draw the last seed's test forecast in this PNG")
+    return parser.parse_args()
+
+
+def rmse(result: ap.Result, test: ap.Trajectories, warmup: int, channels: slice) -> float:
+    """Over the rows after the warm-up."""
+    pairs = zip(result.predict(test, warmup), test, strict=True)
+    errors = [(forecast.observed - run.x)[warmup:, ..., channels] for forecast, run in pairs]
+    return float(np.sqrt(np.mean(np.concatenate(errors) ** 2)))
+
+
+def report(
+    fit: Callable[[int], ap.Result],
+    test: ap.Trajectories,
+    args: argparse.Namespace,
+    warmup: int = 1,
+    channels: slice = slice(None),
+) -> None:
+    """Print each seed's test error and parameters, then the medians beside the physics alone."""
+    rows = []
+    for seed in range(args.seeds):
+        began = time.perf_counter()
+        result = fit(seed)
+        rows.append(_figures(result) | {"RMSE": rmse(result, test, warmup, channels)})
+        rows[-1]["seconds"] = time.perf_counter() - began
+        _print(f"seed {seed}", rows[-1])
+    _print("median", {name: float(np.median([row[name] for row in rows])) for name in rows[0]})
+    alone = result.physics_alone
+    _print("physics alone", _figures(alone) | {"RMSE": rmse(alone, test, warmup, channels)})
+    if args.plot:
+        plot_forecast(result, test, args.plot, warmup)
+
+
+def _figures(result: ap.Result) -> dict[str, float]:
+    figures = {}
+    for name, value in result.params.items():
+        runs = value if isinstance(value, dict) else {"": value}
+        figures |= {f"{name} {run}".strip(): number for run, number in runs.items()}
+    return figures
+
+
+def _print(label: str, figures: dict[str, float]) -> None:
+    print(f"{label}:", ", ".join(f"{name} {value:.5g}" for name, value in figures.items()), flush=True)
