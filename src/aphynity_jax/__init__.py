@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from aphynity_jax.numerics.grid import Grid as Grid
     from aphynity_jax.numerics.solvers import RK4 as RK4
     from aphynity_jax.numerics.solvers import RK38 as RK38
+    from aphynity_jax.runs.loading import load as load
     from aphynity_jax.runs.result import Result as Result
     from aphynity_jax.training.algorithm import TrainState as TrainState
     from aphynity_jax.training.algorithm import init as init
@@ -51,6 +52,7 @@ _HOMES = {
     "Trajectories": "data.trajectories",
     "fit": "training.fit",
     "init": "training.algorithm",
+    "load": "runs.loading",
     "prepare": "training.prepare",
     "read_data": "data.reading.read",
     "step": "training.algorithm",

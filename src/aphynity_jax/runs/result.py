@@ -1,6 +1,7 @@
 """What a fit gives back."""
 
 import dataclasses
+import os
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -15,8 +16,11 @@ from aphynity_jax.errors import AphynityError
 from aphynity_jax.models.param_space import numeric_params
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
+from aphynity_jax.runs.export import export
 from aphynity_jax.runs.fitted import Fitted
+from aphynity_jax.runs.model_source import Origin
 from aphynity_jax.runs.prediction import Forecast, predict, roll_out
+from aphynity_jax.runs.saving import save
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +42,7 @@ class Result:
     history: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    _origin: Origin = dataclasses.field(default_factory=Origin)
 
     def __repr__(self) -> str:
         return f"Result(params={self.params})"
@@ -94,6 +99,22 @@ class Result:
         """
         with self._fitted.precision():
             return predict(self._fitted, data, warmup)
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write a run folder that `load` opens. `overwrite` replaces a run that is there."""
+        save(self, path, overwrite)
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the forecaster with `jax.export`, so that it runs with JAX alone.
+
+        `jax.export.deserialize(bytes).call(x0, ts)` gives the states at the times `ts`. A model
+        with inputs takes them as a third argument, (time, input).
+        """
+        export(self._fitted, self._input_shape, path)
+
+    @property
+    def _input_shape(self) -> tuple[int, ...]:
+        return (len(self.physics.inputs),) if self._data is None else self._data[0].u.shape[1:]
 
     @cached_property
     def field(self) -> Callable[..., jax.Array]:

@@ -1,8 +1,11 @@
 """`fit`: from physics and data to a result."""
 
+import os
 import time
 import warnings
+from contextlib import ExitStack
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,14 +14,19 @@ from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError, AphynityWarning
 from aphynity_jax.models.encoder import Encoder
 from aphynity_jax.models.physics import Physics
-from aphynity_jax.models.residual import Residual
+from aphynity_jax.models.residual import Residual, is_searched
+from aphynity_jax.runs.folder import RunFolder
+from aphynity_jax.runs.keeper import Keeper, keeping
+from aphynity_jax.runs.loading import load
 from aphynity_jax.runs.result import Result
-from aphynity_jax.training.course import chart, lay_out
+from aphynity_jax.training.course import Course, chart, lay_out
 from aphynity_jax.training.devices import Placement, on_platform
-from aphynity_jax.training.display import display
+from aphynity_jax.training.display import Display, display
+from aphynity_jax.training.identity import identify
 from aphynity_jax.training.loop import train
 from aphynity_jax.training.member import Member
 from aphynity_jax.training.outcome import conclude
+from aphynity_jax.training.scope_search import search_scope
 from aphynity_jax.training.settings import Settings
 
 _EVERYTHING = Residual()
@@ -33,6 +41,9 @@ def fit(
     encoder: Encoder | None = None,
     settings: Settings | None = None,
     seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
     progress: bool | None = None,
 ) -> Result:
     """Fit the physical parameters, and learn the smallest residual that explains the rest.
@@ -45,23 +56,72 @@ def fit(
         encoder: Predicts per-run parameters from the first rows of a run.
         settings: How to train.
         seed: Decides the first weights of the networks, and the batches.
+        out: A folder for checkpoints and the result, which `load` opens.
+        resume: Go on from what `out` holds. Everything else must be as it was.
+        overwrite: Replace the run that `out` holds.
         progress: Whether to show a progress bar. Default: on a terminal.
     """
     began, settings = time.perf_counter(), Settings() if settings is None else settings
+    _check(seed, out, resume, overwrite)
+    model, rows = lay_out(physics, data, residual, validation, encoder, settings)
+    folder, keeper = None if out is None else RunFolder.of(out), None
+    with ExitStack() as stack:
+        stack.enter_context(on_platform(settings))
+        if folder is not None:
+            given = identify(model, data, validation, settings)
+            given |= {"seed": int(seed), "scope_search": is_searched(residual)}
+            keeper = stack.enter_context(keeping(folder, given, resume=resume, overwrite=overwrite))
+            if keeper.finished:
+                own: dict[str, Any] = {"residual": residual, "encoder": encoder}
+                return _warned(load(folder, physics, solver=settings.solver, **own))
+        bar = stack.enter_context(display(progress))
+        if is_searched(residual):
+            bar.doing("Searching for the residual's scope")
+            residual = search_scope(
+                physics, data, validation=validation, encoder=encoder, settings=settings, seed=seed
+            )
+            model, rows = lay_out(physics, data, residual, validation, encoder, settings)
+
+        stack.enter_context(jax.enable_x64(model.dtype == np.float64))
+        bar.doing("Fitting the physics alone")
+        course = chart(model, rows, settings)
+        member, began = _train(course, seed, keeper, bar, began)
+        result = conclude(course, member)
+        metrics = result.metrics | {"train_seconds": time.perf_counter() - began}
+        result = replace(result, metrics=metrics, settings=result.settings | {"seed": int(seed)})
+        if folder is not None and keeper is not None:
+            result = replace(result, _origin=folder.origin)
+            keeper.finish(result)
+    return _warned(result)
+
+
+def _train(
+    course: Course, seed: int, keeper: Keeper | None, bar: Display, began: float
+) -> tuple[Member | None, float]:
+    """The trained member, if anything trains, and `began` moved back by the time before a resume."""
+    first = Member.begin(course, seed).progress if course.stages else None
+    done, (progress, seconds) = keeper.begin((first, 0.0)) if keeper else (0, (first, 0.0))
+    if progress is None:
+        return None, began
+    member, began = Member(course, progress), began - seconds
+    bar.expect(sum(stage.epochs for stage in course.stages), done)
+    epochs = train([member], done, Placement(course.settings, stacked=False), bar.report)
+    states = ((n, (members[0].progress, time.perf_counter() - began)) for n, members in epochs)
+    for _, state in keeper.follow(states) if keeper else states:
+        member = Member(course, state[0])
+    return member, began
+
+
+def _check(seed: int, out: object, resume: bool, overwrite: bool) -> None:
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**31:
         raise AphynityError(f"The seed must be a whole number from 0 to 2³¹ - 1, not {seed!r}.")
-    model, rows = lay_out(physics, data, residual, validation, encoder, settings)
-    with on_platform(settings), jax.enable_x64(model.dtype == np.float64), display(progress) as bar:
-        bar.doing("Fitting the physics alone")
-        course, member = chart(model, rows, settings), None
-        if course.stages:
-            member = Member.begin(course, seed)
-            bar.expect(sum(stage.epochs for stage in course.stages))
-            for _, members in train([member], 0, Placement(settings, stacked=False), bar.report):
-                member = members[0]
-        result = conclude(course, member)
-    metrics = result.metrics | {"train_seconds": time.perf_counter() - began}
-    result = replace(result, metrics=metrics, settings=result.settings | {"seed": int(seed)})
+    if resume and overwrite:
+        raise AphynityError("--resume keeps a run and --overwrite replaces it. Give only one.")
+    if resume and out is None:
+        raise AphynityError("To resume, name the run's folder: out=...")
+
+
+def _warned(result: Result) -> Result:
     for message in result.warnings:
-        warnings.warn(message, AphynityWarning, stacklevel=2)
+        warnings.warn(message, AphynityWarning, stacklevel=3)
     return result

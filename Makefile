@@ -1,0 +1,56 @@
+# Needs Python 3.11 or later, and make. Flags go in ARGS: make pendulum ARGS="--seed 1"
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.installed
+
+.DEFAULT_GOAL := help
+.PHONY: help venv test lint pendulum wave reaction-diffusion bench sweep tables check-wheel check-git
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-20s %s\n", $$1, $$2 }' Makefile
+
+venv: $(READY) ## Build .venv, with the package installed
+
+$(READY): pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Name one: make PYTHON=python3.12")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@
+
+test: $(READY) ## Run the tests
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+lint: $(READY) ## Check style, format and types
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+pendulum: $(READY) ## Fit the damped pendulum
+	$(BIN)/python -m experiments.pendulum $(ARGS)
+
+wave: $(READY) ## Fit the damped wave equation
+	$(BIN)/python -m experiments.wave $(ARGS)
+
+reaction-diffusion: $(READY) ## Fit the reaction-diffusion system
+	$(BIN)/python -m experiments.reaction_diffusion $(ARGS)
+
+sweep: $(READY) ## Sweep the pendulum's hyperparameters
+	$(BIN)/python -m experiments.sweep $(ARGS)
+
+tables: $(READY) ## Reproduce the paper's tables (hours)
+	$(BIN)/python -m experiments.tables $(ARGS)
+
+bench: .venv/.bench ## Measure speed and memory beside PyTorch, which this installs
+	$(BIN)/python -m benchmarks $(ARGS)
+
+.venv/.bench: $(READY)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[bench]'
+	touch $@
+
+check-wheel: $(READY) ## Build a wheel, and run the commands from it in a new environment
+	rm -rf dist
+	$(BIN)/python -m build --outdir dist . > /dev/null
+	PYTHON=$(PYTHON) .ci/check-install "$(CURDIR)"/dist/*.whl
+
+check-git: ## The same for `pip install git+file://...` of the last commit
+	PYTHON=$(PYTHON) .ci/check-install "git+file://$(CURDIR)"

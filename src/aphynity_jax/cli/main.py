@@ -1,0 +1,108 @@
+"""The `aphynity` command, and what every command of the project starts with."""
+
+import argparse
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from importlib.metadata import version
+from typing import Any, NoReturn
+
+from aphynity_jax.errors import AphynityError, AphynityWarning
+
+# Each is a module here with `configure(parser)` and `run(args)`, that imports JAX only in `run`.
+_COMMANDS = ("inspect",)
+_CACHE_BYTES = 2**28
+
+
+class Parser(argparse.ArgumentParser):
+    """Refuses a bad flag in one message."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        # A shortened flag would change its meaning when another is added.
+        super().__init__(*args, **{"allow_abbrev": False} | kwargs)
+
+    def error(self, message: str) -> NoReturn:
+        raise AphynityError(f"{message}. See `{self.prog} --help`.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return guard(lambda: _dispatch(argv))
+
+
+def guard(command: Callable[[], object]) -> int:
+    """Run a command, and give its exit status: 2 after one message if its input was bad."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Any, category: type[Warning], *place: Any, **rest: Any) -> None:
+            if issubclass(category, AphynityWarning):
+                print(f"warning: {message}", file=sys.stderr)
+            else:
+                usual(message, category, *place, **rest)
+
+        warnings.showwarning = show  # type: ignore[assignment]
+        # The cache only saves time, so its faults are not the user's concern.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        try:
+            command()
+            sys.stdout.flush()
+        except AphynityError as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            return 130
+        except BrokenPipeError:
+            # As in `aphynity inspect DATA | head`. Python would complain again on its way out.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+    return 0
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled programs between commands. Whatever JAX's own variables say comes first."""
+    import jax
+
+    from aphynity_jax.systems.cache import cache_folder
+
+    if jax.config.jax_compilation_cache_dir is None:
+        try:
+            folder = cache_folder() / "compiled"
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+            tempfile.TemporaryFile(dir=folder).close()
+        except (OSError, RuntimeError):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        if "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:
+            jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def _dispatch(argv: Sequence[str] | None) -> None:
+    parser = Parser(
+        prog="aphynity", description="Fit the physics that you know, and learn the rest."
+    )
+    parser.add_argument("--version", action="version", version=version("aphynity-jax"))
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for name in _COMMANDS:
+        module = import_module(f"{__package__}.{name}")
+        text = module.__doc__ or ""
+        command = commands.add_parser(name, help=text.partition("\n")[0], description=text)
+        module.configure(command)
+        command.set_defaults(_run=module.run, _parser=command)
+    args, unknown = parser.parse_known_args(argv)
+    if unknown:
+        getattr(args, "_parser", parser).error(f"unrecognized arguments: {' '.join(unknown)}")
+    if not hasattr(args, "_run"):
+        parser.error(f"name a command: {', '.join(_COMMANDS)}")
+    args._run(args)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

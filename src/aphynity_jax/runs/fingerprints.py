@@ -1,0 +1,149 @@
+"""How a run knows its data and its functions again.
+
+A resumed fit must repeat every bit, so it compares the operations that JAX traces. A loaded one must
+only compute the same, under any later JAX, so it compares values at fixed points.
+"""
+
+import hashlib
+import math
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from aphynity_jax.data.reading.numbers import in_blocks
+from aphynity_jax.data.trajectories import Trajectories
+from aphynity_jax.models.forecaster import Forecaster, Weights, cast
+from aphynity_jax.numerics.batch_norm import BATCH_AXIS
+from aphynity_jax.runs.fitted import Fitted
+
+_POINTS = 64
+_TOLERANCE = 1e-3
+
+
+def data_digest(data: Trajectories | None) -> dict[str, Any] | None:
+    if data is None:
+        return None
+    digest = hashlib.sha256()
+    for run in data:
+        for array in (run.t, run.x, run.u):
+            digest.update(f"{array.dtype.str}{array.shape}".encode())
+            for _, block in in_blocks(array) if array.size else ():
+                digest.update(np.ascontiguousarray(block).data)
+    return {"runs": len(data), "rows": sum(map(len, data)), "values": digest.hexdigest()[:16]}
+
+
+def code_digests(model: Forecaster, data: Trajectories) -> dict[str, str]:
+    """Of what each function computes, helpers and constants included, and comments not."""
+    x = np.zeros((1, *data.grid_shape, len(model.physics.states)), model.dtype)
+    t, u = np.zeros(1, model.dtype), np.zeros((1, *data[0].u.shape[1:]), model.dtype)
+    weights = model.init_weights(jax.random.key(0), x[0], u[0], 1)
+    local, digests = np.zeros(model.local_size, model.dtype), {}
+    for name, part in _parts(model).items():
+        traced = jax.make_jaxpr(part)(model, weights, local, t, x, u)
+        digest = hashlib.sha256(without_addresses(str(traced)).encode())
+        _add_constants(digest, traced)
+        digests[name] = digest.hexdigest()[:16]
+    return digests
+
+
+def probe(fitted: Fitted, input_shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """The values of each function, at points that fill the range of the training data."""
+    model, states = fitted.model, len(fitted.model.physics.states)
+    count = 2 if fitted.grid_shape else _POINTS
+    low, width = np.nan_to_num([fitted.reach[0], np.ptp(fitted.reach, axis=0)])
+    x = low[:states] + width[:states] * _scattered((count, *fitted.grid_shape, states), 2)
+    u = low[states:] + width[states:] * _scattered((count, *input_shape), 3)
+    t = fitted.runs[0].start + 10.0 ** (6 * _scattered((count,), 5) - 3)
+    arguments = cast((fitted.weights, fitted.usual_local, t, x, u), model.dtype)
+
+    @jax.jit
+    def evaluate(model: Forecaster, *arguments: Any) -> dict[str, jax.Array]:
+        return {name: part(model, *arguments) for name, part in _parts(model).items()}
+
+    with fitted.precision():
+        found = jax.device_get(evaluate(model, *arguments))
+    rows = {name: values.reshape(-1, values.shape[-1]) for name, values in found.items()}
+    # An odd stride, so that it does not keep to one line of the grid.
+    return {name: values[:: len(values) // _POINTS | 1] for name, values in rows.items()}
+
+
+def differing(stored: Mapping[str, np.ndarray], found: Mapping[str, np.ndarray]) -> list[str]:
+    """The functions whose probes differ by more than rounding on another machine could."""
+
+    def same(old: np.ndarray, new: np.ndarray) -> bool:
+        size = np.max(np.abs(old), axis=0, where=np.isfinite(old), initial=0)
+        return old.shape == new.shape and np.allclose(old, new, 0, _TOLERANCE * size, True)
+
+    return [name for name in stored if name not in found or not same(stored[name], found[name])]
+
+
+def changes(old: Any, new: Any, name: str = "") -> list[str]:
+    """Each difference between two records, in words."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return [
+            change
+            for key in {**old, **new}
+            for change in changes(old.get(key), new.get(key), f"{name}.{key}" if name else key)
+        ]
+    if old == new:
+        return []
+    if isinstance(old, dict) or isinstance(new, dict):
+        return [f"{name} was {'added' if old is None else 'removed' if new is None else 'changed'}"]
+    if name.startswith("code."):
+        return [f"the code of the {name.removeprefix('code.')} changed"]
+    if name.endswith(".values") or len(f"{old}{new}") > 120:
+        return [f"{name} changed"]
+    return [f"{name} was {old!r} and is now {new!r}"]
+
+
+def without_addresses(text: str) -> str:
+    """Without what differs between processes: memory addresses, and places in source files."""
+    return re.sub(r" at (0x[0-9a-fA-F]+|\S+:\d+)", "", text)
+
+
+def _parts(model: Forecaster) -> dict[str, Callable[..., jax.Array]]:
+    def field(model: Forecaster, weights: Weights, local: Any, *row: Any) -> jax.Array:
+        t, x, u = row
+        return model.physics.rate(t, x, u, model.params(weights, local))
+
+    def observe(model: Forecaster, weights: Weights, local: Any, *row: Any) -> jax.Array:
+        t, x, u = row
+        return model.physics.output(t, x, u, model.params(weights, local))
+
+    def residual(model: Forecaster, weights: Weights, local: Any, *row: Any) -> jax.Array:
+        return model.residual(weights, local, *row[1:])
+
+    def encoder(model: Forecaster, weights: Weights, local: Any, *row: Any) -> jax.Array:
+        assert model.encoder is not None
+        channels = len(model.physics.observed) + len(model.physics.inputs)
+        shape = (model.encoder.frames, *row[1].shape[:-1], channels)
+        return model.encode(weights, jnp.asarray(_scattered(shape, 7), row[1].dtype))
+
+    parts: dict[str, Any] = {
+        "field": field,
+        "observation": model.physics.observe and observe,
+        "residual": model.tiers and residual,
+        "encoder": model.encoder and encoder,
+    }
+    axes = (None, None, None, 0, 0, 0)
+    return {n: jax.vmap(part, axes, axis_name=BATCH_AXIS) for n, part in parts.items() if part}
+
+
+def _add_constants(digest: Any, traced: Any) -> None:
+    """A trace's text leaves out the arrays that it, and any jitted helper, closed over."""
+    for constant in getattr(traced, "consts", ()):
+        if not jnp.issubdtype(jnp.result_type(constant), jax.dtypes.prng_key):
+            digest.update(np.asarray(constant).tobytes())
+    for equation in getattr(traced, "eqns", ()):
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            _add_constants(digest, inner)
+
+
+def _scattered(shape: tuple[int, ...], prime: int) -> np.ndarray:
+    """Numbers between 0 and 1, by a formula that no library's release can change."""
+    index = np.arange(1, math.prod(shape) + 1, dtype=np.int64)
+    return (index**2 % 1_000_003 * math.sqrt(prime) % 1).reshape(shape)

@@ -1,0 +1,109 @@
+"""`load`: from a run folder to a result."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import flax.errors
+
+from aphynity_jax.errors import AphynityError
+from aphynity_jax.models.encoder import Encoder
+from aphynity_jax.models.physics import Physics
+from aphynity_jax.models.residual import Residual
+from aphynity_jax.runs.files import damaged, put_back, read_arrays, read_json
+from aphynity_jax.runs.fingerprints import changes, differing, probe
+from aphynity_jax.runs.fitted import Fitted
+from aphynity_jax.runs.folder import ARRAYS, DATA, METRICS, RECORD, RunFolder
+from aphynity_jax.runs.model_source import IMPORTS, MODEL, Origin, run_model_file
+from aphynity_jax.runs.records import Code, data_from, fitted_from
+from aphynity_jax.runs.result import Result
+from aphynity_jax.runs.structure import describe_physics
+
+
+def load(
+    path: str | os.PathLike[str],
+    physics: Physics | None = None,
+    *,
+    residual: Residual | None = None,
+    encoder: Encoder | None = None,
+    solver: Any = None,
+) -> Result:
+    """Open a run that `fit`, `Result.save` or the command line wrote.
+
+    Args:
+        path: The run's folder.
+        physics: The physics that was fitted. If it is left out, the folder's `model.py` is run:
+            that is Python, so do it only with a folder that you trust.
+        residual: Needed only if its network was a Flax module of your own.
+        encoder: Likewise.
+        solver: Needed only if it was your own, or had options.
+    """
+    folder = RunFolder.of(path)
+    record = folder.record()
+    if record is None:
+        raise AphynityError(f"{folder.path} is not a run: it has no {RECORD}. Check the path.")
+    if not record.get("finished"):
+        raise AphynityError(
+            f"The fit in {folder.path} has not finished. Wait for it, or run it again with "
+            "--resume (resume=True)."
+        )
+    if physics is None:
+        if not (folder.path / MODEL).is_file():
+            raise AphynityError(
+                f"{folder.path} holds no {MODEL}, since it was not fitted from the command line. "
+                "Give its physics: load(path, physics), or --model FILE."
+            )
+        names, _ = run_model_file(folder.path / MODEL)
+        physics, residual = names["physics"], residual or names.get("residual")
+        encoder = encoder or names.get("encoder")
+        solver = solver or getattr(names.get("settings"), "solver", None)
+    kinds = ((physics, Physics), (residual, Residual), (encoder, Encoder))
+    for value, kind in kinds:
+        if not isinstance(value, kind) and (value is not None or kind is Physics):
+            name = kind.__name__
+            raise AphynityError(f"{name.lower()} must be an ap.{name}, not {type(value).__name__}.")
+    try:
+        return _result(folder, record, Code(physics, residual, encoder, solver))
+    except (KeyError, TypeError, AttributeError, IndexError) as error:
+        raise damaged(folder.path / RECORD, f"{type(error).__name__}: {error}") from error
+
+
+def _result(folder: RunFolder, record: Mapping[str, Any], code: Code) -> Result:
+    if changed := changes(record["result"]["physics"], describe_physics(code.physics)):
+        raise _mismatch(folder, "; ".join(changed))
+    arrays = read_arrays(folder.path / ARRAYS) | read_arrays(folder.path / DATA)
+    stored = put_back(record["result"], arrays)
+    fitted = fitted_from(stored["model"], code)
+    _check_values(folder, fitted, stored["probe"])
+    # It has what was added later, but null for a number that is not finite.
+    metrics = read_json(folder.path / METRICS)
+    added = {k: v for k, v in metrics.items() if v is not None and k not in ("params", "warnings")}
+    sources = [folder.path / MODEL, *(folder.path / IMPORTS).rglob("*.py")]
+    kept = {f.relative_to(folder.path).as_posix(): f.read_bytes() for f in sources if f.is_file()}
+    return Result(
+        _fitted=fitted,
+        _alone=stored["physics_alone"] and fitted_from(stored["physics_alone"], code),
+        _data=data_from(stored["train"], code.physics),
+        _validation=data_from(stored["validation"], code.physics),
+        _origin=Origin(kept, record["reading"]),
+        metrics=stored["metrics"] | added,
+        history=stored["history"],
+        settings=stored["settings"],
+        warnings=tuple(stored["warnings"]),
+    )
+
+
+def _check_values(folder: RunFolder, fitted: Fitted, stored: Mapping[str, Any]) -> None:
+    try:
+        found = probe(fitted, tuple(stored["input_shape"]))
+    except flax.errors.FlaxError:
+        raise _mismatch(folder, "a network has other layers") from None
+    if names := differing(stored["values"], found):
+        raise _mismatch(folder, f"the {' and the '.join(names)} gave other values")
+
+
+def _mismatch(folder: RunFolder, what: str) -> AphynityError:
+    return AphynityError(
+        f"This is not the model that {folder.path} was fitted with: {what}. Give that model, or "
+        "fit this one."
+    )

@@ -1,0 +1,119 @@
+"""A fitted model and its data as format 1 has them: each entry is named here, not by a class."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aphynity_jax.data.trajectories import Trajectories, Trajectory
+from aphynity_jax.models.encoder import Encoder
+from aphynity_jax.models.forecaster import Forecaster
+from aphynity_jax.models.param_space import ParamSpace
+from aphynity_jax.models.physics import Physics
+from aphynity_jax.models.residual import Residual, Tier, tiers_of
+from aphynity_jax.models.scales import Scales
+from aphynity_jax.numerics.rollout import Integrator
+from aphynity_jax.runs.fitted import Fitted, KnownRun
+from aphynity_jax.runs.structure import (
+    build_network,
+    build_solver,
+    describe_networks,
+    describe_solver,
+)
+
+_SCALES = ("centre", "spread", "observed_centre", "observed_spread", "gate", "output")
+_COORDINATES = ("unit", "lower", "upper", "fixed")
+_STEPPING = ("substeps", "remat", "rtol", "atol")
+_PLAIN = ("linear", "longest_step", "estimated", "loss", "reach")
+
+
+class Code(NamedTuple):
+    """What a run cannot hold, and the user gives again."""
+
+    physics: Physics
+    residual: Residual | None = None
+    encoder: Encoder | None = None
+    solver: Any = None
+
+
+def fitted_record(fitted: Fitted) -> dict[str, Any]:
+    model = fitted.model
+    return describe_networks(model) | {
+        "solver": describe_solver(model.integrator.solver),
+        "stepping": _entries(model.integrator, _STEPPING),
+        "coordinates": _entries(model.space, _COORDINATES),
+        "scales": _entries(model.scales, _SCALES),
+        "weights": fitted.weights,
+        "runs": [_entries(run, ("name", "start", "first_row")) for run in fitted.runs],
+        "grid_shape": fitted.grid_shape,
+        "ladder": fitted.ladder,
+        **_entries(fitted, _PLAIN),
+    }
+
+
+def fitted_from(record: Mapping[str, Any], code: Code) -> Fitted:
+    given = {f"tier{k}": one.network for k, one in enumerate(tiers_of(code.residual))}
+    tiers = tuple(
+        Tier(
+            tuple(tier["reads"]),
+            tuple(tier["writes"]),
+            tier["pointwise"],
+            build_network(tier["network"], given.get(key), "residual"),
+        )
+        for key, tier in record["residual"].items()
+    )
+    encoder = None
+    if stored := record["encoder"]:
+        own = code.encoder.network if code.encoder else None
+        network = build_network(stored["network"], own, "encoder")
+        encoder = Encoder(stored["frames"], stored["context"], network, stored["width"])
+    model = Forecaster(
+        space=ParamSpace(**record["coordinates"]),
+        scales=Scales(**record["scales"]),
+        physics=code.physics,
+        tiers=tiers,
+        encoder=encoder,
+        integrator=Integrator(build_solver(record["solver"], code.solver), **record["stepping"]),
+    )
+    return Fitted(
+        model=model,
+        weights=record["weights"],
+        runs=tuple(KnownRun(**run) for run in record["runs"]),
+        grid_shape=tuple(record["grid_shape"]),
+        ladder=tuple(record["ladder"]),
+        **{name: record[name] for name in _PLAIN},
+    )
+
+
+def data_record(data: Trajectories | None, most_bytes: int) -> dict[str, Any] | None:
+    """The first runs that fit in `most_bytes`, or the first rows of a run that is too long."""
+    if data is None:
+        return None
+    sizes = np.cumsum([run.t.nbytes + run.x.nbytes + run.u.nbytes for run in data])
+    kept = data[: max(int(np.sum(sizes <= most_bytes)), 1)]
+    if sizes[0] > most_bytes:
+        kept = kept.rows(0, max(int(len(data[0]) * most_bytes / sizes[0]), 2))
+    return {
+        "complete": bool(sizes[-1] <= most_bytes),
+        "names": kept.names,
+        "dated": np.array([run.dated for run in kept]),
+        "lengths": np.array([len(run) for run in kept]),
+        **{name: np.concatenate([getattr(run, name) for run in kept]) for name in "txu"},
+    }
+
+
+def data_from(record: Mapping[str, Any] | None, physics: Physics) -> Trajectories | None:
+    if record is None:
+        return None
+    joined, ends = Trajectory(record["t"], record["x"], record["u"], ""), record["lengths"].cumsum()
+    columns = zip(record["names"], record["dated"], record["lengths"], ends, strict=True)
+    runs = [
+        replace(joined[end - length : end], name=name, dated=bool(dated))
+        for name, dated, length, end in columns
+    ]
+    return Trajectories(tuple(runs), physics.observed, physics.inputs)
+
+
+def _entries(owner: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(owner, name) for name in names}

@@ -1,0 +1,119 @@
+"""The parts of a model that are not numbers, as JSON. The names here are the run format's."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import diffrax
+import flax.linen as nn
+import numpy as np
+
+from aphynity_jax.errors import AphynityError, unknown_name
+from aphynity_jax.models.encoder import FrameEncoder, RecurrentEncoder
+from aphynity_jax.models.forecaster import Forecaster
+from aphynity_jax.models.networks import MLP, ConvNet
+from aphynity_jax.models.param import Learned, Param
+from aphynity_jax.models.physics import Physics
+from aphynity_jax.numerics.solvers import RK4, RK38
+from aphynity_jax.runs.fingerprints import without_addresses
+
+_NETWORKS: dict[str, type[nn.Module]] = {
+    "mlp": MLP,
+    "convnet": ConvNet,
+    "recurrent_encoder": RecurrentEncoder,
+    "frame_encoder": FrameEncoder,
+}
+_DIFFRAX_SOLVERS = (
+    *("Euler", "Heun", "Midpoint", "Ralston", "Bosh3", "Tsit5", "Dopri5", "Dopri8"),
+    *("ImplicitEuler", "Kvaerno3", "Kvaerno4", "Kvaerno5"),
+)
+_SOLVERS = {"RK4": RK4, "RK38": RK38} | {name: getattr(diffrax, name) for name in _DIFFRAX_SOLVERS}
+
+
+def describe_physics(physics: Physics) -> dict[str, Any]:
+    """What the weights depend on. Guesses and bounds only matter to training."""
+    return {
+        "states": list(physics.states),
+        "inputs": list(physics.inputs),
+        "observed": list(physics.observed),
+        "has_observe": physics.observe is not None,
+        "initial": {name: np.asarray(value).tolist() for name, value in physics.initial.items()},
+        "param_order": list(physics.params),
+        "params": {name: _describe_param(param) for name, param in physics.params.items()},
+    }
+
+
+def describe_networks(model: Forecaster) -> dict[str, Any]:
+    tiers = {
+        f"tier{k}": {
+            "reads": list(tier.reads),
+            "writes": list(tier.writes),
+            "pointwise": tier.pointwise,
+            "network": _describe_network(tier.network),
+        }
+        for k, tier in enumerate(model.tiers)
+    }
+    encoder = model.encoder and {
+        "frames": model.encoder.frames,
+        "context": model.encoder.context,
+        "width": model.encoder.width,
+        "network": _describe_network(model.encoder.network),
+    }
+    return {"residual": tiers, "encoder": encoder}
+
+
+def build_network(record: Mapping[str, Any], given: nn.Module | None, role: str) -> nn.Module:
+    """A built-in network from its description. Any other must be `given`."""
+    if record["kind"] in _NETWORKS:
+        options = {k: tuple(v) if isinstance(v, list) else v for k, v in record["options"].items()}
+        return _NETWORKS[record["kind"]](**options)
+    if given is None:
+        raise AphynityError(
+            f"This run's {role} is a network of your own ({record['class']}), and a run holds no "
+            f"code for it. Pass it again: load(path, physics, {role}=...)."
+        )
+    return given
+
+
+def describe_solver(solver: diffrax.AbstractSolver) -> dict[str, Any]:
+    name = type(solver).__name__
+    if _SOLVERS.get(name) is type(solver) and repr(solver) == repr(_SOLVERS[name]()):
+        return {"name": name}
+    return {"name": name, "custom": without_addresses(" ".join(repr(solver).split()))}
+
+
+def build_solver(record: Mapping[str, Any], given: Any) -> diffrax.AbstractSolver:
+    if "custom" not in record:
+        return solver_named(record["name"])
+    if type(given).__name__ != record["name"]:
+        raise AphynityError(
+            f"This run's solver is a {record['name']} that its name does not describe. Pass it "
+            "again: load(path, physics, solver=...)."
+        )
+    return given
+
+
+def solver_named(name: str) -> diffrax.AbstractSolver:
+    for known, solver in _SOLVERS.items():
+        if known.lower() == name.lower():
+            return solver()
+    raise unknown_name("solver", name, _SOLVERS)
+
+
+def _describe_param(param: Param | Learned) -> dict[str, Any]:
+    if isinstance(param, Learned):
+        return {"kind": "learned", "inputs": param.inputs}
+    if param.fixed:
+        return {"kind": "fixed", "value": param.arrays()[0].tolist()}
+    return {"kind": "per_run" if param.per_run else "shared", "shape": list(np.shape(param.guess))}
+
+
+def _describe_network(network: Any) -> dict[str, Any]:
+    for kind, built_in in _NETWORKS.items():
+        if type(network) is built_in:
+            names = [
+                f.name for f in dataclasses.fields(network) if f.name not in ("parent", "name")
+            ]
+            options = {name: np.asarray(getattr(network, name)).tolist() for name in names}
+            return {"kind": kind, "options": options}
+    return {"kind": "custom", "class": type(network).__name__}

@@ -1,0 +1,39 @@
+"""What a fit was given, as JSON: a resumed fit must have been given the same."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from aphynity_jax.data.trajectories import Trajectories
+from aphynity_jax.models.forecaster import Forecaster
+from aphynity_jax.models.param_space import numeric_params
+from aphynity_jax.runs.fingerprints import code_digests, data_digest
+from aphynity_jax.runs.structure import describe_networks, describe_physics, describe_solver
+from aphynity_jax.training.settings import Settings
+
+# A checkpoint moves between machines.
+_WHERE = ("platform", "devices")
+
+
+def identify(
+    model: Forecaster, data: Trajectories, validation: Trajectories | None, settings: Settings
+) -> dict[str, Any]:
+    """`model` is from `lay_out`."""
+    physics = describe_physics(model.physics)
+    for name, param in numeric_params(model.physics).items():
+        for role, value in zip(("guess", "lower", "upper"), param.arrays(), strict=True):
+            physics["params"][name][role] = np.where(np.isfinite(value), value, None).tolist()
+    with jax.enable_x64(model.dtype == np.float64):
+        code = code_digests(model, data)
+    chosen = {name: value for name, value in settings.record().items() if name not in _WHERE}
+    return {
+        "data": data_digest(data),
+        "validation": data_digest(validation),
+        "physics": physics,
+        **describe_networks(model),
+        "code": code,
+        "jax": jax.__version__,
+        "settings": chosen | {"solver": describe_solver(settings.solver)},
+        "precision": model.dtype.name,
+    }
