@@ -6,6 +6,14 @@ from typing import Any
 import numpy as np
 
 from aphynity_jax.data.survey import sample_rows
+from aphynity_jax.estimation.confounding import (
+    by_parameter,
+    confounding_doubts,
+    deciding_scope,
+    imitated_shares,
+)
+from aphynity_jax.estimation.field_sample import FieldSample
+from aphynity_jax.estimation.identifiability import Tie, entry_names, find_ties, telling_window
 from aphynity_jax.estimation.marquardt import minimise
 from aphynity_jax.estimation.shooting import Shooting
 from aphynity_jax.estimation.track import Track
@@ -51,8 +59,14 @@ def conclude(course: Course, member: Member | None) -> Result:
             f"This is a poor fit: its error is {figures['error']:.0%} of the data's standard "
             "deviation. Do not trust the parameters. Check the equations, units and guesses."
         )
+    sample = FieldSample(fitted.model, fitted.weights, track)
+    shares = by_parameter(model.physics, imitated_shares(sample, deciding_scope(fitted.model)))
+    ties, names = _ties(course, fitted, track), entry_names(model.physics)
     warnings += _parameter_doubts(fitted, track)
+    warnings += [tie.message for tie in ties] + confounding_doubts(shares)
     metrics = figures | {
+        "confounding": shares,
+        "unidentified": [[names[i] for i in tie.entries] for tie in ties],
         "residual_norm": residual_norm(fitted.model, fitted.weights, track),
         "diverged": member is not None and bool(member.progress.diverged),
         "poor_fit": not figures["error"] < _POOR_ERROR,
@@ -124,6 +138,13 @@ def _history(fitted: Fitted, table: np.ndarray) -> dict[str, np.ndarray]:
         if where.ndim == 0 and where not in per_run_slots(fitted.model.physics):
             columns[f"params/{name}"] = values[:, where]
     return columns
+
+
+def _ties(course: Course, fitted: Fitted, track: Track) -> list[Tie]:
+    # The very model that fitted the physics alone, whose code is compiled already.
+    model = fitted.model.first_tiers(0) if course.physics_fit is None else course.physics_fit.model
+    window = telling_window(fitted.ladder if course.settings.tuned else (1,), fitted.grid_shape)
+    return find_ties(model, fitted.weights, track, window)
 
 
 def _parameter_doubts(fitted: Fitted, track: Track) -> list[str]:

@@ -1,0 +1,143 @@
+"""The narrowest scope that fits validation data as well as the full one.
+
+The full residual is trained once. Regressions of what it learned put the scopes in one line, from
+full to empty, and only a few on that line are trained: side by side, as masks on one network.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from aphynity_jax.data.trajectories import Trajectories
+from aphynity_jax.estimation.field_sample import FieldSample, Scope, imitable
+from aphynity_jax.models.encoder import Encoder
+from aphynity_jax.models.forecaster import Forecaster, cast
+from aphynity_jax.models.physics import Physics
+from aphynity_jax.models.residual import Residual
+from aphynity_jax.training.course import Course, chart, lay_out
+from aphynity_jax.training.devices import Placement, on_platform
+from aphynity_jax.training.loop import train
+from aphynity_jax.training.member import Member
+from aphynity_jax.training.settings import Settings
+
+# A scope fits as well if its score is within this share of the best, or within the square of a
+# thousandth of the data's standard deviation.
+_SHARE, _NEGLIGIBLE = 0.05, 1e-6
+# The first scopes to be trained are the narrowest that lose these shares of the learned field.
+_LOSSES = (0.1, 0.003)
+_ROUNDS = 3
+
+
+def search_scope(
+    physics: Physics,
+    data: Trajectories,
+    *,
+    validation: Trajectories | None = None,
+    encoder: Encoder | None = None,
+    settings: Settings | None = None,
+    seed: int = 0,
+) -> Residual | None:
+    """The residual that `Residual.auto()` stands for; None if the physics alone does as well."""
+    settings, gridded = settings or Settings(), bool(data.grid_shape)
+    model, rows = lay_out(physics, data, Residual(), validation, encoder, settings)
+    with on_platform(settings), jax.enable_x64(model.dtype == np.float64):
+        # By whether they see neighbours, since that takes another network.
+        courses = {gridded: chart(model, rows, settings)}
+        (full,) = _trained([Member.begin(courses[gridded], seed)])
+        if not full.progress.useful.any():
+            return None
+        line, losses = narrowing_scopes(
+            FieldSample(full.model(1), full.localised(full.state.best), full.train)
+        )
+        scores = {0: float(full.state.best_score)}
+        trying = {int(np.flatnonzero(losses <= loss)[-1]) for loss in _LOSSES} - {0}
+        for _ in range(_ROUNDS):
+            for spatial in {line[i].spatial for i in trying}:
+                if spatial not in courses:
+                    pointwise = Residual(pointwise=True)
+                    laid = lay_out(physics, data, pointwise, validation, encoder, settings)
+                    courses[spatial] = chart(*laid, settings)
+                pack = sorted(i for i in trying if line[i].spatial == spatial)
+                members = _trained([_masked(courses[spatial], line[i], seed) for i in pack])
+                scores |= {i: float(m.state.best_score) for i, m in zip(pack, members, strict=True)}
+            chosen, trying = _next_tries(scores, losses)
+            if not trying:
+                break
+    return line[chosen].residual(gridded)
+
+
+def narrowing_scopes(sample: FieldSample) -> tuple[list[Scope], np.ndarray]:
+    """From the full scope to the narrowest, each without what the one before needs least.
+
+    Returns:
+        The scopes, and the share of the learned field that each loses beside the first. What the
+        physical parameters can take over is not lost.
+    """
+    names, states, gridded = sample.names, sample.model.physics.states, sample.x.ndim > 2
+    targets = np.concatenate([sample.known()[..., :-1], sample.learned()[..., None]], axis=-1)
+    functions, uses = sample.basis(names, gridded)
+    gram, cross = functions.T @ functions, np.tensordot(functions, targets, (0, 0))
+    whole = np.einsum("psi,psj->ij", targets, targets, optimize=True)
+
+    def lost(scope: Scope) -> float:
+        kept = ~uses[:, ~np.append(np.isin(names, scope.reads), scope.spatial)].any(axis=1)
+        written = cross[kept][:, np.isin(states, scope.writes)]
+        parts = imitable(gram[np.ix_(kept, kept)], written.reshape(len(written), -1))
+        left = whole - np.einsum("sisj->ij", parts.reshape(written.shape[1:] * 2))
+        # The ridge keeps rounding from passing for an effect that the scope has left over.
+        physical = left[:-1, :-1] + 1e-6 * np.diag(np.diag(whole)[:-1])
+        return float(left[-1, -1] - imitable(physical, left[:-1, -1:])[0, 0])
+
+    line = [Scope(names, states, gridded)]
+    while narrower := _narrower(line[-1]):
+        line.append(min(narrower, key=lost))
+    found = np.array([lost(scope) for scope in line])
+    return line, (found - found[0]) / max(lost(Scope((), ())), 1e-300)
+
+
+def _narrower(scope: Scope) -> list[Scope]:
+    def without(names: tuple[str, ...]) -> list[tuple[str, ...]]:
+        return [names[:i] + names[i + 1 :] for i in range(len(names))]
+
+    return [
+        *([scope._replace(spatial=False)] if scope.spatial else []),
+        *(scope._replace(writes=writes) for writes in without(scope.writes) if writes),
+        *(scope._replace(reads=reads) for reads in without(scope.reads)),
+    ]
+
+
+def _next_tries(scores: dict[int, float], losses: np.ndarray) -> tuple[int, set[int]]:
+    """The narrowest scope that has passed, and two between it and the next that has not."""
+    limit = (1 + _SHARE) * min(scores.values()) + _NEGLIGIBLE
+    passed = max(i for i, score in scores.items() if score <= limit)
+    hopeless = np.flatnonzero(losses <= 0.5)[-1] + 1
+    failed = min([i for i in scores if i > passed] + [max(hopeless, passed + 1)])
+    return passed, set(np.linspace(passed, failed, 4).round().astype(int).tolist()) - {
+        passed,
+        failed,
+    }
+
+
+class _Masked(Member):
+    """A member whose course's `scales.output` says which states it writes."""
+
+    def model(self, tiers: int, selected: int = 0) -> Forecaster:
+        model = super().model(tiers, selected)
+        output = model.scales.output * self.course.model.scales.output[:tiers]
+        return replace(model, scales=replace(model.scales, output=output))
+
+
+def _masked(course: Course, scope: Scope, seed: int) -> Member:
+    model, physics = course.model, course.model.physics
+    gate = np.isin((*physics.states, *physics.inputs), scope.reads)[None]
+    scales = replace(model.scales, gate=gate, output=np.isin(physics.states, scope.writes)[None])
+    model = replace(model, scales=cast(scales, model.dtype))
+    return _Masked.begin(replace(course, model=model), seed)
+
+
+def _trained(members: Sequence[Member]) -> list[Member]:
+    placement = Placement(members[0].course.settings, stacked=len(members) > 1)
+    *_, (_, trained) = train(members, 0, placement, lambda stage, share: None)
+    return trained
