@@ -1,0 +1,128 @@
+"""Scores on the test runs: the forecast's error, and that of the parameters."""
+
+import hashlib
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+import aphynity_jax as ap
+from aphynity_jax.systems.cache import cached
+from aphynity_jax.systems.splits import Splits
+from experiments.data import MODULES, varying_params
+from experiments.model import build, physics_of
+from experiments.trial import WAVE, Trial
+
+_CHUNK_VALUES = 2**22
+
+
+def score(trial: Trial, result: ap.Result, splits: Splits) -> dict[str, Any]:
+    """The test error, the errors of the parameters, and those of the projection."""
+    mse, found = forecast_error(trial, result, splits.test)
+    return logarithms(mse) | {
+        "param_error_percent": percent_errors(found, splits.true_params_of(splits.test)),
+        "projection_error_percent": projection_errors(trial, splits),
+    }
+
+
+def true_model_score(trial: Trial, splits: Splits) -> dict[str, float]:
+    """That of the true equations on the trial's stencil, where every run has the same ones."""
+    true = Trial(trial.system, "true", stencil=trial.stencil)
+    model = build(true)
+    with warnings.catch_warnings():
+        # Nothing is fitted, so there is nothing to doubt.
+        warnings.simplefilter("ignore", ap.AphynityWarning)
+        result = ap.fit(
+            model.physics, splits.train[:1], None, settings=model.settings, progress=False
+        )
+    mse, _ = forecast_error(true, result, splits.test)
+    return {f"true_model_{name}": value for name, value in logarithms(mse).items()}
+
+
+def logarithms(mse: float) -> dict[str, float]:
+    with np.errstate(divide="ignore"):
+        return {"log10_mse": float(np.log10(mse)), "ln_mse": float(np.log(mse))}
+
+
+def forecast_error(
+    trial: Trial, result: ap.Result, test: ap.Trajectories
+) -> tuple[float, dict[str, Any]]:
+    """The mean squared error of every forecast row, and the parameters that made the forecasts.
+
+    Each run is cut into whole windows of the trial's horizon that do not overlap, and each window
+    starts from its measured first row. A run's own parameters come from its warm-up alone, and are
+    returned as an array with a value for each run.
+    """
+    given, found = trial.warmup, []
+    horizon = min(trial.horizon, len(test[0]) - given)
+    own = [name for name in varying_params(trial) if name in result.params]
+    errors = []
+    with warnings.catch_warnings():
+        # The score says how the forecasts went.
+        warnings.simplefilter("ignore", ap.AphynityWarning)
+        for chunk in _chunks(test, given + horizon):
+            opening = chunk.rows(0, given + horizon)
+            for run, first in zip(chunk, result.predict(opening, given), strict=True):
+                found.append(first.params)
+                errors.append(mean_square(first.observed[given:], run.x[given : given + horizon]))
+                params = {name: first.params[name] for name in own}
+                for start in range(given - 1 + horizon, len(run) - horizon, horizon):
+                    window = run[start : start + horizon + 1]
+                    inputs = window.u if test.inputs else None
+                    x = result.forecast(window.x[0], window.t, inputs, params=params)
+                    errors.append(mean_square(x[1:], window.x[1:]))
+    shared = {name: result.params[name] for name in _free_names(trial)}
+    return float(np.mean(errors)), shared | {n: np.array([run[n] for run in found]) for n in own}
+
+
+def mean_square(forecast: np.ndarray, measured: np.ndarray) -> float:
+    """Infinite for a forecast that blows up."""
+    error = float(np.mean(np.square(np.asarray(forecast, float) - measured)))
+    return error if np.isfinite(error) else np.inf
+
+
+def percent_errors(found: Mapping[str, Any], truth: Mapping[str, Any]) -> dict[str, float]:
+    """Signed; or for a parameter that varies, the mean size over runs. ω₀ counts as its period."""
+    errors = {}
+    for name, value in found.items():
+        ratio = np.asarray(value, float) / truth[name]
+        if name == "omega0":
+            with np.errstate(divide="ignore"):
+                name, ratio = "period", 1 / ratio
+        percent = 100 * (ratio - 1)
+        errors[name] = float(np.abs(percent).mean() if np.ndim(percent) else percent)
+    return errors
+
+
+def projection_errors(trial: Trial, splits: Splits) -> dict[str, float]:
+    """Those of the exact minimum-norm solution: on the training runs, or on each test run."""
+    if not (names := _free_names(trial)):
+        return {}
+    data = splits.test if trial.varying else splits.train
+    truth, options = splits.true_params_of(data), {"order": trial.stencil}
+
+    def errors() -> Iterator[np.ndarray]:
+        project = MODULES[trial.system].projection
+        found = project(trial.physics, data, truth, **(options if trial.system == WAVE else {}))
+        yield np.array(list(percent_errors({name: found[name] for name in names}, truth).values()))
+
+    # It reads every training frame, and many rows share it.
+    sample = hashlib.sha256(np.ascontiguousarray(data[len(data) - 1].x)).hexdigest()
+    key = options | {"study": trial.study, "of": trial.physics, "runs": len(data), "last": sample}
+    values = cached("projection-errors", key, (len(names),), errors)
+    labels = percent_errors({name: truth[name] for name in names}, truth)
+    return dict(zip(labels, values.tolist(), strict=True))
+
+
+def _free_names(trial: Trial) -> list[str]:
+    """The parameters that are fitted, and that have a true value."""
+    if trial.physics not in ("incomplete", "complete"):
+        return []
+    return list(physics_of(replace(trial, varying=False)).params)
+
+
+def _chunks(data: ap.Trajectories, rows: int) -> Iterator[ap.Trajectories]:
+    size = max(_CHUNK_VALUES // (rows * data[0].x[0].size), 1)
+    return (data[first : first + size] for first in range(0, len(data), size))

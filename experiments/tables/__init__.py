@@ -1,0 +1,1 @@
+"""The six tables and four figures of the paper."""

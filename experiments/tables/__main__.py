@@ -1,0 +1,5 @@
+import sys
+
+from experiments.tables.command import main
+
+sys.exit(main())

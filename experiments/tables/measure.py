@@ -1,0 +1,53 @@
+"""Measure one row with one seed, and print its record. `schedule` starts this."""
+
+import json
+import os
+import platform
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+
+import aphynity_jax as ap
+from aphynity_jax.cli.main import guard, use_compilation_cache
+from experiments.data import TINY, simulate
+from experiments.model import build
+from experiments.scoring import score
+from experiments.tables.baselines import score_baseline
+from experiments.tables.budget import SIZES, steps_of
+from experiments.tables.rows import ROWS
+from experiments.tables.store import Record
+from experiments.trial import Trial
+
+_TINY_BASELINE_STEPS = 10
+
+
+def measure(trial: Trial, seed: int, preset: str, out: Path) -> Record:
+    sizes = {"tiny": TINY[trial.system], "tuned": SIZES.get(trial.study)}.get(preset)
+    splits, steps = simulate(trial, sizes), steps_of(trial)
+    if trial.baseline:
+        steps = _TINY_BASELINE_STEPS if preset == "tiny" else steps
+        scores, budget = score_baseline(trial, splits, seed, steps), f"{trial.baseline} {steps}"
+    else:
+        model = build(trial, preset)
+        if preset == "tuned":
+            model = replace(model, settings=replace(model.settings, steps=steps))
+        # A row on the paper's schedule takes hours, so it goes on from its checkpoint.
+        start = {"resume" if preset == "paper" else "overwrite": True}
+        result = ap.fit(**model.arguments(splits) | start, seed=seed, out=out)
+        scores = score(trial, result, splits)
+        scores |= {key: result.metrics[key] for key in ("residual_norm", "train_seconds")}
+        budget = str(model.settings.steps) if result.history else ""
+    runs = [len(part) for part in (splits.train, splits.validation, splits.test)]
+    machine = f"{jax.devices()[0].device_kind}, {os.cpu_count()} {platform.machine()} cores"
+    return scores | {"study": trial.study, "runs": runs, "budget": budget, "machine": machine}
+
+
+def _run(row: str, seed: str, preset: str, out: str) -> None:
+    use_compilation_cache()
+    print(json.dumps(measure(ROWS[row], int(seed), preset, Path(out))))
+
+
+if __name__ == "__main__":
+    sys.exit(guard(lambda: _run(*sys.argv[1:])))

@@ -1,0 +1,120 @@
+"""The results page, written from the records."""
+
+import csv
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
+from itertools import groupby
+from pathlib import Path
+from statistics import fmean, median
+
+import numpy as np
+
+from experiments.tables.claims import claim_lines
+from experiments.tables.rows import TABLES, describe
+from experiments.tables.store import Record, Records, finished
+from experiments.trial import Trial
+
+FIGURES = {
+    "figures/pendulum.png": "The first test swing, forecast by three models.",
+    "figures/reaction-diffusion.png": "Reaction-diffusion. The training runs end at t = 2.5.",
+    "figures/wave.png": "The wave, past the 25 steps (t = 0.025) of a scored forecast.",
+    "figures/diffusion.png": "Diffusion with no reaction, at the coefficients of each model.",
+}
+
+_COLUMNS = (
+    "paper",
+    "parameter error, %",
+    "projection, %",
+    "paper, %",
+    "‖F_a‖²",
+    "paper",
+    "seeds",
+    "CPU s",
+    "`--row`",
+)
+
+
+@cache
+def paper_values() -> dict[str, dict[str, str]]:
+    """Each row's figures as the paper prints them (Yin et al., 2021)."""
+    with Path(__file__).with_name("paper.csv").open(encoding="utf-8") as file:
+        return {line["row"]: line for line in csv.DictReader(file)}
+
+
+def render(records: Records, folder: Path) -> str:
+    """The whole page, with the figures that have been drawn in its `folder`."""
+    introduction = Path(__file__).with_name("introduction.md").read_text("utf-8")
+    lines = [introduction.rstrip(), "", *_cost_lines(records)]
+    lines += ["", "## The paper's claims", "", *claim_lines(records, paper_values())]
+    for name, table in TABLES.items():
+        lines += ["", f"## {table.title}", "", f"`python -m experiments.tables --table {name}`"]
+        lines += table_lines(table.rows, records)
+    if names := [name for name in FIGURES if (folder / name).exists()]:
+        lines += ["", "## Figures", "", "`python -m experiments.figures`, from seed 0 of each row"]
+        for name in names:
+            lines += ["", FIGURES[name], "", f"![{Path(name).stem}]({name})"]
+    return "\n".join(lines) + "\n"
+
+
+def table_lines(trials: Sequence[Trial], records: Records) -> Iterator[str]:
+    """A Markdown table for each system among the rows."""
+    for _, group in groupby(trials, key=lambda trial: trial.study):
+        rows = list(group)
+        heading = (f"**{rows[0].study}**", f"{rows[0].logarithm} MSE", *_COLUMNS)
+        yield from ("", _line(heading), _line(["---"] * len(heading)))
+        yield from (_line(_cells(trial, records)) for trial in rows)
+
+
+def _cells(trial: Trial, records: Records) -> list[str]:
+    seeds, paper = finished(records, trial.name), paper_values().get(trial.name, {})
+    failed = sum(row == trial.name for row, _ in records) - len(seeds)
+    error = "failed" if failed else "not run"
+    if seeds:
+        error = _mean_and_spread([float(one[f"{trial.logarithm}_mse"]) for one in seeds])
+    norms = [float(one["residual_norm"]) for one in seeds if trial.residual]
+    return [
+        describe(trial).replace("Ours:", "**Ours:**"),
+        error,
+        paper.get("log_mse", ""),
+        _errors(seeds, "param_error_percent"),
+        _errors(seeds, "projection_error_percent"),
+        paper.get("param_error_percent", ""),
+        f"{fmean(norms):.2g}" if norms and trial.physics != "none" else "",
+        paper.get("residual_norm", ""),
+        f"{len(seeds)}" + f" (+{failed} failed)" * bool(failed),
+        f"{median(one['cpu_seconds'] for one in seeds):.0f}" if seeds else "",
+        f"`{trial.name}`",
+    ]
+
+
+def _mean_and_spread(values: Sequence[float]) -> str:
+    if blown := sum(value == np.inf for value in values):
+        return f"diverged in {blown} of {len(values)}"
+    spread = f" ± {np.std(values, ddof=1):.2f}" if len(values) > 1 else ""
+    return f"{fmean(values):.2f}{spread}"
+
+
+def _errors(seeds: Sequence[Record], key: str) -> str:
+    names = seeds[0].get(key, ()) if seeds else ()
+    sizes = {name: fmean(abs(float(one[key][name])) for one in seeds) for name in names}
+    return ", ".join(f"{name} {float(f'{size:.2g}'):g}" for name, size in sizes.items())
+
+
+def _cost_lines(records: Records) -> Iterator[str]:
+    heading = ("study", "runs: train, validation, test", "steps", "records", "CPU min", "peak GB")
+    yield from (_line(heading), _line(["---"] * len(heading)))
+    done = [one for one in records.values() if "failure" not in one]
+    for study in sorted({one["study"] for one in done}):
+        ours = [one for one in done if one["study"] == study]
+        sizes = sorted({", ".join(map(str, one["runs"])) for one in ours})
+        steps = sorted({one["budget"] for one in ours if one["budget"]})
+        minutes = sum(one["cpu_seconds"] for one in ours) / 60
+        peak = max(one["peak_gb"] for one in ours)
+        figures = (str(len(ours)), f"{minutes:.0f}", f"{peak:.1f}")
+        yield _line([study, "; ".join(sizes), "; ".join(steps), *figures])
+    if machines := sorted({one["machine"] for one in done}):
+        yield from ("", f"Measured on: {'; '.join(machines)}.")
+
+
+def _line(cells: Iterable[str]) -> str:
+    return f"| {' | '.join(cells)} |"
