@@ -13,7 +13,12 @@ from typing import Any, NoReturn
 from aphynity_jax.errors import AphynityError, AphynityWarning
 
 # Each is a module here with `configure(parser)` and `run(args)`, that imports JAX only in `run`.
-_COMMANDS = ("inspect",)
+_COMMANDS = (
+    "example",
+    "inspect",
+    "fit",
+    "forecast",
+)
 _CACHE_BYTES = 2**28
 
 

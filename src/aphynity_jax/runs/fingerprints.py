@@ -1,7 +1,7 @@
 """How a run knows its data and its functions again.
 
-A resumed fit must repeat every bit, so it compares the operations that JAX traces. A loaded one must
-only compute the same, under any later JAX, so it compares values at fixed points.
+A resumed fit must repeat every bit, so it compares the operations that JAX traces. A loaded one
+must only compute the same, under any later JAX, so it compares values at fixed points.
 """
 
 import hashlib

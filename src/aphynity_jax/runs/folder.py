@@ -48,6 +48,10 @@ class RunFolder:
     def __fspath__(self) -> str:
         return str(self.path)
 
+    def files(self) -> list[Path]:
+        """The files that make up the run, whether or not they are there."""
+        return [self.path / name for name in (RECORD, MODEL, *_OURS)]
+
     def record(self) -> dict[str, Any] | None:
         """What `run.json` holds, or None if there is none."""
         if not os.path.lexists(self.path / RECORD):

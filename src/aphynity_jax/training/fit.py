@@ -98,7 +98,7 @@ def fit(
 def _train(
     course: Course, seed: int, keeper: Keeper | None, bar: Display, began: float
 ) -> tuple[Member | None, float]:
-    """The trained member, if anything trains, and `began` moved back by the time before a resume."""
+    """The trained member, if any, and `began` moved back by the time spent before a resume."""
     first = Member.begin(course, seed).progress if course.stages else None
     done, (progress, seconds) = keeper.begin((first, 0.0)) if keeper else (0, (first, 0.0))
     if progress is None:

@@ -1,0 +1,87 @@
+"""Fit a model to data, and write a run folder.
+
+MODEL.py is Python, and is run: use only a file that you trust. It defines `physics`, and may define
+`residual`, `encoder` and `settings`. Flags take the place of its settings.
+"""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from aphynity_jax.cli.data_options import add_data_options, read_options
+from aphynity_jax.cli.main import use_compilation_cache
+from aphynity_jax.cli.settings_options import add_settings_options, settings_from
+
+if TYPE_CHECKING:
+    from aphynity_jax.data.trajectories import Trajectories
+    from aphynity_jax.runs.result import Result
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL.py", type=Path, help="the model file; see `aphynity example`")
+    add("data", metavar="DATA", nargs="+", help="tables, workbooks or files of arrays")
+    add("--out", metavar="RUN", required=True, help="the folder to write")
+    add("--validation", metavar="DATA", nargs="+", help="held-out data (default: a fifth of DATA)")
+    add("--seed", type=int, default=0, metavar="N", help="of the networks and batches (default: 0)")
+    add("--resume", action="store_true", help="go on with a fit that was cut short")
+    add("--overwrite", action="store_true", help="replace the run in RUN")
+    add("--no-augment", action="store_true", help="fit the physics alone")
+    add_data_options(parser)
+    add_settings_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from aphynity_jax.cli.model_file import citing, read_model_file
+    from aphynity_jax.data.reading.read import read_data
+    from aphynity_jax.runs.folder import RunFolder
+    from aphynity_jax.runs.model_source import Origin
+    from aphynity_jax.training.fit import fit
+
+    use_compilation_cache()
+    model, reading = read_model_file(args.model), read_options(args)
+    settings = settings_from(args, model.settings)
+    data = read_data(args.data, model.physics, **reading)
+    validation = read_data(args.validation, model.physics, **reading) if args.validation else None
+    folder = RunFolder(RunFolder.of(args.out).path, Origin(model.sources, reading))
+    with citing(args.model):
+        result = fit(
+            model.physics,
+            data,
+            None if args.no_augment else model.residual,
+            validation=validation,
+            encoder=model.encoder,
+            settings=settings,
+            seed=args.seed,
+            out=folder,
+            resume=args.resume,
+            overwrite=args.overwrite,
+            progress=True,
+        )
+    report(result, validation or data, folder.path)
+
+
+def report(result: "Result", data: "Trajectories", folder: Path) -> None:
+    """Print a saved run's table, and draw its plots."""
+    import jax
+
+    from aphynity_jax.analysis.plots import plot_forecast, plot_history
+    from aphynity_jax.analysis.summary import print_summary
+    from aphynity_jax.runs.folder import FORECAST_PLOT, HISTORY_PLOT
+
+    if jax.process_index() != 0:
+        return
+    print_summary(result)
+    print(f"Saved in {folder}")
+    plot_history(result, folder / HISTORY_PLOT)
+    plot_forecast(result, data, folder / FORECAST_PLOT, _warmup(result, data))
+
+
+def _warmup(result: "Result", data: "Trajectories") -> int:
+    """Rows enough to set what one row does not hold."""
+    fitted, physics = result._fitted, result.physics
+    if fitted.model.encoder is not None:
+        return fitted.model.encoder.frames
+    if not (physics.hidden or physics.observe or fitted.model.local_size or fitted.estimated):
+        return 1
+    return max(min(fitted.ladder[0] + 1, max(map(len, data)) // 4), 1)

@@ -1,0 +1,97 @@
+"""Forecast from a run, with a row for each row of DATA.
+
+The first rows of each run in DATA set the state. After them only times and inputs are used, so the
+cells of the states may be empty. The run's model.py is Python, and is run: use only a folder that
+you trust.
+"""
+
+import argparse
+import warnings
+from collections.abc import Iterator, Mapping
+from itertools import combinations, islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from aphynity_jax.cli.data_options import add_data_options, read_options
+from aphynity_jax.cli.main import use_compilation_cache
+from aphynity_jax.errors import AphynityError, AphynityWarning
+
+if TYPE_CHECKING:
+    from aphynity_jax.data.trajectories import Trajectories
+    from aphynity_jax.models.physics import Physics
+
+_MOST_READINGS = 16
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("run", metavar="RUN", type=Path, help="a folder that `aphynity fit` wrote")
+    add("data", metavar="DATA", type=Path, help="the first states, and the times and inputs")
+    add("--out", metavar="FILE", type=Path, required=True, help="a .csv, or an .npz as for a grid")
+    add("--warmup", type=int, default=1, metavar="N", help="rows that set the state (default: 1)")
+    add("--model", metavar="MODEL.py", type=Path, help="in place of the run's own model.py")
+    add_data_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from aphynity_jax.cli.model_file import citing, read_model_file
+    from aphynity_jax.runs.folder import RunFolder
+    from aphynity_jax.runs.forecast_files import check_output, write_forecasts
+    from aphynity_jax.runs.loading import load
+    from aphynity_jax.runs.model_source import MODEL
+
+    use_compilation_cache()
+    for given in (args.data, args.model, *RunFolder.of(args.run).files()):
+        if given is not None and given.exists() and args.out.exists() and args.out.samefile(given):
+            raise AphynityError(f"--out would overwrite {given}, an input. Name another file.")
+    with citing(args.model or args.run / MODEL):
+        if args.model is None:
+            result = load(args.run)
+        else:
+            model = read_model_file(args.model)
+            own: dict[str, Any] = {"residual": model.residual, "encoder": model.encoder}
+            result = load(args.run, model.physics, solver=model.settings.solver, **own)
+        check_output(args.out, result._fitted.grid_shape)
+        data = _read(args.data, result.physics, result._origin.reading, read_options(args))
+        forecasts = result.predict(data, args.warmup)
+    write_forecasts(args.out, result.physics, data, forecasts)
+    print(f"Wrote {sum(map(len, data))} rows to {args.out}")
+
+
+def _read(
+    path: Path, physics: "Physics", stored: Mapping[str, Any], given: Mapping[str, Any]
+) -> "Trajectories":
+    """With the flags, and as many of the fit's reading options as suit this file."""
+    from aphynity_jax.data.reading.read import read_data
+
+    clock = {"time", "dt"}
+    replaced = set(given) - {"columns"} | (clock if clock & set(given) else set())
+    stored = {name: value for name, value in stored.items() if name not in replaced}
+    refusals = []
+    for kept in islice(_subsets(stored), _MOST_READINGS):
+        columns = {**kept.get("columns", {}), **given.get("columns", {})}
+        try:
+            data = read_data(path, physics, **{**kept, **given, "columns": columns})
+        except AphynityError as refusal:
+            refusals.append(refusal)
+            continue
+        if kept:
+            print(f"Read {path} with the fit's {_flags(kept)}")
+        if dropped := {name: value for name, value in stored.items() if name not in kept}:
+            message = f"{path} was read without the fit's {_flags(dropped)}, since: {refusals[0]}"
+            warnings.warn(message, AphynityWarning, stacklevel=2)
+        return data
+    note = f" (It was read with the fit's {_flags(stored)}.)" if stored else ""
+    raise AphynityError(f"{refusals[0]}{note}")
+
+
+def _subsets(options: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """The largest first."""
+    for size in range(len(options), -1, -1):
+        yield from map(dict, combinations(options.items(), size))
+
+
+def _flags(options: Mapping[str, Any]) -> str:
+    plain = [f"--{k.replace('_', '-')} {value}" for k, value in options.items() if k != "columns"]
+    columns = [f"--column {name}={header}" for name, header in options.get("columns", {}).items()]
+    return " ".join(plain + columns)

@@ -1,0 +1,51 @@
+"""What `aphynity fit` takes from a model file."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from aphynity_jax.errors import AphynityError
+from aphynity_jax.models.encoder import Encoder
+from aphynity_jax.models.physics import Physics
+from aphynity_jax.models.residual import Residual
+from aphynity_jax.runs.model_source import place_in, run_model_file
+from aphynity_jax.training.settings import Settings
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    """Its four names, with their defaults, and the `sources` that a run keeps."""
+
+    physics: Physics
+    residual: Residual | None
+    encoder: Encoder | None
+    settings: Settings
+    sources: dict[str, bytes]
+
+
+def read_model_file(path: str | Path) -> ModelFile:
+    names, sources = run_model_file(Path(path))
+    names = {"residual": Residual(), "encoder": None, "settings": None} | names
+    for kind in (Physics, Residual, Encoder, Settings):
+        name = kind.__name__.lower()
+        if not isinstance(names[name], kind) and (names[name] is not None or kind is Physics):
+            raise AphynityError(
+                f"{path}: `{name}` must be an ap.{kind.__name__}(...), not "
+                f"{type(names[name]).__name__}."
+            )
+    settings = names["settings"] or Settings()
+    return ModelFile(names["physics"], names["residual"], names["encoder"], settings, sources)
+
+
+@contextmanager
+def citing(path: str | Path) -> Iterator[None]:
+    """Give the file and the line of any error that the model's own code leads to."""
+    try:
+        yield
+    except Exception as error:
+        place = place_in(Path(path), error)
+        if place is None or str(error).startswith(str(path)):
+            raise
+        kind = "" if isinstance(error, AphynityError) else f"{type(error).__name__}: "
+        raise AphynityError(f"{place}: {kind}{error}") from None

@@ -1,0 +1,69 @@
+"""Forecasts as files."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aphynity_jax.data.trajectories import Trajectories
+from aphynity_jax.data.writing import format_times, write_csv
+from aphynity_jax.errors import AphynityError
+from aphynity_jax.models.physics import Physics
+from aphynity_jax.runs.files import write_arrays, writing
+from aphynity_jax.runs.prediction import Forecast
+
+
+def check_output(path: Path, grid_shape: tuple[int, ...]) -> None:
+    suffix = path.suffix.lower()
+    if grid_shape and suffix != ".npz":
+        raise AphynityError(f"A forecast on a grid is no table. Name an .npz file, not {path}.")
+    if suffix not in (".npz", ".csv", ".txt", ""):
+        raise AphynityError(f"Cannot write a {suffix} file. Name a .csv or an .npz file.")
+
+
+def write_forecasts(
+    path: Path, physics: Physics, data: Trajectories, forecasts: Sequence[Forecast]
+) -> None:
+    if path.suffix.lower() == ".npz":
+        with writing(path):
+            write_arrays(path, _arrays(physics, forecasts))
+        return
+    states = np.concatenate([one.states for one in forecasts])
+    observed = np.concatenate([one.observed for one in forecasts])
+    columns: dict[str, Any] = dict(zip(physics.states, states.T, strict=True))
+    for name, values in zip(physics.observed, observed.T, strict=True):
+        columns.setdefault(name, values)
+    times = [time for run in data for time in format_times(run.t, run.dated)]
+    columns = {_unused("time", columns): times} | columns
+    if len(data) > 1:
+        columns[_unused("run", columns)] = [run.name for run in data for _ in range(len(run))]
+    write_csv(path, list(columns), list(columns.values()))
+
+
+def _arrays(physics: Physics, forecasts: Sequence[Forecast]) -> dict[str, np.ndarray]:
+    t = _stacked([one.t for one in forecasts])
+    arrays = {
+        "t": t[0] if (t == t[0]).all() else t,
+        "x": _stacked([one.states for one in forecasts]),
+        "states": np.array(physics.states),
+        "runs": np.array([one.name for one in forecasts]),
+    }
+    if physics.observe is not None:
+        arrays["observed"] = _stacked([one.observed for one in forecasts])
+    return arrays
+
+
+def _stacked(runs: Sequence[np.ndarray]) -> np.ndarray:
+    """NaN follows the end of a shorter run."""
+    shape = (len(runs), max(map(len, runs)), *runs[0].shape[1:])
+    stacked = np.full(shape, np.nan, runs[0].dtype)
+    for place, run in zip(stacked, runs, strict=True):
+        place[: len(run)] = run
+    return stacked
+
+
+def _unused(name: str, taken: dict[str, Any]) -> str:
+    while name in taken:
+        name += "_"
+    return name
