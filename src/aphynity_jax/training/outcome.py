@@ -149,7 +149,7 @@ def _ties(course: Course, fitted: Fitted, track: Track) -> list[Tie]:
 
 def _parameter_doubts(fitted: Fitted, track: Track) -> list[str]:
     model, doubts = fitted.model, []
-    z = np.tile(fitted.weights["physics"], (len(fitted.runs), 1))
+    z = np.repeat(fitted.weights["physics"][None], len(fitted.runs), axis=0)
     varying = per_run_slots(model.physics)
     z[:, varying] += fitted.weights["runs"][:, : len(varying)]
     pressed = ((z < model.space.lower + 1e-3) | (z > model.space.upper - 1e-3)).any(axis=0)
