@@ -1,6 +1,7 @@
 """How long a fit on the paper's schedule will take on this machine."""
 
 import time
+from dataclasses import replace
 
 import jax
 
@@ -16,8 +17,8 @@ def expected_duration(model: Model, splits: Splits) -> str:
     settings = model.settings
     assert settings.steps is not None
     with jax.enable_x64(bool(settings.float64)):
-        arguments = model.arguments(splits) | {"data": splits.train[:_SAMPLE_RUNS]}
-        trainer, batches = ap.prepare(**arguments)
+        sample = replace(splits, train=splits.train[:_SAMPLE_RUNS])
+        trainer, batches = ap.prepare(**model.arguments(sample))
         key = jax.random.key(0)
         state, batch = ap.init(trainer, key), jax.tree.map(lambda a: a[0], batches(key, 1))
         step = jax.jit(ap.step).lower(trainer, state, batch).compile()

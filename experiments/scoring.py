@@ -109,7 +109,7 @@ def projection_errors(trial: Trial, splits: Splits) -> dict[str, float]:
         yield np.array(list(percent_errors({name: found[name] for name in names}, truth).values()))
 
     # It reads every training frame, and many rows share it.
-    sample = hashlib.sha256(np.ascontiguousarray(data[len(data) - 1].x)).hexdigest()
+    sample = hashlib.sha256(data[len(data) - 1].x.tobytes()).hexdigest()
     key = options | {"study": trial.study, "of": trial.physics, "runs": len(data), "last": sample}
     values = cached("projection-errors", key, (len(names),), errors)
     labels = percent_errors({name: truth[name] for name in names}, truth)

@@ -23,7 +23,7 @@ from experiments.trial import Trial
 _TINY_BASELINE_STEPS = 10
 
 
-def measure(trial: Trial, seed: int, preset: str, out: Path) -> Record:
+def measure(trial: Trial, seed: int, preset: str, out: Path, resume: bool = False) -> Record:
     sizes = {"tiny": TINY[trial.system], "tuned": SIZES.get(trial.study)}.get(preset)
     splits, steps = simulate(trial, sizes), steps_of(trial)
     if trial.baseline:
@@ -33,9 +33,8 @@ def measure(trial: Trial, seed: int, preset: str, out: Path) -> Record:
         model = build(trial, preset)
         if preset == "tuned":
             model = replace(model, settings=replace(model.settings, steps=steps))
-        # A row on the paper's schedule takes hours, so it goes on from its checkpoint.
-        start = {"resume" if preset == "paper" else "overwrite": True}
-        result = ap.fit(**model.arguments(splits) | start, seed=seed, out=out)
+        arguments = model.arguments(splits)
+        result = ap.fit(**arguments, seed=seed, out=out, resume=resume, overwrite=not resume)
         scores = score(trial, result, splits)
         scores |= {key: result.metrics[key] for key in ("residual_norm", "train_seconds")}
         budget = str(model.settings.steps) if result.history else ""
@@ -44,9 +43,9 @@ def measure(trial: Trial, seed: int, preset: str, out: Path) -> Record:
     return scores | {"study": trial.study, "runs": runs, "budget": budget, "machine": machine}
 
 
-def _run(row: str, seed: str, preset: str, out: str) -> None:
+def _run(row: str, seed: str, preset: str, out: str, start: str) -> None:
     use_compilation_cache()
-    print(json.dumps(measure(ROWS[row], int(seed), preset, Path(out))))
+    print(json.dumps(measure(ROWS[row], int(seed), preset, Path(out), start == "resume")))
 
 
 if __name__ == "__main__":

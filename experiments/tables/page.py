@@ -97,7 +97,7 @@ def _mean_and_spread(values: Sequence[float]) -> str:
 def _errors(seeds: Sequence[Record], key: str) -> str:
     names = seeds[0].get(key, ()) if seeds else ()
     sizes = {name: fmean(abs(float(one[key][name])) for one in seeds) for name in names}
-    return ", ".join(f"{name} {float(f'{size:.2g}'):g}" for name, size in sizes.items())
+    return ", ".join(f"{name} {round(float(f'{size:.2g}'), 6):g}" for name, size in sizes.items())
 
 
 def _cost_lines(records: Records) -> Iterator[str]:

@@ -37,7 +37,7 @@ def run_all(todo: Sequence[tuple[Trial, int]], preset: str, store: Store, again:
                 if kept and (kept != before.get(key) or not (again or "failure" in kept)):
                     continue
                 print(heading, end=": ", flush=True)
-                record = _run(trial, seed, preset, store)
+                record = _run(trial, seed, preset, store, again)
                 store.keep(record)
         except Timeout:
             print(f"{heading}: another process is running it", flush=True)
@@ -55,9 +55,11 @@ def _log(store: Store, row: str, seed: int) -> Path:
     return store.run_folder(row, seed).with_suffix(".log")
 
 
-def _run(trial: Trial, seed: int, preset: str, store: Store) -> Record:
+def _run(trial: Trial, seed: int, preset: str, store: Store, again: bool) -> Record:
     folder, began = store.run_folder(trial.name, seed).resolve(), time.perf_counter()
-    command = [*WORKER, trial.name, str(seed), preset, str(folder)]
+    # A row on the paper's schedule takes hours, so it goes on from its checkpoint.
+    start = "resume" if preset == "paper" and not again else "afresh"
+    command = [*WORKER, trial.name, str(seed), preset, str(folder), start]
     log = _log(store, trial.name, seed)
     with (
         log.open("wb") as errors,

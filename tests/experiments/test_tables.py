@@ -27,7 +27,7 @@ SCORES = {
 # Stands in for the measurement: notes each call, and fails for the Hamiltonian.
 WORKER = f"""
 import pathlib, sys
-row, seed, _, out = sys.argv[1:]
+row, seed, _, out, _ = sys.argv[1:]
 with pathlib.Path(out).with_name("calls").open("a") as calls:
     print(row, seed, file=calls)
 if row == "pendulum-hamiltonian":
