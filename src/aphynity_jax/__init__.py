@@ -7,6 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from aphynity_jax.analysis.explain import explain as explain
+    from aphynity_jax.analysis.explanation import Explanation as Explanation
     from aphynity_jax.data.reading.read import read_data as read_data
     from aphynity_jax.data.trajectories import Trajectories as Trajectories
     from aphynity_jax.errors import AphynityError as AphynityError
@@ -37,6 +39,7 @@ _HOMES = {
     "AphynityWarning": "errors",
     "ConvNet": "models.networks",
     "Encoder": "models.encoder",
+    "Explanation": "analysis.explanation",
     "Grid": "numerics.grid",
     "Learned": "models.param",
     "MLP": "models.networks",
@@ -50,6 +53,7 @@ _HOMES = {
     "Settings": "training.settings",
     "TrainState": "training.algorithm",
     "Trajectories": "data.trajectories",
+    "explain": "analysis.explain",
     "fit": "training.fit",
     "init": "training.algorithm",
     "load": "runs.loading",

@@ -34,10 +34,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from aphynity_jax.cli.model_file import citing, read_model_file
+    from aphynity_jax.cli.model_file import citing, load_run
     from aphynity_jax.runs.folder import RunFolder
     from aphynity_jax.runs.forecast_files import check_output, write_forecasts
-    from aphynity_jax.runs.loading import load
     from aphynity_jax.runs.model_source import MODEL
 
     use_compilation_cache()
@@ -45,12 +44,7 @@ def run(args: argparse.Namespace) -> None:
         if given is not None and given.exists() and args.out.exists() and args.out.samefile(given):
             raise AphynityError(f"--out would overwrite {given}, an input. Name another file.")
     with citing(args.model or args.run / MODEL):
-        if args.model is None:
-            result = load(args.run)
-        else:
-            model = read_model_file(args.model)
-            own: dict[str, Any] = {"residual": model.residual, "encoder": model.encoder}
-            result = load(args.run, model.physics, solver=model.settings.solver, **own)
+        result = load_run(args.run, args.model)
         check_output(args.out, result._fitted.grid_shape)
         data = _read(args.data, result.physics, result._origin.reading, read_options(args))
         forecasts = result.predict(data, args.warmup)

@@ -18,6 +18,7 @@ _COMMANDS = (
     "inspect",
     "fit",
     "forecast",
+    "explain",
 )
 _CACHE_BYTES = 2**28
 
@@ -27,7 +28,8 @@ class Parser(argparse.ArgumentParser):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         # A shortened flag would change its meaning when another is added.
-        super().__init__(*args, **{"allow_abbrev": False} | kwargs)
+        kwargs.setdefault("allow_abbrev", False)
+        super().__init__(*args, **kwargs)
 
     def error(self, message: str) -> NoReturn:
         raise AphynityError(f"{message}. See `{self.prog} --help`.")
@@ -51,7 +53,7 @@ def guard(command: Callable[[], object]) -> int:
             else:
                 usual(message, category, *place, **rest)
 
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = show
         # The cache only saves time, so its faults are not the user's concern.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         try:
@@ -75,7 +77,7 @@ def use_compilation_cache() -> None:
 
     from aphynity_jax.systems.cache import cache_folder
 
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         try:
             folder = cache_folder() / "compiled"
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)

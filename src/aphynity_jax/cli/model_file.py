@@ -9,7 +9,9 @@ from aphynity_jax.errors import AphynityError
 from aphynity_jax.models.encoder import Encoder
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.residual import Residual
+from aphynity_jax.runs.loading import load
 from aphynity_jax.runs.model_source import place_in, run_model_file
+from aphynity_jax.runs.result import Result
 from aphynity_jax.training.settings import Settings
 
 
@@ -36,6 +38,15 @@ def read_model_file(path: str | Path) -> ModelFile:
             )
     settings = names["settings"] or Settings()
     return ModelFile(names["physics"], names["residual"], names["encoder"], settings, sources)
+
+
+def load_run(run: Path, model_file: Path | None) -> Result:
+    """With `model_file` in place of the run's own, if it is given."""
+    if model_file is None:
+        return load(run)
+    model = read_model_file(model_file)
+    solver = model.settings.solver
+    return load(run, model.physics, residual=model.residual, encoder=model.encoder, solver=solver)
 
 
 @contextmanager

@@ -25,7 +25,7 @@ METRICS, HISTORY, CHECKPOINTS = "metrics.json", "history.csv", "checkpoints"
 FORECAST_PLOT, HISTORY_PLOT = "forecast.png", "history.png"
 _OURS = (ARRAYS, DATA, METRICS, HISTORY, CHECKPOINTS, FORECAST_PLOT, HISTORY_PLOT)
 # What `aphynity explain` adds would be untrue of the next run.
-_DERIVED = ("explanation.json", "report.html")
+_DERIVED = ("explanation.json", "report.html", "completed/model.py")
 _LOCK, _STAGING = ".lock", ".staging"
 _FORMAT_KEY = "aphynity_run_format"
 
