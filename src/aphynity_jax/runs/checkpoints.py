@@ -4,6 +4,8 @@ import hashlib
 import json
 import logging
 import math
+import os
+import re
 import shutil
 import time
 import warnings
@@ -19,6 +21,7 @@ from aphynity_jax.errors import AphynityError, AphynityWarning
 
 SECONDS_BETWEEN = 5.0
 _KEPT = 2
+_DIGEST_BYTES = 32
 
 
 class Checkpoints:
@@ -50,8 +53,9 @@ class Checkpoints:
             for marker in self.path.rglob("commit_success.txt"):
                 marker.write_text("")
         except (OSError, ValueError) as error:
-            # TensorStore reports the system's refusal as a ValueError, with its own sources.
-            reason = getattr(error, "strerror", None) or str(error).partition(" [source")[0]
+            # TensorStore reports the system's refusal as a long ValueError.
+            code = re.search(r"os_error_code='(\d+)'", str(error))
+            reason = os.strerror(int(code[1])) if code else getattr(error, "strerror", 0) or error
             raise AphynityError(
                 f"Cannot write a checkpoint in {self.path}: {reason}. Earlier ones are intact: "
                 "free some space, then go on with --resume (resume=True)."
@@ -113,14 +117,14 @@ def _pack(tree: Any) -> dict[str, np.ndarray]:
     """All leaves as one array: Orbax refuses empty ones, and spends milliseconds on each."""
     leaves = [(jax.tree_util.keystr(k), np.asarray(a)) for k, a in jax.tree.leaves_with_path(tree)]
     index = json.dumps([(key, leaf.dtype.str, leaf.shape) for key, leaf in leaves]).encode()
-    values = b"".join(leaf.tobytes() for _, leaf in leaves) + b"\0"
-    parts = {"index": index, "values": values, "sha256": hashlib.sha256(index + values).digest()}
-    return {name: np.frombuffer(part, np.uint8) for name, part in parts.items()}
+    body = b"".join([index, b"\n", *(leaf.tobytes() for _, leaf in leaves)])
+    return {"packed": np.frombuffer(hashlib.sha256(body).digest() + body, np.uint8)}
 
 
 def _unpack(packed: dict[str, np.ndarray], like: Any) -> Any:
-    index, values, digest = (packed[name].tobytes() for name in ("index", "values", "sha256"))
-    if hashlib.sha256(index + values).digest() != digest:
+    digest, body = (part.tobytes() for part in np.split(packed["packed"], [_DIGEST_BYTES]))
+    index, _, values = body.partition(b"\n")
+    if hashlib.sha256(body).digest() != digest:
         raise ValueError("The checksum differs.")
     patterns, structure = jax.tree.flatten_with_path(like)
     leaves, offset = [], 0

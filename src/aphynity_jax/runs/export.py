@@ -54,8 +54,8 @@ def _forecast(fitted: Fitted, x0: jax.Array, ts: jax.Array, u: Any = None) -> ja
         def piece(i: jax.Array, x: jax.Array) -> jax.Array:
             k = i.astype(dt.dtype)
             ends = (t + k * dt / pieces, dt / pieces, first + k * change, first + (k + 1) * change)
-            one = (value[None] for value in ends)
-            return rollout(field, model.integrator, x, *one, model.state_spread)[-1]
+            t0, step, u0, u1 = (value[None] for value in ends)
+            return rollout(field, model.integrator, x, t0, step, u0, u1, model.state_spread)[-1]
 
         x = jax.lax.fori_loop(0, pieces.astype(jnp.int32), piece, x)
         return x, x

@@ -65,11 +65,11 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
-    with _reading(path), path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+    with _reading(path), path.open("rb") as file, zipfile.ZipFile(file) as archive:
         # A run's arrays are not compressed, so none can be larger than its file.
-        if sum(member.file_size for member in archive.zip.infolist()) > path.stat().st_size:
+        if sum(member.file_size for member in archive.infolist()) > path.stat().st_size:
             raise ValueError("it expands past its own size")
-        return dict(archive)
+        return dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
 
 
 def set_aside(tree: Any, arrays: dict[str, np.ndarray], key: str) -> Any:

@@ -93,7 +93,7 @@ class Keeper:
         if old is not None:
             # Traces compare only under one JAX.
             ignored = ("jax",) if old.get("jax") == new.get("jax") else ("jax", "code")
-            changed = changes(*({k: r[k] for k in r if k not in ignored} for r in (old, new)))
+            changed = changes(old | dict.fromkeys(ignored), new | dict.fromkeys(ignored))
         # Other names or networks change the trace too, which then says nothing more.
         named = [change for change in changed if not change.startswith("the code")]
         if changed:

@@ -23,7 +23,9 @@ def identify(
     physics = describe_physics(model.physics)
     for name, param in numeric_params(model.physics).items():
         for role, value in zip(("guess", "lower", "upper"), param.arrays(), strict=True):
-            physics["params"][name][role] = np.where(np.isfinite(value), value, None).tolist()
+            # JSON has no infinity.
+            plain = np.where(np.isfinite(value), value, np.array(None))
+            physics["params"][name][role] = plain.tolist()
     with jax.enable_x64(model.dtype == np.float64):
         code = code_digests(model, data)
     chosen = {name: value for name, value in settings.record().items() if name not in _WHERE}
