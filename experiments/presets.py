@@ -49,7 +49,7 @@ def preset(name: str, system: str, physics: str) -> Preset:
         return paper_preset(system, physics)
     if name == "tiny":
         return Preset(ap.Settings(steps=4, polish=False, starts=1, substeps=1), encoder_width=4)
-    return Preset()
+    return Preset(encoder_width=32 if system == PENDULUM else 16)
 
 
 def paper_preset(system: str, physics: str = "incomplete") -> Preset:

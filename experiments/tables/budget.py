@@ -16,6 +16,9 @@ STEPS = {
     "nbeats": 12_000,
 }
 
+# The paper's one solver step between frames, as for the true models. The pendulum's are chosen.
+GRID_SUBSTEPS = 1
+
 # Fewer runs than the paper's, where reading and scoring them would cost more than training.
 SIZES: dict[str, dict[str, int]] = {
     "reaction-diffusion": {"train": 320, "validation": 32, "test": 96},

@@ -15,10 +15,10 @@ from experiments.data import TINY, simulate
 from experiments.model import build
 from experiments.scoring import score
 from experiments.tables.baselines import score_baseline
-from experiments.tables.budget import SIZES, steps_of
+from experiments.tables.budget import GRID_SUBSTEPS, SIZES, steps_of
 from experiments.tables.rows import ROWS
 from experiments.tables.store import Record
-from experiments.trial import Trial
+from experiments.trial import PENDULUM, Trial
 
 _TINY_BASELINE_STEPS = 10
 
@@ -32,7 +32,8 @@ def measure(trial: Trial, seed: int, preset: str, out: Path, resume: bool = Fals
     else:
         model = build(trial, preset)
         if preset == "tuned":
-            model = replace(model, settings=replace(model.settings, steps=steps))
+            substeps = model.settings.substeps if trial.system == PENDULUM else GRID_SUBSTEPS
+            model = replace(model, settings=replace(model.settings, steps=steps, substeps=substeps))
         arguments = model.arguments(splits)
         result = ap.fit(**arguments, seed=seed, out=out, resume=resume, overwrite=not resume)
         scores = score(trial, result, splits)
