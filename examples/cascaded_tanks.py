@@ -21,6 +21,8 @@ physics = ap.Physics(
     observed=("lower",),
     params={name: ap.Param(0.1, lower=0.0) for name in ("k1", "k2", "k3", "k4")},
 )
+# Water runs downhill: what the upper tank loses cannot depend on the lower one.
+residual = ap.Residual(reads={"upper": ("upper", "pump"), "lower": ("upper", "lower", "pump")})
 
 
 def read(path: Any, part: str) -> ap.Trajectories:
@@ -30,4 +32,4 @@ def read(path: Any, part: str) -> ap.Trajectories:
 if __name__ == "__main__":
     args = arguments(__doc__, data="dataBenchmark.csv")
     train, test = read(args.data, "Est"), read(args.data, "Val")
-    report(lambda seed: ap.fit(physics, train, seed=seed), test, args, warmup=50)
+    report(lambda seed: ap.fit(physics, train, residual, seed=seed), test, args, warmup=50)

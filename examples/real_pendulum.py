@@ -3,7 +3,8 @@
 from typing import Any
 
 import jax.numpy as jnp
-from scoring import arguments, report
+from scipy.io import loadmat
+from scoring import arguments, report, root_mean_square
 
 import aphynity_jax as ap
 
@@ -13,17 +14,29 @@ def field(t: Any, x: Any, u: Any, params: Any) -> Any:
     return jnp.array([rate, params["w2"] * jnp.sin(angle)])  # It hangs at an angle of π.
 
 
-physics = ap.Physics(field, ("angle", "rate"), params={"w2": ap.Param(25.0, lower=0.0)})
+# Only the angle is fitted. The file's rate departs from the angle's derivative by a ripple in step
+# with the swing, which a residual would learn as a force.
+physics = ap.Physics(
+    field, ("angle", "rate"), observed=("angle",), params={"w2": ap.Param(25.0, lower=0.0)}
+)
 # Friction is a torque that depends on the rate.
 residual = ap.Residual(reads=("rate",), writes=("rate",))
 
 
-def read(path: Any, part: str) -> ap.Trajectories:
-    columns = {"angle": f"Y_{part}:1", "rate": f"Y_{part}:2"}
-    return ap.read_data(path, physics, dt=1e-3, columns=columns)
-
-
 if __name__ == "__main__":
     args = arguments(__doc__, data="SinglePendulumDataForParameterEstimation.mat")
-    train, test = read(args.data, "id"), read(args.data, "vad")
-    report(lambda seed: ap.fit(physics, train, residual, seed=seed), test, args, channels=slice(1))
+    train = ap.read_data(args.data, physics, dt=1e-3, columns={"angle": "Y_id:1"})
+    test = ap.read_data(args.data, physics, dt=1e-3, columns={"angle": "Y_vad:1"})
+    pieces = loadmat(args.data)["Y_vad"].ravel()
+
+    def from_first_samples(result: ap.Result) -> float:
+        errors = [
+            result.forecast(piece[:, 0], run.t)[:, 0] - piece[0]
+            for piece, run in zip(pieces, test, strict=True)
+        ]
+        return root_mean_square(errors)
+
+    def fit(seed: int) -> ap.Result:
+        return ap.fit(physics, train, residual, seed=seed)
+
+    report(fit, test, args, warmup=100, score=from_first_samples)

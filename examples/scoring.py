@@ -3,6 +3,7 @@
 import argparse
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,11 +21,14 @@ def arguments(description: str | None, **files: str) -> argparse.Namespace:
     return parser.parse_args()
 
 
-def rmse(result: ap.Result, test: ap.Trajectories, warmup: int, channels: slice) -> float:
+def root_mean_square(errors: list[np.ndarray]) -> float:
+    return float(np.sqrt(np.mean(np.concatenate(errors) ** 2)))
+
+
+def rmse(result: ap.Result, test: ap.Trajectories, warmup: int) -> float:
     """Over the rows after the warm-up."""
     pairs = zip(result.predict(test, warmup), test, strict=True)
-    errors = [(forecast.observed - run.x)[warmup:, ..., channels] for forecast, run in pairs]
-    return float(np.sqrt(np.mean(np.concatenate(errors) ** 2)))
+    return root_mean_square([(forecast.observed - run.x)[warmup:] for forecast, run in pairs])
 
 
 def report(
@@ -32,19 +36,20 @@ def report(
     test: ap.Trajectories,
     args: argparse.Namespace,
     warmup: int = 1,
-    channels: slice = slice(None),
+    score: Callable[[ap.Result], float] | None = None,
 ) -> None:
     """Print each seed's test error and parameters, then the medians beside the physics alone."""
+    score = score or partial(rmse, test=test, warmup=warmup)
     rows = []
     for seed in range(args.seeds):
         began = time.perf_counter()
         result = fit(seed)
-        rows.append(_figures(result) | {"RMSE": rmse(result, test, warmup, channels)})
+        rows.append(_figures(result) | {"RMSE": score(result)})
         rows[-1]["seconds"] = time.perf_counter() - began
         _print(f"seed {seed}", rows[-1])
     _print("median", {name: float(np.median([row[name] for row in rows])) for name in rows[0]})
     alone = result.physics_alone
-    _print("physics alone", _figures(alone) | {"RMSE": rmse(alone, test, warmup, channels)})
+    _print("physics alone", _figures(alone) | {"RMSE": score(alone)})
     if args.plot:
         plot_forecast(result, test, args.plot, warmup)
 
@@ -58,4 +63,6 @@ def _figures(result: ap.Result) -> dict[str, float]:
 
 
 def _print(label: str, figures: dict[str, float]) -> None:
-    print(f"{label}:", ", ".join(f"{name} {value:.5g}" for name, value in figures.items()), flush=True)
+    print(
+        f"{label}:", ", ".join(f"{name} {value:.5g}" for name, value in figures.items()), flush=True
+    )

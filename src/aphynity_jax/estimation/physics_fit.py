@@ -92,7 +92,7 @@ def fit_physics(
         longer = minimise(
             Shooting.tiled(model, final.track, steps), final.weights, free, iterations=30
         )
-        if longer.loss > min(10 * final.loss, 0.05) + 1e-8:
+        if longer.loss > min(8 * final.loss, 0.3) + 1e-8:
             # Chaos, or a missing term. Matching long windows must not spoil the short ones.
             again = Shooting.tiled(model, short.track, ladder[0])
             if minimise(again, longer.weights, iterations=3).loss > 1.25 * short.loss + 1e-10:

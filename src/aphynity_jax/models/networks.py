@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -26,7 +27,7 @@ class MLP(nn.Module):
 
     hidden: Sequence[int] = (16, 16)
     outputs: int | None = None
-    activation: str = "tanh"
+    activation: str = "silu"
     skip: bool = True
     zero_start: bool = True
 
@@ -49,6 +50,21 @@ class ConvNet(nn.Module):
     @nn.compact
     def __call__(self, x: Float[Array, "*grid inputs"]) -> Float[Array, "*grid outputs"]:
         return _layers(self, x, self.boundary or "zeros", self.batch_norm)
+
+
+class PerState(nn.Module):
+    """A network of one output for each state that is written, each blind to some inputs."""
+
+    network: nn.Module
+    blind: tuple[tuple[int, ...], ...]
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "*grid inputs"]) -> Float[Array, "*grid outputs"]:
+        outputs = []
+        for index, hidden in enumerate(self.blind, start=1):
+            seen = jnp.where(np.isin(np.arange(x.shape[-1]), hidden), 0, x)
+            outputs.append(self.network.clone(parent=self, name=f"output{index}")(seen))
+        return jnp.concatenate(outputs, axis=-1)
 
 
 def _layers(

@@ -1,12 +1,12 @@
 """F_a: what the learned part of the field may see and change."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import flax.linen as nn
 
 from aphynity_jax.errors import AphynityError, unknown_name
-from aphynity_jax.models.networks import MLP, ConvNet
+from aphynity_jax.models.networks import MLP, ConvNet, PerState
 from aphynity_jax.models.physics import Physics, as_names
 
 
@@ -18,14 +18,15 @@ class Residual:
     the minimum-norm rule, decide the physical parameters.
 
     Attributes:
-        reads: The states and inputs that it sees. Default: all.
+        reads: The states and inputs that it sees. Default: all. A dict gives each state that it
+            writes a network of its own, with the names that this one sees.
         writes: The states whose derivatives it adds to. Default: all.
         pointwise: On a grid, whether it is blind to neighbouring points.
         network: A Flax module from (grid..., reads) to (grid..., writes), both of unit size.
             Default: a small `MLP`, or a `ConvNet` on a grid unless `pointwise`.
     """
 
-    reads: Iterable[str] | None = None
+    reads: Iterable[str] | Mapping[str, Iterable[str]] | None = None
     writes: Iterable[str] | None = None
     pointwise: bool = False
     network: nn.Module | None = None
@@ -33,8 +34,14 @@ class Residual:
     _searched: bool = field(default=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
+        if isinstance(self.reads, Mapping):
+            own = {state: as_names(names, "reads") for state, names in self.reads.items()}
+            if self.writes is not None and as_names(self.writes, "writes") != tuple(own):
+                raise AphynityError("The keys of `reads` are the states written. Omit `writes`.")
+            object.__setattr__(self, "reads", own)
+            object.__setattr__(self, "writes", tuple(own))
         for role in ("reads", "writes"):
-            if getattr(self, role) is not None:
+            if getattr(self, role) is not None and not isinstance(getattr(self, role), Mapping):
                 object.__setattr__(self, role, as_names(getattr(self, role), role))
         if self.writes == ():
             raise AphynityError("A residual must write a state. For none, use residual=None.")
@@ -88,6 +95,9 @@ def _settle_one(
 ) -> Tier:
     readable = (*physics.states, *physics.inputs)
     reads = readable if residual.reads is None else tuple(residual.reads)
+    own = [tuple(n) for n in residual.reads.values()] if isinstance(residual.reads, Mapping) else []
+    if own:
+        reads = tuple(dict.fromkeys(name for names in own for name in names))
     writes = physics.states if residual.writes is None else tuple(residual.writes)
     for kind, names, valid in (
         ("state or input", reads, readable),
@@ -98,13 +108,17 @@ def _settle_one(
                 raise unknown_name(kind, name, valid)
     network = residual.network
     if network is None:
-        network = MLP() if boundary is None or residual.pointwise else ConvNet()
+        hidden = (8, 8) if len(own) > 1 else (16, 16)
+        network = MLP(hidden) if boundary is None or residual.pointwise else ConvNet(hidden)
     if isinstance(network, MLP | ConvNet) and network.outputs is None:
-        network = network.clone(outputs=len(writes))
+        network = network.clone(outputs=1 if own else len(writes))
     if isinstance(network, ConvNet):
         if boundary is None:
             raise AphynityError("A ConvNet needs gridded data. Use an MLP for an ODE.")
         if network.boundary is None:
             network = network.clone(boundary=boundary)
     pointwise = boundary is None or residual.pointwise or isinstance(network, MLP)
+    if own:
+        blind = (tuple(i for i, name in enumerate(reads) if name not in seen) for seen in own)
+        network = PerState(network, tuple(blind))
     return Tier(reads, writes, pointwise, network)

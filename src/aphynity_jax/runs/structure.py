@@ -11,7 +11,7 @@ import numpy as np
 from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.models.encoder import FrameEncoder, RecurrentEncoder
 from aphynity_jax.models.forecaster import Forecaster
-from aphynity_jax.models.networks import MLP, ConvNet
+from aphynity_jax.models.networks import MLP, ConvNet, PerState
 from aphynity_jax.models.param import Learned, Param
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.numerics.solvers import RK4, RK38
@@ -64,6 +64,9 @@ def describe_networks(model: Forecaster) -> dict[str, Any]:
 
 def build_network(record: Mapping[str, Any], given: nn.Module | None, role: str) -> nn.Module:
     """A built-in network from its description. Any other must be `given`."""
+    if record["kind"] == "per_state":
+        each = build_network(record["each"], given, role)
+        return PerState(each, tuple(map(tuple, record["blind"])))
     if record["kind"] in _NETWORKS:
         options = {k: tuple(v) if isinstance(v, list) else v for k, v in record["options"].items()}
         return _NETWORKS[record["kind"]](**options)
@@ -109,6 +112,9 @@ def _describe_param(param: Param | Learned) -> dict[str, Any]:
 
 
 def _describe_network(network: Any) -> dict[str, Any]:
+    if type(network) is PerState:
+        each, blind = _describe_network(network.network), list(map(list, network.blind))
+        return {"kind": "per_state", "each": each, "blind": blind}
     for kind, built_in in _NETWORKS.items():
         if type(network) is built_in:
             names = [

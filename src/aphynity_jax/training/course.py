@@ -8,7 +8,9 @@ import numpy as np
 
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
+from aphynity_jax.estimation.marquardt import Solution, minimise
 from aphynity_jax.estimation.physics_fit import PhysicsFit, fit_physics, track_of
+from aphynity_jax.estimation.shooting import Shooting
 from aphynity_jax.estimation.track import Track
 from aphynity_jax.models.encoder import Encoder, settle_encoder
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
@@ -49,6 +51,30 @@ class Course:
         fresh = _fresh_weights(self.model, self.rows, seed)
         runs = self.weights["runs"] if self.model.encoder is None else fresh["runs"]
         return cast(fresh | {"physics": self.weights["physics"], "runs": runs}, self.model.dtype)
+
+    @property
+    def refits(self) -> bool:
+        return bool(self.stages) and self.stages[-1].refit
+
+    @cached_property
+    def physics_alone(self) -> Solution:
+        """The physics with no residual, fitted to the same rows as the hybrid."""
+        fitted = self.physics_fit
+        assert fitted is not None
+        if not self.refits:
+            return fitted.final
+        track = self.whole_track(fitted.model, fitted.final.weights, fitted.window)
+        problem = Shooting.tiled(fitted.model, track, fitted.window)
+        return minimise(problem, fitted.final.weights, ("physics", "runs"), iterations=30)
+
+    def whole_track(self, model: Forecaster, weights: Weights, window: int) -> Track:
+        """The states at the training and validation rows together, for windows this long."""
+        assert self.rows.whole is not None
+        track = track_of(self.model, self.rows.whole, estimated=True)
+        for rung in (rung for rung in self.rows.ladder if rung <= window):
+            problem = Shooting.tiled(model, track, rung, self.pull)
+            track = minimise(problem, weights, iterations=10, tolerance=1e-2).track
+        return track
 
     @property
     def pull(self) -> float:
@@ -114,7 +140,9 @@ def chart(model: Forecaster, rows: Rows, settings: Settings) -> Course:
             starts=settings.starts,
             choose_substeps=settings.substeps is None and not model.integrator.adaptive,
         )
-        weights, track = fitted.short.weights, fitted.short.track
+        # Only long windows tie a hidden state to one scale throughout.
+        begun = fitted.final if model.physics.hidden else fitted.short
+        weights, track = begun.weights, begun.track
         scales = with_hidden_scales(model.scales, model.physics, track)
         model = replace(model, integrator=fitted.model.integrator, scales=scales)
     stages = plan(model, weights, rows, settings)

@@ -6,8 +6,9 @@ from aphynity_jax.training.devices import Placement
 from aphynity_jax.training.epochs import gradient_epoch
 from aphynity_jax.training.member import Member
 from aphynity_jax.training.plan import Stage
+from aphynity_jax.training.polish import polish_epoch, refit
 from aphynity_jax.training.selection import review
-from aphynity_jax.training.stages import open_stage, polish
+from aphynity_jax.training.stages import open_stage
 
 Report = Callable[[Stage, float], None]
 
@@ -54,5 +55,7 @@ def _review_steps(member: Member, stage: Stage, row: int, loss: float) -> Member
 
 
 def _polish_epoch(member: Member, stage: Stage, row: int) -> Member:
-    member, loss = polish(member, stage)
+    if stage.refit:
+        return refit(member, stage)
+    member, loss = polish_epoch(member, stage)
     return review(member, stage, row, loss)

@@ -34,6 +34,7 @@ class Progress(NamedTuple):
         validation_states: Likewise.
         validation_runs: The per-run values of validation runs that do not train.
         damping: Of least squares.
+        best_row: The row of the history that gave the best weights; -1 for none.
         idle: Epochs since the validation score improved.
         diverged: Whether a whole epoch gave nothing finite.
         history: (epoch, `HISTORY` then z); NaN for an epoch that was not run.
@@ -48,6 +49,7 @@ class Progress(NamedTuple):
     validation_states: np.ndarray | None
     validation_runs: np.ndarray
     damping: np.ndarray
+    best_row: np.ndarray
     idle: np.ndarray
     diverged: np.ndarray
     history: np.ndarray
@@ -77,6 +79,7 @@ class Member:
             validation_states=track_of(model, held, course.rows.estimated).states,
             validation_runs=np.zeros((len(held.data), model.local_size)),
             damping=np.array(FIRST_DAMPING),
+            best_row=np.array(-1),
             idle=np.zeros((), int),
             diverged=np.zeros((), bool),
             history=np.full((epochs, len(HISTORY) + len(rate)), np.nan),

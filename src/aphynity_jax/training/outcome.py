@@ -37,7 +37,7 @@ def conclude(course: Course, member: Member | None) -> Result:
     warnings, history = [], {}
     if physics_fit is not None:
         ladder = tuple(rung for rung in rows.ladder if rung <= physics_fit.window)
-        final = physics_fit.final
+        final = course.physics_alone
         plain = replace(model.first_tiers(0), encoder=None)
         weights = final.weights | {"runs": final.weights["runs"][:, : plain.local_size]}
         alone = _fitted(course, plain, weights, final.track, ladder, physics_fit.short.loss)
@@ -70,7 +70,8 @@ def conclude(course: Course, member: Member | None) -> Result:
         "residual_norm": residual_norm(fitted.model, fitted.weights, track),
         "diverged": member is not None and bool(member.progress.diverged),
         "poor_fit": not figures["error"] < _POOR_ERROR,
-        "rows_fitted": len(rows.train),
+        "rows_fitted": len(rows.whole if rows.whole and course.refits else rows.train),
+        "refitted": course.refits,
         "substeps": None if model.integrator.adaptive else model.integrator.substeps,
         "precision": model.dtype.name,
     }
@@ -92,7 +93,9 @@ def _trained(member: Member) -> tuple[Fitted, Track, dict[str, Any]]:
     tiers, ladder = len(course.model.tiers), course.rows.ladder
     model = member.model(tiers, selected=tiers if course.settings.tuned else 0)
     short = member.follow(model, best, ladder[0], 10)
-    weights, track = member.localised(best, validation=True), member.validation
+    # A refit has seen the validation rows, so the error is that of the weights before it.
+    selected = member.state.weights if course.refits else best
+    weights, track = member.localised(selected, validation=True), member.validation
     errors: list[float] = []
     for window in ladder[: 2 if track.estimated and track.table.data.grid_shape else None]:
         solution = minimise(member.shooting(model, track, window), weights, iterations=5)
@@ -101,7 +104,8 @@ def _trained(member: Member) -> tuple[Fitted, Track, dict[str, Any]]:
             break
         errors.append(float(solution.loss) ** 0.5)
         track = solution.track
-    fitted = _fitted(course, model, short.weights, short.track, ladder[: len(errors)], short.loss)
+    seen = course.whole_track(model, best, ladder[0]) if course.refits else short.track
+    fitted = _fitted(course, model, short.weights, seen, ladder[: len(errors)], short.loss)
     figures = {"error": errors[-1], "validation_score": float(member.state.best_score)}
     return fitted, short.track, figures
 

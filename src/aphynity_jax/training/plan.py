@@ -1,6 +1,6 @@
 """The stages of a fit: for each tier, gradient steps and then least squares or longer windows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class Stage:
         period: Steps between updates of λ.
         rate: Its share of the learning rate.
         opens_tier: Whether it is the first stage of its tier.
+        refit: Whether it takes the selected weights on to all rows, with no validation.
     """
 
     tiers: int
@@ -41,6 +42,7 @@ class Stage:
     period: int = 0
     rate: float = 1.0
     opens_tier: bool = False
+    refit: bool = False
 
     def steps_by(self, epoch: int) -> int:
         """The steps taken when `epoch` epochs are done: whole periods, but for the last."""
@@ -60,6 +62,8 @@ def plan(model: Forecaster, weights: Weights, rows: Rows, settings: Settings) ->
         # A wider tier learns only what the physics and the narrower ones cannot.
         free = (tiers[count - 1],) if count > 1 else (*first, *tiers[:1])
         stages += _tier_stages(model, weights, count, free, rows, settings)
+    if rows.whole is not None and len(tiers) <= 1 and not stages[-1].steps:
+        stages.append(replace(stages[-1], epochs=1, refit=True))
     return tuple(stages)
 
 
@@ -108,7 +112,9 @@ def _tier_stages(
 
     stages = [gradient(window, size, steps, _EPOCHS // 2 if polished else _EPOCHS, 1.0)]
     if polished:
-        return stages + [Stage(tiers, free, rung, epochs=4) for rung in rows.ladder]
+        # On the shortest windows, a hidden state's start could stand in for the missing term.
+        rungs = (rows.ladder[1:] if model.physics.hidden else ()) or rows.ladder
+        return stages + [Stage(tiers, free, rung, epochs=4) for rung in rungs]
     if by_trajectory and len(rows.ladder) > 1:
         longer = settings.batch_size or (max(size // 2, 2) if gridded else size)
         stages.append(gradient(rows.ladder[1], longer, max(steps // 10, 1), _EPOCHS // 4, 0.05))

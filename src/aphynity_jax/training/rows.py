@@ -24,6 +24,7 @@ class Rows:
     Attributes:
         train: What is fitted.
         validation: What stops and selects; None where nothing needs it.
+        whole: Both together, where the data are so few that a fit should end on all of them.
         survey: Of the training rows.
         estimated: Whether states are estimated, and not read from the observations.
         ladder: Window lengths, each about four times the last.
@@ -32,6 +33,7 @@ class Rows:
 
     train: Table
     validation: Table | None
+    whole: Table | None
     survey: Survey
     estimated: bool
     ladder: tuple[int, ...]
@@ -54,7 +56,10 @@ def arrange(
         step = np.inf
     train = tabulate(data, linear, step, cut=True)
     held = None if validation is None else tabulate(validation, linear, step, cut=True)
+    everything = None
     if held is None and hold_out:
+        if len(train) <= _COMFORTABLE_ROWS and not data.grid_shape and settings.polish:
+            everything = train
         train, held = split(train, by_run)
     if held is not None and held.opens.all():
         raise AphynityError("No two rows of the validation data follow each other. Give more.")
@@ -82,7 +87,10 @@ def arrange(
         train, held = limit(train, most), held and limit(held, max(most // 4, 16))
     longest_step = float(np.diff(train.t)[~train.opens[1:]].max())
     ladder = _ladder(physics, train, found, estimated, settings)
-    return Rows(train, held, found, estimated, ladder, longest_step if step < np.inf else step)
+    if not estimated or (everything and len(everything) > settings.max_rows):
+        everything = None
+    longest_step = longest_step if step < np.inf else step
+    return Rows(train, held, everything, found, estimated, ladder, longest_step)
 
 
 def _complete(table: Table) -> bool:

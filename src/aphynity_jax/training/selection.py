@@ -54,6 +54,7 @@ def review(member: Member, stage: Stage, row: int, loss: float) -> Member:
         useful[trained] = True
         best_score = min(found, state.best_score)
         member = member.updated(best=state.weights, best_score=best_score, useful=useful)
+        member = member.updated(best_row=row)
 
     history = progress.history.copy()
     steps = np.nanmax(history[:, 0], initial=0) + (stage.steps / stage.epochs if stage.steps else 0)

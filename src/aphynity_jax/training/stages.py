@@ -1,22 +1,15 @@
-"""What happens to a fit as a stage opens, and in an epoch of least squares."""
+"""What happens to a fit as a stage opens."""
 
 import jax
 import numpy as np
 
-from aphynity_jax.estimation.marquardt import FIRST_DAMPING, linearise, minimise
-from aphynity_jax.estimation.penalty import NormPenalty
+from aphynity_jax.estimation.marquardt import FIRST_DAMPING, linearise
 from aphynity_jax.estimation.shooting import Shooting, Shot
 from aphynity_jax.estimation.unknowns import Unknowns
-from aphynity_jax.training.algorithm import multiplier_limit
 from aphynity_jax.training.member import Member
 from aphynity_jax.training.plan import Stage
 from aphynity_jax.training.scaling import missing_rate
 from aphynity_jax.training.selection import score
-
-_POLISH_ITERATIONS = 6
-# The precision of a normal prior on each weight.
-_WEIGHT_PRIOR = 1.0
-_JACOBIAN_VALUES = 2**26
 
 
 def open_stage(member: Member, stage: Stage) -> Member:
@@ -29,7 +22,7 @@ def open_stage(member: Member, stage: Stage) -> Member:
         damping=FIRST_DAMPING,
         stopped=member.progress.diverged,
     )
-    if not member.course.settings.tuned or member.progress.diverged:
+    if not member.course.settings.tuned or member.progress.diverged or stage.refit:
         return member
     if stage.opens_tier:
         return _open_tier(member.updated(weights=state.best), stage)
@@ -74,47 +67,3 @@ def _physics_rate(problem: Shooting, shot: Shot, unit: float) -> np.ndarray:
         return np.zeros(0)
     curvature = np.diag(linearise(problem, shot, unknowns).reduced(1e-6))[:-1]
     return np.sqrt(unit / np.maximum(curvature, unit))
-
-
-def polish(member: Member, stage: Stage) -> tuple[Member, float]:
-    """Some Levenberg-Marquardt steps on the objective, at the λ that the loss now calls for."""
-    model, state, objective = (
-        member.stage_model(stage),
-        member.state,
-        member.course.settings.objective,
-    )
-    problem = member.shooting(model, member.train, stage.window)
-    width = len(Unknowns(model, state.weights, stage.free)) + 1
-    most = _JACOBIAN_VALUES // (width * len(model.physics.states) * (stage.window + 1))
-    if len(problem.windows) > max(most, 1):
-        windows = problem.windows.spread(max(most, 1))
-        problem = Shooting(model, member.train, windows, member.course.pull)
-    start = minimise(problem, state.weights, iterations=2, tolerance=0.02)
-    problem = Shooting(model, start.track, problem.windows, member.course.pull)
-
-    loss, relative = start.loss + 1e-20, objective.norm == "relative"
-    unit = float(member.progress.loss_unit)
-    multiplier = float(state.multiplier)
-    if not objective.fixed_multiplier:
-        norm = NormPenalty(model, start.track, 0, 0, relative).norm(state.weights)
-        multiplier = max(multiplier_limit(loss / unit, norm), member.course.settings.multiplier)
-    norm_weight = 0 if objective.norm == "none" else unit / multiplier
-    decay = _WEIGHT_PRIOR * loss / problem.count
-    penalty = NormPenalty(model, start.track, norm_weight, decay, relative)
-    solution = minimise(
-        problem,
-        state.weights,
-        stage.free,
-        iterations=_POLISH_ITERATIONS,
-        penalty=penalty,
-        damping=float(member.progress.damping),
-        tolerance=1e-4,
-    )
-    member = member.updated(
-        weights=solution.weights,
-        train_states=solution.track.states,
-        multiplier=multiplier,
-        damping=solution.damping,
-        stopped=solution.converged,
-    )
-    return member, solution.loss

@@ -1,0 +1,97 @@
+"""Finish a small network by Levenberg-Marquardt, on the objective of the gradient steps."""
+
+import numpy as np
+
+from aphynity_jax.estimation.marquardt import Solution, minimise
+from aphynity_jax.estimation.penalty import NormPenalty
+from aphynity_jax.estimation.shooting import Shooting
+from aphynity_jax.estimation.track import Track
+from aphynity_jax.estimation.unknowns import Unknowns
+from aphynity_jax.models.forecaster import Forecaster, Weights
+from aphynity_jax.training.algorithm import multiplier_limit
+from aphynity_jax.training.member import HISTORY, Member
+from aphynity_jax.training.plan import Stage
+
+_ITERATIONS = 8
+# The precision of a normal prior on each weight.
+_WEIGHT_PRIOR = 1.0
+_JACOBIAN_VALUES = 2**26
+_MOST_REFIT_ROUNDS = 8
+
+
+def polish_epoch(member: Member, stage: Stage) -> tuple[Member, float]:
+    """The member after one round on the training rows, and its loss."""
+    model, damping = member.stage_model(stage), float(member.progress.damping)
+    solution, multiplier = _round(
+        member, model, member.state.weights, member.train, stage.window, stage.free, damping
+    )
+    member = member.updated(
+        weights=solution.weights,
+        train_states=solution.track.states,
+        multiplier=multiplier,
+        damping=solution.damping,
+        stopped=solution.converged,
+    )
+    return member, solution.loss
+
+
+def refit(member: Member, stage: Stage) -> Member:
+    """Take the best weights on to all rows, for as many rounds as validation found useful.
+
+    `best` becomes the result, and `weights` what validation selected.
+    """
+    course, weights, row = member.course, member.state.best, int(member.progress.best_row)
+    member = member.updated(weights=weights)
+    if row < 0 and not course.model.has_learned:
+        alone = course.physics_alone.weights
+        return member.updated(best=weights | {key: alone[key] for key in ("physics", "runs")})
+    windows = member.progress.history[course.stages[0].epochs : row + 1, HISTORY.index("window")]
+    windows = windows[~np.isnan(windows)].astype(int)
+    if not len(windows):
+        return member
+    model, damping = member.stage_model(stage), 1.0
+    track = course.whole_track(model, weights, windows[-1])
+    for _ in windows[:_MOST_REFIT_ROUNDS]:
+        solution, _ = _round(member, model, weights, track, windows[-1], stage.free, damping)
+        weights, track, damping = solution.weights, solution.track, solution.damping
+        if solution.converged:
+            break
+    return member.updated(best=weights)
+
+
+def _round(
+    member: Member,
+    model: Forecaster,
+    weights: Weights,
+    track: Track,
+    window: int,
+    free: tuple[str, ...],
+    damping: float,
+) -> tuple[Solution, float]:
+    """A few steps at the λ that the loss now calls for, and that λ."""
+    course, objective = member.course, member.course.settings.objective
+    width = len(Unknowns(model, weights, free)) + 1
+    most = _JACOBIAN_VALUES // (width * len(model.physics.states) * (window + 1))
+    windows = member.shooting(model, track, window).windows.spread(max(most, 1))
+    start = minimise(Shooting(model, track, windows, course.pull), weights, iterations=2)
+    problem = Shooting(model, start.track, windows, course.pull)
+
+    loss, unit = start.loss + 1e-20, float(member.progress.loss_unit)
+    relative, multiplier = objective.norm == "relative", course.settings.multiplier
+    if not objective.fixed_multiplier:
+        norm = NormPenalty(model, start.track, 0, 0, relative).norm(weights)
+        multiplier = max(multiplier_limit(loss / unit, norm), multiplier)
+    # Rows between which the signal hardly changes are not independent evidence.
+    decay = _WEIGHT_PRIOR * min(loss, unit) * course.rows.survey.lag / problem.count
+    norm_weight = 0 if objective.norm == "none" else unit / multiplier
+    penalty = NormPenalty(model, start.track, norm_weight, decay, relative)
+    solution = minimise(
+        problem,
+        weights,
+        free,
+        iterations=_ITERATIONS,
+        penalty=penalty,
+        damping=damping,
+        tolerance=3e-4,
+    )
+    return solution, multiplier
