@@ -27,6 +27,8 @@ from experiments.tables.rows import describe, paper_model
 from experiments.tables.store import Store
 from experiments.trial import PENDULUM, PRESETS, REACTION_DIFFUSION, WAVE, Trial
 
+# A poor model would otherwise be one flat colour.
+_COLOUR_REACH = 2.0
 _DIFFUSION_ALONE = Trial(REACTION_DIFFUSION)
 _REACTION_MODELS = {
     "Param PDE": _DIFFUSION_ALONE,
@@ -78,7 +80,7 @@ def pendulum(kept: Kept) -> Figure:
         one.plot(t, drawable(angle, bounds), color=HYBRID, label="forecast")
         label(one, title=describe(trial), x="time, s")
     axes[0, 0].set(ylim=bounds, ylabel="angle, rad")
-    axes[0, -1].legend(frameon=False)
+    figure.legend(handles=axes[0, 0].lines, loc="outside upper center", ncols=2, frameon=False)
     return figure
 
 
@@ -103,14 +105,14 @@ def diffusion(kept: Kept) -> Figure:
         inside = {key: max(value, 0.0) for key, value in params.items()}
         x = alone.forecast(run.x[0], t, params=inside)[::4]
         fields[f"{name}\na = {params['a']:.2e}\nb = {params['b']:.2e}"] = x[rows]
-    return draw_frames(alone.physics.states, run.t[rows], fields)
+    return draw_frames(alone.physics.states, run.t[rows], fields, _COLOUR_REACH)
 
 
 def _frames(kept: Kept, run: Trajectory, models: dict[str, Trial], rows: list[int]) -> Figure:
     results = {name: kept.result(trial) for name, trial in models.items()}
     fields = {name: result.forecast(run.x[0], run.t)[rows] for name, result in results.items()}
     states = results["APHYNITY"].physics.states
-    return draw_frames(states, run.t[rows], {"simulation": run.x[rows]} | fields)
+    return draw_frames(states, run.t[rows], {"simulation": run.x[rows]} | fields, _COLOUR_REACH)
 
 
 _DRAWERS: dict[str, Callable[[Kept], Figure]] = dict(

@@ -23,13 +23,19 @@ def draw_fields(names: Sequence[str], t: np.ndarray, fields: Mapping[str, np.nda
     return draw_frames(names, t[rows], {model: x[rows] for model, x in fields.items()})
 
 
-def draw_frames(names: Sequence[str], t: np.ndarray, fields: Mapping[str, np.ndarray]) -> Figure:
-    """A column for each time, with its own colours, since a field may fade or grow."""
+def draw_frames(
+    names: Sequence[str], t: np.ndarray, fields: Mapping[str, np.ndarray], reach: float = 0
+) -> Figure:
+    """A column for each time, with its own colours, since a field may fade or grow.
+
+    They span the first field's range, widened towards the others by at most `reach` times itself.
+    """
     figure, axes = panels(len(fields), len(names) * len(t), (1.35, 1.5))
     for column, (i, row) in enumerate(np.ndindex(len(names), len(t))):
         frames = [x[row, ..., i] for x in fields.values()]
         frames = [f[..., f.shape[-1] // 2] if f.ndim == 3 else f for f in frames]
-        bounds = limits(frames[0] if np.isfinite(frames[0]).any() else frames[1])
+        reference = frames[0] if np.isfinite(frames[0]).any() else frames[1]
+        bounds = limits(reference, *frames, reach=reach)
         for one, frame in zip(axes[:, column], frames, strict=True):
             image = one.imshow(drawable(frame, bounds), _COLOURS, clim=bounds)
             one.set(xticks=[], yticks=[], frame_on=False)
