@@ -34,12 +34,18 @@ class Completion:
         shortlist: The candidates.
         spread: The standard deviation of each observed quantity.
         loss: The fitted model's, against which hidden starts are kept in their usual range.
+        closed: The states whose derivatives may not be added to.
     """
 
     known: Forecaster
     shortlist: Shortlist
     spread: np.ndarray
     loss: float
+    closed: tuple[int, ...] = ()
+
+    @property
+    def allowed(self) -> np.ndarray:
+        return ~np.isin([state for state, _ in self.shortlist.candidates], self.closed)
 
     @property
     def physical(self) -> int:

@@ -60,8 +60,8 @@ class Estimate:
         return found
 
 
-def with_formula(formula: Formula, like: Fitted) -> Estimate:
-    doubt = uncertainty(formula.problem, formula.solution.shot, FREE)
+def with_formula(formula: Formula, like: Fitted, ladder: tuple[int, ...]) -> Estimate:
+    doubt = uncertainty(formula.problem, formula.solution.shot, FREE, ladder[0])
     return Estimate(as_fitted(formula, like), formula.misfit, doubt)
 
 
@@ -74,4 +74,6 @@ def with_network(
     free, widening = FREE, 1 / np.sqrt(1 - np.minimum(shares, CONFOUNDED))
     if not fitted.grid_shape and size_of(fitted.weights[tier]) <= _MOST_NETWORK_WEIGHTS:
         free, widening = (*FREE, tier), np.ones(len(shares))
-    return Estimate(fitted, Misfit.of(problem, shot), uncertainty(problem, shot, free), widening)
+    return Estimate(
+        fitted, Misfit.of(problem, shot), uncertainty(problem, shot, free, ladder[0]), widening
+    )

@@ -16,6 +16,7 @@ from aphynity_jax.analysis.inquiry import Verdict, inquire
 from aphynity_jax.analysis.intervals import FEWEST_SPARE
 from aphynity_jax.analysis.screening import Candidate
 from aphynity_jax.analysis.source import completing_function
+from aphynity_jax.analysis.subsets import Subset
 from aphynity_jax.analysis.terms import Term, parse_term
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
@@ -85,9 +86,13 @@ def _explain(result: Result, rows: Rows, extra: list[Term]) -> Explanation:
     if rows.validation is not None and count - unknown >= FEWEST_SPARE:
         finding = inquire(fitted, result.physics_alone._fitted, rows, sample, track, extra)
         verdict, scores = finding.verdict, finding.scores
-        if verdict != "no formula":
-            estimate = with_formula(finding.formula, fitted)
-            formula = finding.formula.coefficients if verdict == "formula" else []
+        if verdict == "formula":
+            estimate, formula = (
+                with_formula(finding.formula, fitted, rows.ladder),
+                finding.formula.coefficients,
+            )
+        elif verdict == "nothing missing":
+            estimate = with_formula(finding.formula.refitted(Subset()), fitted, rows.ladder)
         elif np.any(fitted.model.scales.output):
             estimate = with_network(fitted, table, finding.ladder, shares)
 
@@ -104,7 +109,7 @@ def _explain(result: Result, rows: Rows, extra: list[Term]) -> Explanation:
     values = {name: value for name, value in best.values().items() if name != COEFFICIENTS}
     candidates = finding.formula.completion.shortlist.candidates if formula else ()
     judged = scores.get({"formula": "formula", "no formula": "network"}.get(verdict, "physics"))
-    held = rows.validation or table
+    held, errors = rows.validation or table, {name: one.error for name, one in scores.items()}
     evidence = Evidence(
         result=result,
         best=best,
@@ -125,11 +130,11 @@ def _explain(result: Result, rows: Rows, extra: list[Term]) -> Explanation:
             physics, [(one, ends[candidates.index(one)]) for one, _ in formula if ends]
         ),
         scope=_scope(sample, [candidate for candidate, _ in formula]),
-        held_out_errors={name: one.error for name, one in scores.items()},
+        held_out_errors=errors,
         residual_share=_residual_share(sample),
         confounding=confounding,
         unidentified=groups,
-        warnings=tuple(wording.doubts(result, verdict, estimate, confounding)),
+        warnings=tuple(wording.doubts(result, verdict, estimate, confounding, errors)),
         _evidence=evidence,
     )
 

@@ -68,7 +68,7 @@ def find_formula(
 ) -> Formula:
     """From the shortlist's first formula and the hybrid's `weights`, on ever longer windows."""
     shortlist = completion.shortlist
-    terms = Subset(np.flatnonzero(shortlist.coefficients).tolist())
+    terms = Subset(np.flatnonzero(shortlist.coefficients * completion.allowed).tolist())
     weights = completion.weights(weights, shortlist.coefficients)
     shift = np.append(shortlist.shift, np.zeros(len(shortlist.units)))
     weights = completion.moved(weights, shift, terms)
@@ -137,6 +137,7 @@ def _proposals(formula: Formula, tried: set[Subset]) -> list[tuple[Subset, Weigh
     present = np.where(free, 0, np.tanh(at))
     change = np.eye(len(gram))
     change[:, -1] = np.append(present, -1)
+    change[:, np.flatnonzero(~free)[~completion.allowed]] = 0
     regression = Regression(change.T @ gram @ change, free)
     found = regression.search(len(formula.terms) + 4, formula.terms)
     # What the starts could still gain is no term's doing.

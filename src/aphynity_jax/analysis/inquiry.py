@@ -9,21 +9,21 @@ import numpy as np
 from aphynity_jax.analysis.completion import Completion
 from aphynity_jax.analysis.formula import Formula, find_formula
 from aphynity_jax.analysis.held_out import Score, score
-from aphynity_jax.analysis.intervals import window_for_blocks
 from aphynity_jax.analysis.screening import screen
-from aphynity_jax.analysis.subsets import Subset
 from aphynity_jax.analysis.terms import Term, default_terms
 from aphynity_jax.estimation.field_sample import FieldSample
 from aphynity_jax.estimation.track import Track
-from aphynity_jax.runs.fitted import Fitted, KnownRun
+from aphynity_jax.runs.fitted import Fitted
 from aphynity_jax.training.rows import Rows
 
 Verdict = Literal["formula", "nothing missing", "no formula", "too little data"]
+_MODELS = ("physics", "network", "formula")
 
 # A formula stands for the network if its held-out error is no more than this many times as large.
-_AS_GOOD = 1.3
-# With no network to compare with, a formula must leave noise, or no more than this of the error.
-_MOST_LEFT = 0.3
+AS_GOOD = 1.3
+# Otherwise it must leave no more than this share of the error of the physics alone, and beside a
+# better network be within this of the data, in standard deviations.
+_MOST_LEFT, _CLOSE = 0.3, 0.01
 # In standard deviations: no model with such errors is complete.
 _POOR_ERROR = 0.3
 
@@ -32,16 +32,44 @@ _POOR_ERROR = 0.3
 class Finding:
     """
     Attributes:
-        verdict: Any but "too little data".
-        formula: The best one, which has no terms if nothing is missing.
+        formula: The best one.
         ladder: The windows that lead up to the formula's.
         scores: On held-out data, by "physics", "network" and "formula".
     """
 
-    verdict: Verdict
     formula: Formula
     ladder: tuple[int, ...]
     scores: dict[str, Score]
+
+    @property
+    def verdict(self) -> Verdict:
+        alone, network, formula = self._errors
+        network_helps = AS_GOOD * network < alone
+        if not formula < (1.0 if self._noise_is_left else 0.9) * alone:
+            poor = alone > _POOR_ERROR and not self._noise_is_left
+            return "no formula" if network_helps or poor else "nothing missing"
+        close = formula <= _MOST_LEFT * alone and (formula <= _CLOSE or not network_helps)
+        return "formula" if self.formula.short and (self._whole or close) else "no formula"
+
+    @property
+    def rank(self) -> int:
+        """0 if nothing is left to explain, 1 for a formula that only comes close, else 2."""
+        verdict = self.verdict
+        return 2 if verdict == "no formula" else int(verdict == "formula" and not self._whole)
+
+    @property
+    def _whole(self) -> bool:
+        alone, network, formula = self._errors
+        return formula <= AS_GOOD * network if AS_GOOD * network < alone else self._noise_is_left
+
+    @property
+    def _noise_is_left(self) -> bool:
+        return self.formula.misfit.white or self.formula.misfit.negligible
+
+    @property
+    def _errors(self) -> list[float]:
+        found = (self.scores.get(name, self.scores["physics"]) for name in _MODELS)
+        return [float(np.hypot(one.error, one.floor)) for one in found]
 
 
 def inquire(
@@ -53,8 +81,7 @@ def inquire(
     extra: Sequence[Term],
 ) -> Finding:
     """Terms are chosen on the training rows. The held-out rows only pass judgement."""
-    assert rows.validation is not None
-    model, held, grid_shape = fitted.model, rows.validation, fitted.grid_shape
+    model, grid_shape = fitted.model, fitted.grid_shape
     physics, spread = model.physics, np.asarray(model.scales.observed_spread, float)
     # The scope that the user gave is an assumption about the formula too.
     tiers = model.tiers
@@ -64,48 +91,43 @@ def inquire(
     terms = default_terms(physics, reads, len(grid_shape) * spatial)
     completion = Completion(model, screen(sample, track, terms, extra, writes), spread, fitted.loss)
 
-    formula = find_formula(
-        completion, sample.weights, track, rows.ladder[: 1 if grid_shape else None]
-    )
-    if not (formula.misfit.white or formula.misfit.negligible):
-        window = window_for_blocks(rows.train, formula.window, rows.ladder[0])
-        formula = formula if window == formula.window else formula.refitted(window=window)
-    ladder = (*(rung for rung in rows.ladder if rung < formula.window), formula.window)
-    judged = ladder if rows.estimated else rows.ladder
+    def attempt(completion: Completion) -> Finding:
+        ladder = rows.ladder[: 1 if grid_shape else None]
+        formula = find_formula(completion, sample.weights, track, ladder)
+        return _judged(formula, fitted, alone, rows)
 
-    plain = formula.completion.weights(alone.weights)
-    rivals = {"physics": replace(alone, model=formula.completion.model(()), weights=plain)}
-    if np.any(model.scales.output):
-        rivals["network"] = fitted
-    if formula.terms:
-        rivals["formula"] = as_fitted(formula, fitted)
-    scores = {
-        name: score(replace(rival, estimated=rows.estimated), held, judged, spread)
-        for name, rival in rivals.items()
-    }
-    verdict = _verdict(formula, scores)
-    if verdict == "nothing missing" and formula.terms:
-        formula = formula.refitted(Subset())
-    return Finding(verdict, formula, ladder, scores)
+    # A term in x' = v would redefine v, or stand for a sensor's lag. So it is a last resort.
+    careful = replace(completion, closed=_definitions(sample))
+    if careful.allowed.all() or not careful.allowed.any():
+        return attempt(completion)
+    first = attempt(careful)
+    return min(first, attempt(completion), key=lambda one: one.rank) if first.rank else first
 
 
 def as_fitted(formula: Formula, like: Fitted) -> Fitted:
-    runs = tuple(KnownRun.of(run) for run in formula.problem.track.table.data)
-    return replace(like, model=formula.problem.model, weights=formula.solution.weights, runs=runs)
+    return replace(like, model=formula.problem.model, weights=formula.solution.weights)
 
 
-def _verdict(formula: Formula, scores: dict[str, Score]) -> Verdict:
-    error = {name: float(np.hypot(one.error, one.floor)) for name, one in scores.items()}
-    alone, misfit = error["physics"], formula.misfit
-    network = error.get("network", alone)
-    noise_is_left = misfit.white or misfit.negligible
-    network_helps = _AS_GOOD * network < alone
-    if error.get("formula", np.inf) < (1.0 if noise_is_left else 0.9) * alone:
-        enough = _AS_GOOD * network if network_helps else _MOST_LEFT * alone
-        fits = error["formula"] <= enough or (noise_is_left and not network_helps)
-        return "formula" if fits and formula.short else "no formula"
-    return (
-        "no formula"
-        if network_helps or (alone > _POOR_ERROR and not noise_is_left)
-        else "nothing missing"
-    )
+def _definitions(sample: FieldSample) -> tuple[int, ...]:
+    """The states whose derivative the physics gives as simply another state."""
+    known, count = sample.known(), len(sample.model.physics.states)
+    rates, states = known[..., -1] * sample.model.state_spread, sample.values[:, :count]
+    same = np.isclose(rates[:, :, None], states[:, None], rtol=1e-5, atol=1e-30).all(axis=0)
+    defined = (same & ~np.eye(count, dtype=bool)).any(axis=1) & ~known[..., :-1].any(axis=(0, 2))
+    return tuple(np.flatnonzero(defined).tolist())
+
+
+def _judged(formula: Formula, fitted: Fitted, alone: Fitted, rows: Rows) -> Finding:
+    assert rows.validation is not None
+    ladder = tuple(rung for rung in rows.ladder if rung <= formula.window)
+    longest = ladder if rows.estimated else rows.ladder
+    completion = formula.completion
+    plain = replace(alone, model=completion.model(()), weights=completion.weights(alone.weights))
+    rivals = {"physics": replace(plain, estimated=rows.estimated)}
+    if np.any(fitted.model.scales.output):
+        rivals["network"] = fitted
+    if formula.terms:
+        rivals["formula"] = as_fitted(formula, fitted)
+    held, spread = rows.validation, completion.spread
+    scores = {name: score(rival, held, longest, spread) for name, rival in rivals.items()}
+    return Finding(formula, ladder, scores)

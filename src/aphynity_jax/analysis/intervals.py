@@ -7,9 +7,8 @@ from scipy.stats import t as student
 
 from aphynity_jax.analysis.misfit import Misfit
 from aphynity_jax.analysis.subsets import inverse
-from aphynity_jax.data.table import Table
 from aphynity_jax.data.windows import tile
-from aphynity_jax.estimation.marquardt import linearise
+from aphynity_jax.estimation.marquardt import linearise, minimise
 from aphynity_jax.estimation.shooting import Shooting, Shot
 from aphynity_jax.estimation.unknowns import Unknowns
 
@@ -41,17 +40,16 @@ class Uncertainty:
         return self.quantile * np.linalg.norm(self.deviations, axis=0) + np.abs(self.bias)
 
 
-def window_for_blocks(table: Table, window: int, shortest: int) -> int:
-    """The longest window up to `window` of which there are enough, unless it is too short."""
-    shorter = window
-    while len(tile(table, shorter)) < FEWEST_BLOCKS and shorter >= max(shortest, 2):
-        shorter = shorter * 7 // 8
-    return shorter if shorter >= shortest else window
+def uncertainty(
+    problem: Shooting, shot: Shot, free: tuple[str, ...], shortest: int
+) -> Uncertainty | None:
+    """Of the `free` keys of the weights, to first order. None with too little data.
 
-
-def uncertainty(problem: Shooting, shot: Shot, free: tuple[str, ...]) -> Uncertainty | None:
-    """Of the `free` keys of the weights, to first order. None with too little data."""
+    Errors with a pattern need several windows, so they are cut, but not below `shortest` steps.
+    """
     unknowns, misfit = Unknowns(problem.model, shot.weights, free), Misfit.of(problem, shot)
+    if not (misfit.white or misfit.negligible) and len(problem.windows) < FEWEST_BLOCKS:
+        problem, shot = _in_more_windows(problem, shot, shortest)
     moving = unknowns.lower < unknowns.upper
     spare, windows = misfit.spare - np.sum(moving & unknowns.physical), len(problem.windows)
     # Leaving a run out says nothing about that run's own values.
@@ -84,6 +82,16 @@ def uncertainty(problem: Shooting, shot: Shot, free: tuple[str, ...]) -> Uncerta
     spread[:, moving], bias[moving] = deviations, best
     quantile = float(student.ppf(0.975, len(blocks) - 1 if jackknife else spare))
     return Uncertainty(unknowns, spread, quantile, bias, jackknife)
+
+
+def _in_more_windows(problem: Shooting, shot: Shot, shortest: int) -> tuple[Shooting, Shot]:
+    track, steps = problem.tracked(shot), int(problem.windows.steps.max())
+    while len(windows := tile(track.table, steps)) < FEWEST_BLOCKS:
+        if (steps := steps * 7 // 8) < shortest:
+            return problem, shot
+    cut = Shooting(problem.model, track, windows)
+    cut.stiffness = problem.stiffness
+    return cut, minimise(cut, shot.weights, iterations=10).shot
 
 
 def _gram(problem: Shooting, shot: Shot, unknowns: Unknowns, block: np.ndarray) -> np.ndarray:

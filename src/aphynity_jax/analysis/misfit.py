@@ -6,8 +6,8 @@ import numpy as np
 
 from aphynity_jax.estimation.shooting import Shooting, Shot
 
-# Of the change over a window. The solver, a stencil or a simulator is off by about as much.
-RESOLUTION = 1e-3
+# Of the change over a window. The solver, or on a grid a stencil, is off by about as much.
+_RESOLUTION, _GRID_RESOLUTION = 2e-4, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +16,7 @@ class Misfit:
 
     Attributes:
         losses: (observed,) mean squared errors.
-        floors: (observed,) the squared errors that `RESOLUTION` allows.
+        floors: (observed,) the squared errors that the numerical method alone could cause.
         loss: Over all observations.
         floor: Likewise.
         spare: The number of observations, less the number of estimated starts.
@@ -40,7 +40,8 @@ class Misfit:
         change = problem.observed - problem.observed[entries.first[entries.window]]
         squares = np.square(change / problem.model.scales.observed_spread, dtype=float)
         both = np.maximum((present & ~np.isnan(change)).sum(axis=axes), 1)
-        floors = RESOLUTION**2 * np.nansum(squares, axis=axes) / both + 1e-20
+        resolution = _GRID_RESOLUTION if errors.ndim > 2 else _RESOLUTION
+        floors = resolution**2 * np.nansum(squares, axis=axes) / both + 1e-20
         losses = np.square(errors).sum(axis=axes) / counts
 
         # Each error's predecessor is the last measured one in its window.

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from aphynity_jax.analysis.estimates import Estimate
-from aphynity_jax.analysis.inquiry import Verdict
+from aphynity_jax.analysis.inquiry import AS_GOOD, Verdict
 from aphynity_jax.analysis.intervals import FEWEST_BLOCKS, FEWEST_SPARE
 from aphynity_jax.estimation.confounding import confounded, confounding_doubts, listed
 from aphynity_jax.runs.result import Result
@@ -25,13 +25,22 @@ def equation(state: str, terms: Mapping[str, float]) -> str:
 
 
 def doubts(
-    result: Result, verdict: Verdict, estimate: Estimate, confounding: dict[str, float]
+    result: Result,
+    verdict: Verdict,
+    estimate: Estimate,
+    confounding: dict[str, float],
+    errors: dict[str, float],
 ) -> Iterator[str]:
     physics, refitted = result.physics, verdict in ("formula", "nothing missing")
     if verdict == "no formula":
         yield (
             "No short formula fits what the physics lacks. Add terms of your own (--term, or "
             "terms=), or keep a network for it."
+        )
+    if verdict == "formula" and errors["formula"] > max(AS_GOOD * errors.get("network", 1.0), 1e-3):
+        yield (
+            "The formula is an approximation: the network fits held-out data better, so something "
+            "is still missing."
         )
     if names := confounded(confounding):
         outcome = "No interval is given. Narrow the residual's scope, or use Residual.auto()."
