@@ -12,8 +12,9 @@ from aphynity_jax.training.settings import Settings
 
 # Least squares costs the square of this for each observation.
 _MOST_POLISHED_WEIGHTS = 2000
-_EPOCHS = 20
+_EPOCHS = 10
 _GRID_BATCH_VALUES = 2**13
+_PLENTY_OF_VALUES = 2**21
 _REMAT_VALUES = 2**20
 
 
@@ -76,7 +77,7 @@ def _paper_stage(tiers: int, free: tuple[str, ...], rows: Rows, settings: Settin
     windows = len(tile(rows.train, rows.ladder[0]))
     size = settings.batch_size or min(windows, 64)
     steps, period = settings.steps or 5000, (settings.passes or 1) * -(-windows // size)
-    epochs = min(-(-steps // period), 5 * _EPOCHS)
+    epochs = min(-(-steps // period), 10 * _EPOCHS)
     return Stage(tiers, free, rows.ladder[0], epochs, steps, size, period, opens_tier=True)
 
 
@@ -98,24 +99,28 @@ def _tier_stages(
     if gridded:
         size = int(np.clip(_GRID_BATCH_VALUES // (table.row_size * window), 2, 16))
         steps = int(np.clip(2**26 / (size * table.row_size * work), 1000, 8000))
+        # A wider tier has little left to learn, and costs the most.
+        steps //= 2 if tiers > 1 else 1
     else:
         size = 32 if window < 32 else 16
         steps = int(np.clip((2**13 if polished else 2**16) / work, 300, 1000 if polished else 6000))
     size, steps = settings.batch_size or min(size, windows), settings.steps or steps
 
     def gradient(window: int, size: int, steps: int, epochs: int, rate: float) -> Stage:
-        period = max(steps // (2 * epochs), 1)
+        period = max(steps // (4 * epochs), 1)
         if settings.passes:
             period = settings.passes * -(-len(tile(table, window)) // size)
         epochs = min(epochs, -(-steps // period))
         return Stage(tiers, free, window, epochs, steps, size, period, rate, opens_tier=rate == 1)
 
-    stages = [gradient(window, size, steps, _EPOCHS // 2 if polished else _EPOCHS, 1.0)]
+    stages = [gradient(window, size, steps, _EPOCHS, 1.0)]
     if polished:
         # On the shortest windows, a hidden state's start could stand in for the missing term.
         rungs = (rows.ladder[1:] if model.physics.hidden else ()) or rows.ladder
         return stages + [Stage(tiers, free, rung, epochs=4) for rung in rungs]
-    if by_trajectory and len(rows.ladder) > 1:
+    # Plenty of clean frames pin the field down one step at a time.
+    plenty = not rows.estimated and len(table) * table.row_size > _PLENTY_OF_VALUES
+    if by_trajectory and len(rows.ladder) > 1 and not plenty:
         longer = settings.batch_size or (max(size // 2, 2) if gridded else size)
-        stages.append(gradient(rows.ladder[1], longer, max(steps // 10, 1), _EPOCHS // 4, 0.05))
+        stages.append(gradient(rows.ladder[1], longer, max(steps // 10, 1), _EPOCHS // 2, 0.05))
     return stages

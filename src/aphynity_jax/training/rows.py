@@ -14,7 +14,7 @@ from aphynity_jax.training.settings import Settings
 
 _COMFORTABLE_ROWS = 4096
 _ESTIMATED_GRID_VALUES = 2**19
-_LONGEST_WINDOW = 4096
+_LONGEST_WINDOW = 2**15
 _LONGEST_GRID_WINDOW = 32
 
 

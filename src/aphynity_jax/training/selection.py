@@ -61,9 +61,9 @@ def review(member: Member, stage: Stage, row: int, loss: float) -> Member:
     norm = residual_norm(model, member.localised(state.weights), member.train, values=2**16)
     figures = (steps, stage.tiers, stage.window, loss, found, state.multiplier, norm)
     history[row] = (*figures, *state.weights["physics"])
-    # A cosine schedule gains most at its end, so it is given up only if it never got near the best.
-    patience = max(stage.epochs // 2, 10) if stage.steps else 3
-    stopped = state.stopped or (tuned and idle >= patience and found > 0.9 * state.best_score)
+    # A cosine schedule gains most at its end, so it is given longer.
+    patience = 7 if stage.steps else 3
+    stopped = state.stopped or (tuned and idle >= patience)
     return member.updated(history=history, idle=idle, stopped=stopped)
 
 
