@@ -40,7 +40,9 @@ def strict_json(path):
 def with_model(result, **changes):
     """The result with other networks, whose weights are random."""
     fitted = result._fitted
-    model = dataclasses.replace(fitted.model, **changes)
+    # So short a fit may have switched its residual off.
+    scales = fitted.model.scales.replace(output=np.ones((1, 2), "f4"))
+    model = dataclasses.replace(fitted.model, scales=scales, **changes)
     weights = model.init_weights(jax.random.key(1), np.zeros(2, "f4"), np.zeros(1, "f4"), 1)
     weights["runs"] = np.zeros((1, model.local_size), "f4")
     return dataclasses.replace(
