@@ -20,6 +20,7 @@ from aphynity_jax.models.physics import Physics
 from aphynity_jax.runs.files import replacing, write_json, writing
 from aphynity_jax.runs.fitted import Fitted
 from aphynity_jax.runs.model_source import MODEL, run_model_file
+from aphynity_jax.runs.prediction import warn_of_range
 from aphynity_jax.runs.result import Result
 
 JSON, REPORT, COMPLETED = "explanation.json", "report.html", "completed"
@@ -105,7 +106,12 @@ class Explanation:
         """As `Result.predict`, with 95 % bands, by the model that `params` belong to."""
         known = self._evidence
         with known.best.precision():
-            return forecast_bands(known.best, known.doubt, known.noise, data, warmup)
+            bands = forecast_bands(known.best, known.doubt, known.noise, data, warmup)
+        if self.terms:
+            # A formula was chosen on the data, and is no surer beyond them than a network.
+            states = np.concatenate([band.states for band in bands])
+            warn_of_range(known.best, states, np.concatenate([run.u for run in data]))
+        return bands
 
     def record(self) -> dict[str, Any]:
         """What `explanation.json` holds."""

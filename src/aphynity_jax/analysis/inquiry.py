@@ -26,6 +26,8 @@ AS_GOOD = 1.3
 _MOST_LEFT, _CLOSE = 0.3, 0.01
 # In standard deviations: no model with such errors is complete.
 _POOR_ERROR = 0.3
+# Nor one whose error grows this much from the shortest windows to the longest: noise does not.
+_DRIFT = 3.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,18 +37,20 @@ class Finding:
         formula: The best one.
         ladder: The windows that lead up to the formula's.
         scores: On held-out data, by "physics", "network" and "formula".
+        short_error: That of the physics alone on the shortest windows.
     """
 
     formula: Formula
     ladder: tuple[int, ...]
     scores: dict[str, Score]
+    short_error: float
 
     @property
     def verdict(self) -> Verdict:
         alone, network, formula = self._errors
         network_helps = AS_GOOD * network < alone
         if not formula < (1.0 if self._noise_is_left else 0.9) * alone:
-            poor = alone > _POOR_ERROR and not self._noise_is_left
+            poor = alone > min(_POOR_ERROR, _DRIFT * self.short_error) and not self._noise_is_left
             return "no formula" if network_helps or poor else "nothing missing"
         close = formula <= _MOST_LEFT * alone and (formula <= _CLOSE or not network_helps)
         return "formula" if self.formula.short and (self._whole or close) else "no formula"
@@ -130,4 +134,4 @@ def _judged(formula: Formula, fitted: Fitted, alone: Fitted, rows: Rows) -> Find
         rivals["formula"] = as_fitted(formula, fitted)
     held, spread = rows.validation, completion.spread
     scores = {name: score(rival, held, longest, spread) for name, rival in rivals.items()}
-    return Finding(formula, ladder, scores)
+    return Finding(formula, ladder, scores, alone.loss**0.5)

@@ -103,7 +103,6 @@ def warm_up(fitted: Fitted, table: Table, warmup: int) -> tuple[Weights, Track]:
 
 
 def warn_of_doubts(fitted: Fitted, table: Table, states: np.ndarray) -> None:
-    physics = fitted.model.physics
     finite = np.isfinite(states.reshape(len(states), -1)).all(axis=1)
     if not finite.all():
         row = np.argmin(finite)
@@ -111,15 +110,20 @@ def warn_of_doubts(fitted: Fitted, table: Table, states: np.ndarray) -> None:
             f"The forecast of run {table.data.names[table.run[row]]!r} is not finite from "
             f"t = {table.t[row]:.6g}: the model blows up or leaves the domain of its equations."
         )
-    if not (fitted.model.tiers and np.any(fitted.model.scales.output) and finite.any()):
-        return
+    if fitted.model.tiers and np.any(fitted.model.scales.output) and finite.any():
+        warn_of_range(fitted, states, table.u)
+
+
+def warn_of_range(fitted: Fitted, states: np.ndarray, u: np.ndarray) -> None:
+    physics = fitted.model.physics
     low, high = fitted.reach + _GRACE * np.diff(fitted.reach, axis=0) * [[-1], [1]]
-    found = np.concatenate([extremes(states), extremes(table.u)], axis=1)
+    found = np.concatenate([extremes(states), extremes(u)], axis=1)
     outside = np.array([*physics.states, *physics.inputs])[(found[0] < low) | (found[1] > high)]
     if len(outside):
         _warn(
             f"The forecast leaves the range that the training data covered in {', '.join(outside)}."
-            " The residual extrapolates there: trust it less, or fit data from that range."
+            " The residual extrapolates there: trust it less, or fit data from that range.",
+            depth=6,
         )
 
 
@@ -173,5 +177,5 @@ def _warn_of_short_warmup(fitted: Fitted, measured: bool, unknown_runs: bool) ->
         )
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, AphynityWarning, stacklevel=5)
+def _warn(message: str, depth: int = 5) -> None:
+    warnings.warn(message, AphynityWarning, stacklevel=depth)

@@ -1,0 +1,1 @@
+"""What `explain` finds where the answer is known."""

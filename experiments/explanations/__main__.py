@@ -1,0 +1,55 @@
+"""Measure what `explain` finds where the answer is known, and keep each finished case."""
+
+import argparse
+import json
+import sys
+import time
+import warnings
+from pathlib import Path
+
+from aphynity_jax.cli.main import Parser, guard, use_compilation_cache
+from aphynity_jax.errors import AphynityError, AphynityWarning, unknown_name
+from experiments.tables.store import ROOT, Store
+
+PUBLISHED = Path(__file__).with_name("results.jsonl")
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = Parser(prog="python -m experiments.explanations", description=__doc__)
+    add = parser.add_argument
+    add("cases", nargs="*", metavar="CASE", help="to measure again (default: those not yet kept)")
+    add("--swing", type=Path, metavar="FILE", help="the real pendulum's .mat file")
+    add("--out", type=Path, metavar="DIR", help="keep records and reports here, unpublished")
+    return guard(lambda: _run(parser.parse_args(argv)))
+
+
+def _run(args: argparse.Namespace) -> None:
+    from experiments.explanations.cases import REAL, cases
+
+    folder = args.out or ROOT / "runs" / "explanations"
+    store, known = (
+        Store(folder / PUBLISHED.name if args.out else PUBLISHED, folder),
+        cases(args.swing),
+    )
+    for name in args.cases:
+        if name == REAL and args.swing is None:
+            raise AphynityError(f"The case {REAL} needs its data. Name the file with --swing.")
+        if name not in known:
+            raise unknown_name("case", name, known)
+    use_compilation_cache()
+    for name in args.cases or [name for name in known if (name, 0) not in store.read()]:
+        print(f"Measuring {name}", file=sys.stderr, flush=True)
+        wall, cpu = time.perf_counter(), time.process_time()
+        with warnings.catch_warnings(action="ignore", category=AphynityWarning):
+            try:
+                found = known[name](folder / name)
+            except AphynityError as error:
+                found = {"failure": str(error)}
+        times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - cpu}
+        store.keep({"row": name, "seed": 0, **found, **times})
+    for record in store.read().values():
+        print(json.dumps(record))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
