@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 
 .DEFAULT_GOAL := help
-.PHONY: help venv test lint pendulum wave reaction-diffusion bench sweep tables check-wheel check-git
+.PHONY: help venv test lint pendulum wave reaction-diffusion bench sweep tables explanations check-wheel check-git
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-20s %s\n", $$1, $$2 }' Makefile
@@ -39,6 +39,9 @@ sweep: $(READY) ## Sweep the pendulum's hyperparameters
 
 tables: $(READY) ## Reproduce the paper's tables (hours)
 	$(BIN)/python -m experiments.tables $(ARGS)
+
+explanations: $(READY) ## Measure what `explain` finds where the answer is known
+	$(BIN)/python -m experiments.explanations $(ARGS)
 
 bench: .venv/.bench ## Measure speed and memory beside PyTorch, which this installs
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -11,12 +11,13 @@ from aphynity_jax.analysis.plots import plot_forecast, plot_history
 from aphynity_jax.analysis.summary import print_summary
 from aphynity_jax.cli.settings_options import settings_from
 from aphynity_jax.runs.folder import FORECAST_PLOT, HISTORY_PLOT, RunFolder, add_metrics
-from experiments.data import TINY, simulate
+from aphynity_jax.runs.model_source import MODEL, Origin
+from experiments.data import MODULES, TINY, simulate
 from experiments.duration import expected_duration
 from experiments.flags import sizes_from
 from experiments.model import build
 from experiments.scoring import score, true_model_score
-from experiments.trial import Trial
+from experiments.trial import WAVE, Trial
 
 
 def run(trial: Trial, args: argparse.Namespace, out: Path) -> None:
@@ -24,13 +25,14 @@ def run(trial: Trial, args: argparse.Namespace, out: Path) -> None:
     model = replace(model, settings=settings_from(args, model.settings))
     sizes = (TINY[trial.system] if args.preset == "tiny" else {}) | sizes_from(args)
     # `fit` checks this too, but only after the simulation.
-    RunFolder.of(out).check_free(args.resume or args.overwrite)
+    folder = RunFolder(out, _origin(trial))
+    folder.check_free(args.resume or args.overwrite)
     _say(f"Simulating the {trial.system} data, or reading them from the cache")
     splits = simulate(trial, sizes, args.data_seed)
     if args.preset == "paper" and not trial.is_true_model:
         print(expected_duration(model, splits), flush=True)
 
-    kept = {"out": out, "resume": args.resume, "overwrite": args.overwrite}
+    kept = {"out": folder, "resume": args.resume, "overwrite": args.overwrite}
     result = ap.fit(**model.arguments(splits), **kept, seed=args.seed, progress=True)
     _say("Scoring on the test runs")
     scores = score(trial, result, splits) | true_model_score(trial, splits)
@@ -40,6 +42,16 @@ def run(trial: Trial, args: argparse.Namespace, out: Path) -> None:
     plot_history(result, out / HISTORY_PLOT)
     print_summary(result, _lines(trial, scores))
     print(f"Saved in {out}")
+
+
+def _origin(trial: Trial) -> Origin:
+    """A model file for `aphynity explain` and `forecast`, where one call gives the physics."""
+    if trial.varying or trial.physics == "hamiltonian":
+        return Origin()
+    arguments = f'"{trial.physics}"' + f", order={trial.stencil}" * (trial.system == WAVE)
+    module = MODULES[trial.system].__name__
+    text = f"import {module} as system\n\nphysics = system.physics({arguments})\n"
+    return Origin({MODEL: text.encode()})
 
 
 def _lines(trial: Trial, scores: dict[str, Any]) -> dict[str, str]:

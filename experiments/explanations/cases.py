@@ -12,7 +12,7 @@ import numpy as np
 import aphynity_jax as ap
 from aphynity_jax.systems import pendulum, reaction_diffusion, wave
 from experiments.explanations.coverage import coverage
-from experiments.explanations.textbook import SYSTEMS, System
+from experiments.explanations.textbook import CHAIN, SYSTEMS, System
 
 REAL = "real-pendulum"
 Record = dict[str, Any]
@@ -27,6 +27,7 @@ def cases(swing: Path | None) -> dict[str, Callable[[Path], Record]]:
         **{name: partial(_textbook, system) for name, system in SYSTEMS.items()},
         "reaction-diffusion": partial(_paper, reaction_diffusion, "incomplete"),
         "wave": partial(_paper, wave, "incomplete"),
+        "ten-states": _ten_states,
         "coverage": coverage,
         "coverage-correlated": partial(coverage, correlation=0.7),
     }
@@ -38,9 +39,9 @@ def _explained(
     physics: ap.Physics,
     data: ap.Trajectories,
     truth: Mapping[str, Any],
-    validation: ap.Trajectories | None = None,
+    **options: Any,
 ) -> tuple[ap.Explanation, Record]:
-    result = ap.fit(physics, data, validation=validation, out=folder, overwrite=True)
+    result = ap.fit(physics, data, out=folder, overwrite=True, **options)
     wall, cpu = time.perf_counter(), time.process_time()
     found = ap.explain(result, data)
     found.save(folder)
@@ -50,6 +51,7 @@ def _explained(
 
     kept = ("verdict", "terms", "held_out_errors", "warnings")
     return found, {name: getattr(found, name) for name in kept} | {
+        "scope": result.metrics["scope"],
         "fit_error_percent": errors(result.params),
         "refit_error_percent": errors(found.params),
         "covered": {
@@ -64,7 +66,9 @@ def _explained(
 
 def _paper(system: Any, family: str, folder: Path) -> Record:
     splits, physics = system.simulate(), system.physics(family)
-    return _explained(folder, physics, splits.train, splits.true_params, splits.validation)[1]
+    return _explained(
+        folder, physics, splits.train, splits.true_params, validation=splits.validation
+    )[1]
 
 
 def _textbook(system: System, folder: Path) -> Record:
@@ -80,6 +84,13 @@ def _product(folder: Path) -> Record:
 
     physics = ap.Physics(field, pendulum.STATES, params={"a": 0.7, "b": 0.7})
     return _explained(folder, physics, pendulum.simulate().train, {})[1]
+
+
+def _ten_states(folder: Path) -> Record:
+    """The one case with a scope: the one that `Residual.auto()` finds."""
+    physics = CHAIN.physics()
+    data = CHAIN.simulate(physics)
+    return _explained(folder, physics, data, CHAIN.params, residual=ap.Residual.auto())[1]
 
 
 def _real_pendulum(path: Path, folder: Path) -> Record:

@@ -103,3 +103,20 @@ SYSTEMS = {
         15,
     ),
 }
+
+
+def _chain(*state: Any, k: float) -> list[Any]:
+    """Five masses between two walls, joined by equal springs."""
+    x = (0, *state[:5], 0)
+    return [*state[5:], *(k * (x[i] - 2 * x[i + 1] + x[i + 2]) for i in range(5))]
+
+
+CHAIN = System(
+    tuple(f"{kind}{i}" for kind in "xv" for i in range(1, 6)),
+    _chain,
+    {"k": 1.0},
+    ("v2", "v2*abs(v2)", -0.3),
+    lambda *state: state[6] * abs(state[6]),
+    (-1, 1),
+    20,
+)

@@ -129,6 +129,8 @@ def ripple(x, v):
 
 def test_no_short_formula():
     found = explained(swings(ripple))
+    assert (found.verdict, found.terms) == ("undecided", {})
+    found = explained(swings(lambda x, v: ripple(x, v) - 0.4 * v * np.cos(4 * x) ** 2))
     assert (found.verdict, found.terms, found.intervals) == ("no formula", {}, {})
 
 
@@ -176,3 +178,12 @@ def test_advection_on_a_grid():
     found = explained({"t": t, "x": x[..., None]}, physics)
     assert found.terms == {"u": {"u*u_x": pytest.approx(-1, rel=2e-3)}}
     assert found.intervals["nu"][0] < 0.2 < found.intervals["nu"][1] < 0.202
+
+
+def test_a_scoped_network_gives_an_interval_where_no_formula_fits():
+    data = ap.read_data(swings(lambda x, v: -0.1 * v + 0.3 * np.sin(4 * v), noise=0.003), PHYSICS)
+    settings = ap.Settings(steps=300, starts=1, substeps=2)
+    found = ap.explain(ap.fit(PHYSICS, data, ap.Residual((ODD,), (ODD,)), settings=settings))
+    assert (found.verdict, found.terms) == ("no formula", {})
+    low, high = found.intervals["k"]
+    assert 0.99 * K < low < K < high < 1.01 * K

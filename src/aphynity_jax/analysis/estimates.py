@@ -1,7 +1,7 @@
 """The model that an explanation stands by, and its parameters' intervals."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,7 @@ class Estimate:
 
 def with_formula(formula: Formula, like: Fitted, ladder: tuple[int, ...]) -> Estimate:
     doubt = uncertainty(formula.problem, formula.solution.shot, FREE, ladder[0])
-    return Estimate(as_fitted(formula, like), formula.misfit, doubt)
+    return Estimate(replace(as_fitted(formula, like), ladder=ladder), formula.misfit, doubt)
 
 
 def with_network(
@@ -71,7 +71,8 @@ def with_network(
     """A small network's weights vary with the parameters; for another, `shares` stand in."""
     problem, shot = followed(fitted, table, ladder)
     tier = f"tier{np.argmax(fitted.model.scales.output.any(axis=1))}"
-    free, widening = FREE, 1 / np.sqrt(1 - np.minimum(shares, CONFOUNDED))
+    free: tuple[str, ...] = FREE
+    widening = 1 / np.sqrt(1 - np.minimum(shares, CONFOUNDED))
     if not fitted.grid_shape and size_of(fitted.weights[tier]) <= _MOST_NETWORK_WEIGHTS:
         free, widening = (*FREE, tier), np.ones(len(shares))
     return Estimate(

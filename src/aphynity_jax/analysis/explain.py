@@ -26,7 +26,7 @@ from aphynity_jax.estimation.confounding import (
     deciding_scope,
     imitated_shares,
 )
-from aphynity_jax.estimation.field_sample import FieldSample
+from aphynity_jax.estimation.field_sample import FieldSample, Scope
 from aphynity_jax.estimation.identifiability import entry_names
 from aphynity_jax.estimation.shooting import Shooting
 from aphynity_jax.models.param_space import per_run_slots, slots
@@ -88,11 +88,11 @@ def _explain(result: Result, rows: Rows, extra: list[Term]) -> Explanation:
         verdict, scores = finding.verdict, finding.scores
         if verdict == "formula":
             estimate, formula = (
-                with_formula(finding.formula, fitted, rows.ladder),
+                with_formula(finding.formula, fitted, finding.ladder),
                 finding.formula.coefficients,
             )
-        elif verdict == "nothing missing":
-            estimate = with_formula(finding.formula.refitted(Subset()), fitted, rows.ladder)
+        elif verdict != "no formula":
+            estimate = with_formula(finding.formula.refitted(Subset()), fitted, finding.ladder)
         elif np.any(fitted.model.scales.output):
             estimate = with_network(fitted, table, finding.ladder, shares)
 
@@ -152,11 +152,10 @@ def _scope(sample: FieldSample, formula: list[Candidate]) -> dict[str, Any] | No
     if not formula or any(term.timed for _, term in formula):
         return None
     reads = sorted(set().union(*(term.reads for _, term in formula)))
-    return {
-        "reads": [sample.names[i] for i in reads],
-        "writes": [sample.names[i] for i in sorted({state for state, _ in formula})],
-        "pointwise": sample.x.ndim > 2 and not any(term.spatial for _, term in formula),
-    }
+    writes = sorted({state for state, _ in formula})
+    read, written = (tuple(sample.names[i] for i in chosen) for chosen in (reads, writes))
+    scope = Scope(read, written, any(term.spatial for _, term in formula))
+    return scope.arguments(gridded=sample.x.ndim > 2)
 
 
 def _residual_share(sample: FieldSample) -> dict[str, float]:

@@ -58,7 +58,7 @@ class Explanation:
     """What the physics lacks, and how far to trust each parameter. Made by `explain`.
 
     Attributes:
-        verdict: Which of the four findings it is.
+        verdict: "formula", "nothing missing", "no formula", "undecided" or "too little data".
         params: Refitted with the formula, or alone if nothing is missing; else as fitted.
         intervals: Name to [low, high], at 95 %. `warnings` says why any is left out.
         terms: State to {term: coefficient}, for the states that lack something.

@@ -16,7 +16,7 @@ from aphynity_jax.estimation.track import Track
 from aphynity_jax.runs.fitted import Fitted
 from aphynity_jax.training.rows import Rows
 
-Verdict = Literal["formula", "nothing missing", "no formula", "too little data"]
+Verdict = Literal["formula", "nothing missing", "no formula", "undecided", "too little data"]
 _MODELS = ("physics", "network", "formula")
 
 # A formula stands for the network if its held-out error is no more than this many times as large.
@@ -51,15 +51,18 @@ class Finding:
         network_helps = AS_GOOD * network < alone
         if not formula < (1.0 if self._noise_is_left else 0.9) * alone:
             poor = alone > min(_POOR_ERROR, _DRIFT * self.short_error) and not self._noise_is_left
-            return "no formula" if network_helps or poor else "nothing missing"
+            if network_helps or poor:
+                return "no formula"
+            # Only a network can tell correlated noise from a term that the library lacks.
+            network_tried = bool(self.formula.completion.known.tiers)
+            return "nothing missing" if network_tried or self._noise_is_left else "undecided"
         close = formula <= _MOST_LEFT * alone and (formula <= _CLOSE or not network_helps)
         return "formula" if self.formula.short and (self._whole or close) else "no formula"
 
     @property
     def rank(self) -> int:
         """0 if nothing is left to explain, 1 for a formula that only comes close, else 2."""
-        verdict = self.verdict
-        return 2 if verdict == "no formula" else int(verdict == "formula" and not self._whole)
+        return {"nothing missing": 0, "formula": int(not self._whole)}.get(self.verdict, 2)
 
     @property
     def _whole(self) -> bool:

@@ -7,6 +7,7 @@ from html import escape
 from aphynity_jax.analysis.explanation import Explanation
 from aphynity_jax.analysis.report_figures import forecast_figure, residual_figure
 from aphynity_jax.analysis.report_tables import error_rows, parameter_rows, term_rows
+from aphynity_jax.estimation.confounding import confounded
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -61,7 +62,7 @@ def _parts(explanation: Explanation) -> Iterator[str]:
 
     yield _tag("h2", "Forecast against data")
     if explanation.held_out_errors:
-        yield _tag("p", "Errors are root mean squares over all the data that were held out.")
+        yield _tag("p", "Errors are root mean squares over data that were held out.")
         yield _table(error_rows(explanation))
     picture, doubts = forecast_figure(explanation)
     yield _tag("p", "One stretch of the data, forecast from its opening:")
@@ -76,7 +77,7 @@ def _parts(explanation: Explanation) -> Iterator[str]:
                 (state, f"{share:.1%}") for state, share in explanation.residual_share.items()
             )
             yield _table([("State", "The network's size beside the whole derivative"), *shares])
-        if explanation.terms and explanation.residual_share:
+        if explanation.terms and confounded(explanation.confounding):
             yield _tag(
                 "p",
                 "The network differs from the formula where it made up for a confounded parameter.",

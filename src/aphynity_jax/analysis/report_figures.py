@@ -24,6 +24,8 @@ _STYLE: Any = {
     "svg.hashsalt": "report",
 }
 _DATA, _BEST, _NETWORK, _ALONE = "#222222", "#0072b2", "#009e73", "#d55e00"
+_NETWORK_MARKS = {"label": "network", "ls": "", "marker": "o", "ms": 4, "color": "#e69f00"}
+_FORMULA_MARKS = {"label": "formula", "ls": "", "marker": ".", "ms": 3, "color": _BEST}
 _MOST_PANELS = 6
 _MOST_MARKS = 400
 _LABELS = {"formula": "physics + formula", "nothing missing": "physics, refitted"}
@@ -105,13 +107,9 @@ def residual_figure(explanation: Explanation) -> bytes | None:
             shape = added[:, i] if added[:, i].any() else learned[:, i]
             closest = np.argsort([_scatter_about(value, shape) for value in sample.values.T])
             for j, axes in zip(sorted(closest[:count]), row, strict=True):
-                for field, colour, text in (
-                    (learned, _NETWORK, "network"),
-                    (added, _BEST, "formula"),
-                ):
+                for field, style in ((learned, _NETWORK_MARKS), (added, _FORMULA_MARKS)):
                     if field.any():
-                        points = (sample.values[:_MOST_MARKS, j], field[:_MOST_MARKS, i])
-                        axes.plot(*points, ".", color=colour, ms=3, alpha=0.6, label=text)
+                        axes.plot(sample.values[:_MOST_MARKS, j], field[:_MOST_MARKS, i], **style)
                 axes.set_xlabel(sample.names[j])
             row[0].set_ylabel(f"added to d({physics.states[i]})/dt")
         return _svg(figure, rows[0, 0])

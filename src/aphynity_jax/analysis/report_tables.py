@@ -40,7 +40,8 @@ def parameter_rows(explanation: Explanation) -> list[Row]:
 
 
 def term_rows(explanation: Explanation) -> list[Row]:
-    return [("State", "Term", "Coefficient", "95 % interval")] + [
+    rows: list[Row] = [("State", "Term", "Coefficient", "95 % interval")]
+    return rows + [
         (state, term, f"{value:.6g}", _span(explanation.term_intervals.get(state, {}).get(term)))
         for state, terms in explanation.terms.items()
         for term, value in terms.items()

@@ -73,7 +73,7 @@ def completing_function(
 def completed_physics(function: str, physics: Physics) -> Physics:
     names: dict[str, Any] = {}
     exec(function, names)
-    return names["complete"](physics)  # type: ignore[no-any-return]
+    return names["complete"](physics)
 
 
 def completed_file(function: str, model: bytes) -> bytes:

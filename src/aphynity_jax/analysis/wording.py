@@ -12,6 +12,7 @@ SUMMARIES = {
     "formula": "The physics is incomplete, and a short formula supplies what it lacks.",
     "nothing missing": "Nothing is missing: the physics alone fits as well as any model tried.",
     "no formula": "The physics is incomplete, but no short formula fits what it lacks.",
+    "undecided": "No short formula improves the physics, but its errors have a pattern.",
     "too little data": "There is too little data to tell what is missing.",
 }
 
@@ -36,6 +37,11 @@ def doubts(
         yield (
             "No short formula fits what the physics lacks. Add terms of your own (--term, or "
             "terms=), or keep a network for it."
+        )
+    if verdict == "undecided":
+        yield (
+            "No short formula fits the pattern in the errors. Either the noise is correlated, or "
+            "the physics lacks a term that the library lacks too. Fit with a residual to tell."
         )
     if verdict == "formula" and errors["formula"] > max(AS_GOOD * errors.get("network", 1.0), 1e-3):
         yield (

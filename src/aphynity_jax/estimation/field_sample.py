@@ -14,7 +14,6 @@ from aphynity_jax.data.survey import sample_rows
 from aphynity_jax.estimation.simulation import in_tiles, residual_at, shared_weights, tile_rows
 from aphynity_jax.estimation.track import Track
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
-from aphynity_jax.models.residual import Residual
 
 _POINTS = 4096
 _GRID_VALUES = 2**19
@@ -30,8 +29,10 @@ class Scope(NamedTuple):
     writes: tuple[str, ...]
     spatial: bool = False
 
-    def residual(self, gridded: bool) -> Residual:
-        return Residual(self.reads, self.writes, pointwise=gridded and not self.spatial)
+    def arguments(self, gridded: bool) -> dict[str, Any]:
+        """Those of the `Residual` with this scope."""
+        pointwise = gridded and not self.spatial
+        return {"reads": list(self.reads), "writes": list(self.writes), "pointwise": pointwise}
 
 
 class FieldSample:

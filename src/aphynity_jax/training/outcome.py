@@ -59,12 +59,13 @@ def conclude(course: Course, member: Member | None) -> Result:
             f"This is a poor fit: its error is {figures['error']:.0%} of the data's standard "
             "deviation. Do not trust the parameters. Check the equations, units and guesses."
         )
-    sample = FieldSample(fitted.model, fitted.weights, track)
-    shares = by_parameter(model.physics, imitated_shares(sample, deciding_scope(fitted.model)))
+    sample, scope = FieldSample(fitted.model, fitted.weights, track), deciding_scope(fitted.model)
+    shares = by_parameter(model.physics, imitated_shares(sample, scope))
     ties, names = _ties(course, fitted, track), entry_names(model.physics)
     warnings += _parameter_doubts(fitted, track)
     warnings += [tie.message for tie in ties] + confounding_doubts(shares)
     metrics = figures | {
+        "scope": scope and scope.arguments(bool(fitted.grid_shape)),
         "confounding": shares,
         "unidentified": [[names[i] for i in tie.entries] for tie in ties],
         "residual_norm": residual_norm(fitted.model, fitted.weights, track),

@@ -65,7 +65,7 @@ def search_scope(
             chosen, trying = _next_tries(scores, losses)
             if not trying:
                 break
-    return line[chosen].residual(gridded)
+    return Residual(**line[chosen].arguments(gridded))
 
 
 def narrowing_scopes(sample: FieldSample) -> tuple[list[Scope], np.ndarray]:
