@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import flax.linen as nn
 import jax.numpy as jnp
 from scipy.io import loadmat
 from scoring import arguments, report
@@ -20,8 +21,23 @@ physics = ap.Physics(
     observed=("position",),
     params={"mass": ap.Param(30.0, lower=0.0)},
 )
-# Friction is a force that depends on the velocity.
-residual = ap.Residual(reads=("velocity",), writes=("velocity",))
+
+
+class Steps(nn.Module):
+    """A curve of forty-one soft steps, for detail that a small network would smooth over."""
+
+    @nn.compact
+    def __call__(self, x: Any) -> Any:
+        steps = jnp.tanh(10 * (x - jnp.linspace(-2, 2, 41)))
+        return nn.Dense(1, kernel_init=nn.initializers.zeros)(jnp.concatenate([steps, x]))
+
+
+# Friction is a force that depends on the velocity. A smooth curve is fitted with the mass, and a
+# detailed one after it, so that the detail cannot bias the mass.
+residual = ap.Residual.tiered(
+    ap.Residual(reads=("velocity",), writes=("velocity",), network=ap.MLP(hidden=(8, 8))),
+    ap.Residual(reads=("velocity",), writes=("velocity",), network=Steps()),
+)
 
 
 def read(path: Any) -> ap.Trajectories:

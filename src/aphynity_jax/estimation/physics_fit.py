@@ -21,9 +21,10 @@ _SEARCH_VALUES = 2**12
 _GRID_SEARCH_VALUES = 2**16
 
 STIFF = (
-    f"The solver cannot follow these equations, even with {MOST_SUBSTEPS} steps between rows. "
-    "They are probably stiff: pass an implicit solver (--solver kvaerno5, or "
-    "Settings(solver=diffrax.Kvaerno5())). Otherwise check the guesses and the unit of time."
+    f"The solution is not finite or not accurate, even with {MOST_SUBSTEPS} steps between rows. "
+    "The equations are probably stiff: pass an implicit solver (--solver kvaerno5, or "
+    "Settings(solver=diffrax.Kvaerno5())). Otherwise check the guesses, the unit of time, and "
+    "that the field is defined at the measured states."
 )
 
 

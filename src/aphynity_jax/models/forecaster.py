@@ -107,7 +107,7 @@ class Forecaster:
     def tier_output(self, k: int, weights: Weights, local: Any, x: Any, u: Any) -> jax.Array:
         """One tier's term, in units of `scales.output[k]`; zero where it does not write."""
         tier, states = self.tiers[k], self.physics.states
-        features = self._features(k, local, x, u)
+        features = self.features(k, local, x, u)
         network = partial(tier.network.apply, {"params": weights[f"tier{k}"]})
         written: Any = network(features)
         if written.shape != (*x.shape[:-1], len(tier.writes)):
@@ -176,7 +176,7 @@ class Forecaster:
         }
         local = np.zeros(self.local_size, self.dtype)
         for k, tier in enumerate(self.tiers):
-            features = jax.eval_shape(partial(self._features, k), local, x, u)
+            features = jax.eval_shape(partial(self.features, k), local, x, u)
             weights[f"tier{k}"] = _init(tier.network, next(keys), np.zeros(features.shape, x.dtype))
         if self.encoder is not None:
             channels = len(self.physics.observed) + len(self.physics.inputs)
@@ -184,7 +184,8 @@ class Forecaster:
             weights["encoder"] = _init(self.encoder.network, next(keys), opening)
         return weights
 
-    def _features(self, k: int, local: Any, x: Any, u: Any) -> jax.Array:
+    def features(self, k: int, local: Any, x: Any, u: Any) -> jax.Array:
+        """What a tier's network is given."""
         grid, names = x.shape[:-1], (*self.physics.states, *self.physics.inputs)
         row = (1,) * len(grid) + (-1,)
         if self.physics.inputs:

@@ -12,6 +12,9 @@ from jaxtyping import Float
 from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.numerics.batch_norm import batch_norm
 from aphynity_jax.numerics.convolution import convolve
+from aphynity_jax.numerics.padding import pad_axis, per_axis
+
+DIFFERENCE_GAIN = "difference_gain"
 
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": jnp.tanh,
@@ -37,7 +40,11 @@ class MLP(nn.Module):
 
 
 class ConvNet(nn.Module):
-    """Three-wide convolutions on a grid of one to three dimensions."""
+    """Three-wide convolutions on a grid of one to three dimensions.
+
+    With `differences`, the first layer and the skip also see finite differences of unit size. On a
+    smooth field, a convolution would need large weights that nearly cancel to form them itself.
+    """
 
     hidden: Sequence[int] = (16, 16)
     outputs: int | None = None
@@ -46,10 +53,17 @@ class ConvNet(nn.Module):
     batch_norm: bool = False
     skip: bool = True
     zero_start: bool = True
+    differences: bool = False
 
     @nn.compact
     def __call__(self, x: Float[Array, "*grid inputs"]) -> Float[Array, "*grid outputs"]:
-        return _layers(self, x, self.boundary or "zeros", self.batch_norm)
+        slopes = None
+        if self.differences and 1 < x.ndim <= 4:
+            slopes = finite_differences(x, self.boundary or "zeros")
+            # Set from the data, and not trained.
+            gain = self.param(DIFFERENCE_GAIN, nn.initializers.ones, (len(slopes),), x.dtype)
+            slopes *= jax.lax.stop_gradient(gain)[:, None]
+        return _layers(self, x, self.boundary or "zeros", self.batch_norm, slopes)
 
 
 class PerState(nn.Module):
@@ -67,11 +81,24 @@ class PerState(nn.Module):
         return jnp.concatenate(outputs, axis=-1)
 
 
+def finite_differences(x: Array, boundary: str | Sequence[str]) -> Float[Array, "feature point"]:
+    """The first, second and fourth differences of each channel along each axis."""
+    fields, found = jnp.moveaxis(x, -1, 0), []
+    for axis, name in enumerate(per_axis(boundary, x.ndim - 1), start=1):
+        size = fields.shape[axis]
+        padded = jax.lax.optimization_barrier(pad_axis(fields, axis, 2, name))
+        a, b, c, d, e = (jax.lax.slice_in_dim(padded, i, i + size, axis=axis) for i in range(5))
+        second = (b - c) + (d - c)
+        found += [d - b, second, (a - c) + (e - c) - 4 * second]
+    return jnp.concatenate(found).reshape(len(found) * len(fields), -1)
+
+
 def _layers(
     network: MLP | ConvNet,
     x: Array,
     boundary: str | Sequence[str] | None = None,
     norm: bool = False,
+    slopes: Array | None = None,
 ) -> Array:
     """The body of both networks. Without a boundary, the layers are pointwise."""
     if network.activation not in ACTIVATIONS:
@@ -87,12 +114,15 @@ def _layers(
     h = x = x.reshape(-1, inputs).T if grid else x
     for index, width in enumerate(network.hidden, start=1):
         h = _Layer(width, grid, boundary, bias=not norm, name=f"layer{index}")(h)
+        if index == 1 and slopes is not None:
+            h += _Layer(width, grid, zero=True, bias=False, name="slopes")(slopes)
         if norm:
             h = _Norm(name=f"norm{index}")(h)
         h = ACTIVATIONS[network.activation](h)
     last = f"layer{len(network.hidden) + 1}"
     y = _Layer(outputs, grid, boundary, zero=network.zero_start, name=last)(h)
     if network.skip:
+        x = x if slopes is None else jnp.concatenate([x, slopes])
         y += _Layer(outputs, grid, zero=network.zero_start, bias=False, name="skip")(x)
     return y.T.reshape(*grid, outputs)
 

@@ -85,6 +85,21 @@ class Physics:
                 f"{grid_shape}. Put both on one grid."
             )
 
+    def check_indices(self, t: float, x: np.ndarray, u: np.ndarray, params: dict[str, Any]) -> None:
+        """Refuse an index past the end of `x` or `u`, which JAX would clamp without a word."""
+        for role, function in (("field", self.field), ("observe", self.observe)):
+            try:
+                with np.errstate(all="ignore"):
+                    _ = function and function(t, x.copy(), u.copy(), params)
+            except IndexError as error:
+                raise AphynityError(
+                    f"`{role}` reads past the end of an array ({error}). x holds {self.states} and "
+                    f"u holds {self.inputs}, counted from 0."
+                ) from error
+            except Exception:
+                # NumPy arrays lack parts of JAX's interface, and tracing finds every other fault.
+                continue
+
     def rate(self, t: Any, x: jax.Array, u: jax.Array, params: dict[str, Any]) -> jax.Array:
         """The field, checked: a result of the wrong shape would broadcast silently."""
         return _call(self.field, "field", self.states, t, x, u, params)

@@ -109,7 +109,11 @@ def _settle_one(
     network = residual.network
     if network is None:
         hidden = (8, 8) if len(own) > 1 else (16, 16)
-        network = MLP(hidden) if boundary is None or residual.pointwise else ConvNet(hidden)
+        network = (
+            MLP(hidden)
+            if boundary is None or residual.pointwise
+            else ConvNet(hidden, differences=True)
+        )
     if isinstance(network, MLP | ConvNet) and network.outputs is None:
         network = network.clone(outputs=1 if own else len(writes))
     if isinstance(network, ConvNet):

@@ -11,8 +11,22 @@ from aphynity_jax.estimation.track import Track
 
 
 @dataclass(frozen=True, eq=False)
+class Drawn(Windows):
+    """Windows, each with a seed of its own, so that how they are gathered changes nothing."""
+
+    seeds: np.ndarray
+
+    def __getitem__(self, index: Any) -> "Drawn":
+        return Drawn(self.first[index], self.last[index], self.seeds[index])
+
+
+@dataclass(frozen=True, eq=False)
 class Batches:
-    """Call it with a random key and a count, for that many batches stacked on a first axis."""
+    """Call it with a random key and a count, for that many batches stacked on a first axis.
+
+    Attributes:
+        jitter: (state,) the size of the white noise that is added to each start, if any.
+    """
 
     track: Track
     window: int
@@ -20,22 +34,28 @@ class Batches:
     dtype: Any
     tuned: bool
     openings: np.ndarray | None
+    jitter: np.ndarray | None = None
 
     def __call__(self, key: jax.Array, count: int) -> Batch:
         return self.gather(self.draw(np.asarray(jax.random.key_data(key)).tolist(), count))
 
-    def draw(self, seed: list[int], count: int) -> Windows:
+    def draw(self, seed: list[int], count: int) -> Drawn:
         """The windows of `count` batches, from shuffled passes over the data."""
         overlapping = self.tuned and not self.track.estimated
         windows = (sliding if overlapping else tile)(self.track.table, self.window)
         rng, needed = np.random.default_rng(seed), count * self.size
         passes = [rng.permutation(len(windows)) for _ in range(-(-needed // len(windows)))]
-        return windows[np.concatenate(passes)[:needed]]
+        chosen = windows[np.concatenate(passes)[:needed]]
+        return Drawn(chosen.first, chosen.last, rng.integers(2**62, size=needed))
 
-    def gather(self, windows: Windows) -> Batch:
+    def gather(self, windows: Drawn) -> Batch:
         rows = windows.rows(self.window)
         # The last row of one window is the first of the next.
         states = self.track.at(rows[:, :-1] if self.tuned else rows)
+        if self.jitter is not None:
+            noise = [np.random.default_rng(s).normal(size=states.shape[2:]) for s in windows.seeds]
+            states = states.astype(self.dtype)
+            states[:, 0] += self.jitter * np.array(noise)
         batch = gather(self.track.table, windows, self.window, states, self.dtype)
         if self.openings is not None:
             batch = batch._replace(opening=self.openings[batch.run])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -21,7 +22,12 @@ from aphynity_jax.models.scales import Scales
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
 from aphynity_jax.training.plan import Stage, needs_remat, plan
 from aphynity_jax.training.rows import Rows, arrange
-from aphynity_jax.training.scaling import first_scales, needs_float64, with_hidden_scales
+from aphynity_jax.training.scaling import (
+    first_scales,
+    needs_float64,
+    with_difference_gains,
+    with_hidden_scales,
+)
 from aphynity_jax.training.settings import Settings
 
 
@@ -49,6 +55,7 @@ class Course:
     def first_weights(self, seed: int) -> Weights:
         """`weights`, with networks that `seed` decides."""
         fresh = _fresh_weights(self.model, self.rows, seed)
+        fresh = with_difference_gains(self.model, fresh, self.track)
         runs = self.weights["runs"] if self.model.encoder is None else fresh["runs"]
         return cast(fresh | {"physics": self.weights["physics"], "runs": runs}, self.model.dtype)
 
@@ -117,15 +124,20 @@ def lay_out(
     single = cast(model, np.float32)
     weights = _fresh_weights(single, rows, seed=0)
     jax.eval_shape(_evaluate, single, weights, *_row(single, rows))
+    params = model.params(weights, np.zeros(model.local_size))
+    physics.check_indices(float(rows.train.t[0]), *_row(single, rows), params)
     double = settings.float64
     if double is None:
         double = jax.config.jax_enable_x64 or needs_float64(model, weights, rows.train, rows.survey)
     return cast(model, np.float64 if double else np.float32), rows
 
 
-def chart(model: Forecaster, rows: Rows, settings: Settings) -> Course:
-    """Fit the physics alone, and plan the rest."""
+def chart(
+    model: Forecaster, rows: Rows, settings: Settings, guesses: dict[str, Any] | None = None
+) -> Course:
+    """Fit the physics alone, and plan the rest. `guesses` take the place of the physics' own."""
     weights, fitted = _fresh_weights(model, rows, seed=0), None
+    weights["physics"] = model.space.coordinates(model.physics, guesses).astype(model.dtype)
     track = track_of(model, rows.train, rows.estimated)
     if settings.tuned:
         runs = np.zeros((len(rows.train.data), model.local_size))

@@ -129,7 +129,10 @@ class Member:
     def batches(self, stage: Stage) -> Batches:
         model, tuned = self.course.model, self.course.settings.tuned
         openings = self.course.openings[0] if model.encoder else None
-        return Batches(self.train, stage.window, stage.batch_size, model.dtype, tuned, openings)
+        size, jitter = stage.batch_size, None
+        if stage.jitter:
+            jitter = stage.jitter * np.sqrt(self.progress.loss_unit) * model.state_spread
+        return Batches(self.train, stage.window, size, model.dtype, tuned, openings, jitter)
 
     def localised(self, weights: Weights, validation: bool = False) -> Weights:
         """With `weights["runs"]` holding the `local` of each training or validation run."""

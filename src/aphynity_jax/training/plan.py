@@ -15,6 +15,7 @@ _MOST_POLISHED_WEIGHTS = 2000
 _EPOCHS = 10
 _GRID_BATCH_VALUES = 2**13
 _PLENTY_OF_VALUES = 2**21
+_JITTER = 0.05
 _REMAT_VALUES = 2**20
 
 
@@ -30,6 +31,7 @@ class Stage:
         batch_size: Windows in a step.
         period: Steps between updates of λ.
         rate: Its share of the learning rate.
+        jitter: Noise on each start, as a share of the error before this tier.
         opens_tier: Whether it is the first stage of its tier.
         refit: Whether it takes the selected weights on to all rows, with no validation.
     """
@@ -42,6 +44,7 @@ class Stage:
     batch_size: int = 0
     period: int = 0
     rate: float = 1.0
+    jitter: float = 0.0
     opens_tier: bool = False
     refit: bool = False
 
@@ -105,21 +108,24 @@ def _tier_stages(
         size = 32 if window < 32 else 16
         steps = int(np.clip((2**13 if polished else 2**16) / work, 300, 1000 if polished else 6000))
     size, steps = settings.batch_size or min(size, windows), settings.steps or steps
+    # Plenty of clean frames pin the field down one step at a time. A few smooth ones say nothing of
+    # ripples, which a convolution may then amplify: noise on the starts teaches it to damp them.
+    plenty = not rows.estimated and len(table) * table.row_size > _PLENTY_OF_VALUES
+    spatial = tiers > 0 and not model.tiers[tiers - 1].pointwise
+    jitter = _JITTER if spatial and by_trajectory and not plenty else 0.0
 
     def gradient(window: int, size: int, steps: int, epochs: int, rate: float) -> Stage:
         period = max(steps // (4 * epochs), 1)
         if settings.passes:
             period = settings.passes * -(-len(tile(table, window)) // size)
         epochs = min(epochs, -(-steps // period))
-        return Stage(tiers, free, window, epochs, steps, size, period, rate, opens_tier=rate == 1)
+        return Stage(tiers, free, window, epochs, steps, size, period, rate, jitter, rate == 1)
 
     stages = [gradient(window, size, steps, _EPOCHS, 1.0)]
     if polished:
         # On the shortest windows, a hidden state's start could stand in for the missing term.
         rungs = (rows.ladder[1:] if model.physics.hidden else ()) or rows.ladder
         return stages + [Stage(tiers, free, rung, epochs=4) for rung in rungs]
-    # Plenty of clean frames pin the field down one step at a time.
-    plenty = not rows.estimated and len(table) * table.row_size > _PLENTY_OF_VALUES
     if by_trajectory and len(rows.ladder) > 1 and not plenty:
         longer = settings.batch_size or (max(size // 2, 2) if gridded else size)
         stages.append(gradient(rows.ladder[1], longer, max(steps // 10, 1), _EPOCHS // 2, 0.05))

@@ -1,19 +1,25 @@
 """Choose the precision, and the sizes that bring states and the residual near one."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
 
 from aphynity_jax.data.survey import Survey, centre_and_spread, sample_rows
 from aphynity_jax.data.table import Table
 from aphynity_jax.estimation.shooting import LARGEST_ERROR, Shooting, Shot
 from aphynity_jax.estimation.track import Track
 from aphynity_jax.models.forecaster import Forecaster, Weights
+from aphynity_jax.models.networks import DIFFERENCE_GAIN, finite_differences
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.scales import Scales
 
 _SAMPLE_VALUES = 2**20
+# Of a field's spread. Magnifying anything smaller would make the learned term stiff.
+_SMALLEST_DIFFERENCE = 1e-2
 
 
 def first_scales(physics: Physics, table: Table, found: Survey, tiers: int) -> Scales:
@@ -45,6 +51,30 @@ def with_hidden_scales(scales: Scales, physics: Physics, track: Track) -> Scales
     centre, spread = np.array(scales.centre), np.array(scales.spread)
     centre[hidden], spread[hidden] = found[0][hidden], found[1][hidden]
     return replace(scales, centre=centre, spread=spread)
+
+
+def with_difference_gains(model: Forecaster, weights: Weights, track: Track) -> Weights:
+    """With the finite differences that a ConvNet sees brought to unit size."""
+    for k, tier in enumerate(model.tiers):
+        flat = flatten_dict(weights[f"tier{k}"])
+        if paths := [path for path in flat if path[-1] == DIFFERENCE_GAIN]:
+            rows = _sample(track.table)
+            boundary = getattr(tier.network, "network", tier.network).boundary
+            squares = _mean_square_differences(
+                model, track.at(rows), track.table.u[rows], k, boundary
+            )
+            gain = 1 / np.maximum(np.sqrt(squares), _SMALLEST_DIFFERENCE)
+            weights = weights | {f"tier{k}": unflatten_dict(flat | dict.fromkeys(paths, gain))}
+    return weights
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _mean_square_differences(model: Forecaster, x: Any, u: Any, k: int, boundary: Any) -> jax.Array:
+    def squares(x: Any, u: Any) -> jax.Array:
+        features = model.features(k, np.zeros(model.local_size, model.dtype), x, u)
+        return (finite_differences(features, boundary) ** 2).mean(axis=1)
+
+    return jax.vmap(squares)(x, u).mean(axis=0)
 
 
 def missing_rate(problem: Shooting, shot: Shot) -> np.ndarray:

@@ -1,0 +1,52 @@
+"""The shape of the package: one-way imports, and a light import."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import aphynity_jax as ap
+
+PACKAGE = Path(ap.__file__).parent
+LAYERS = (
+    *("errors", "numerics", "data", "models", "systems", "baselines"),
+    *("estimation", "runs", "training", "analysis", "cli"),
+)
+
+
+def imported_layers(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        yield from (name.split(".")[1] for name in names if name.startswith("aphynity_jax."))
+
+
+@pytest.mark.parametrize("layer", LAYERS[1:])
+def test_imports_point_one_way(layer):
+    allowed = set(LAYERS[: LAYERS.index(layer) + 1])
+    if layer not in ("systems", "baselines"):
+        allowed -= {"systems", "baselines"}
+    files = list((PACKAGE / layer).rglob("*.py"))
+    assert files
+    assert {
+        (f.name, name) for f in files for name in imported_layers(f) if name not in allowed
+    } == set()
+
+
+def test_every_folder_is_a_layer():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS[1:])
+
+
+def test_the_public_names_load_without_side_effects():
+    program = """
+import sys, jax
+before = dict(jax.config.values)
+from aphynity_jax import *
+assert {name: jax.config.values[name] for name in before} == before
+assert not {"pandas", "matplotlib"} & set(sys.modules), "a heavy module was loaded"
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
