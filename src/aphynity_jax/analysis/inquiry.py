@@ -56,18 +56,14 @@ class Finding:
             # Only a network can tell correlated noise from a term that the library lacks.
             network_tried = bool(self.formula.completion.known.tiers)
             return "nothing missing" if network_tried or self._noise_is_left else "undecided"
+        whole = formula <= AS_GOOD * network if network_helps else self._noise_is_left
         close = formula <= _MOST_LEFT * alone and (formula <= _CLOSE or not network_helps)
-        return "formula" if self.formula.short and (self._whole or close) else "no formula"
+        return "formula" if self.formula.short and (whole or close) else "no formula"
 
     @property
     def rank(self) -> int:
-        """0 if nothing is left to explain, 1 for a formula that only comes close, else 2."""
-        return {"nothing missing": 0, "formula": int(not self._whole)}.get(self.verdict, 2)
-
-    @property
-    def _whole(self) -> bool:
-        alone, network, formula = self._errors
-        return formula <= AS_GOOD * network if AS_GOOD * network < alone else self._noise_is_left
+        """0 if nothing is left to explain, 1 for a formula that leaves a pattern, else 2."""
+        return {"nothing missing": 0, "formula": int(not self._noise_is_left)}.get(self.verdict, 2)
 
     @property
     def _noise_is_left(self) -> bool:
