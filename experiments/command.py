@@ -19,7 +19,7 @@ def main(system: str, description: str | None = None, argv: Sequence[str] | None
 
 def _run(system: str, args: argparse.Namespace) -> None:
     trial = trial_from(system, args)
-    with _folder(system, args.out, args.resume) as out:
+    with run_folder(system, args.out, args.resume) as out:
         # Only now, so that help and a bad flag need not wait for JAX.
         from experiments.experiment import run
 
@@ -28,7 +28,7 @@ def _run(system: str, args: argparse.Namespace) -> None:
 
 
 @contextmanager
-def _folder(system: str, out: Path | None, resume: bool) -> Iterator[Path]:
+def run_folder(system: str, out: Path | None, resume: bool) -> Iterator[Path]:
     if out is not None or resume:
         yield latest_folder(system) if out is None else out.expanduser()
         return

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,9 @@ from experiments.scoring import score, true_model_score
 from experiments.trial import WAVE, Trial
 
 
-def run(trial: Trial, args: argparse.Namespace, out: Path) -> None:
+def run(
+    trial: Trial, args: argparse.Namespace, out: Path, fit: Callable[..., ap.Result] = ap.fit
+) -> None:
     model = build(trial, args.preset)
     model = replace(model, settings=settings_from(args, model.settings))
     sizes = (TINY[trial.system] if args.preset == "tiny" else {}) | sizes_from(args)
@@ -33,7 +36,7 @@ def run(trial: Trial, args: argparse.Namespace, out: Path) -> None:
         print(expected_duration(model, splits), flush=True)
 
     kept = {"out": folder, "resume": args.resume, "overwrite": args.overwrite}
-    result = ap.fit(**model.arguments(splits), **kept, seed=args.seed, progress=True)
+    result = fit(**model.arguments(splits), **kept, seed=args.seed, progress=True)
     _say("Scoring on the test runs")
     scores = score(trial, result, splits) | true_model_score(trial, splits)
     given = {"name": trial.name, "preset": args.preset, "data_seed": args.data_seed, "sizes": sizes}

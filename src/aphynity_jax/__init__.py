@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     from aphynity_jax.training.objective import Objective as Objective
     from aphynity_jax.training.prepare import prepare as prepare
     from aphynity_jax.training.settings import Settings as Settings
+    from aphynity_jax.training.sweep import Sweep as Sweep
+    from aphynity_jax.training.sweep import sweep as sweep
 
 _HOMES = {
     "AphynityError": "errors",
@@ -51,6 +53,7 @@ _HOMES = {
     "Residual": "models.residual",
     "Result": "runs.result",
     "Settings": "training.settings",
+    "Sweep": "training.sweep",
     "TrainState": "training.algorithm",
     "Trajectories": "data.trajectories",
     "explain": "analysis.explain",
@@ -60,6 +63,7 @@ _HOMES = {
     "prepare": "training.prepare",
     "read_data": "data.reading.read",
     "step": "training.algorithm",
+    "sweep": "training.sweep",
     "update_lambda": "training.algorithm",
 }
 

@@ -5,10 +5,12 @@ MODEL.py is Python, and is run: use only a file that you trust. It defines `phys
 """
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from aphynity_jax.cli.data_options import add_data_options, read_options
+from aphynity_jax.cli.job_options import add_job_options, join_job
 from aphynity_jax.cli.main import use_compilation_cache
 from aphynity_jax.cli.settings_options import add_settings_options, settings_from
 
@@ -29,9 +31,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--no-augment", action="store_true", help="fit the physics alone")
     add_data_options(parser)
     add_settings_options(parser)
+    add_job_options(parser)
 
 
-def run(args: argparse.Namespace) -> None:
+def run(args: argparse.Namespace, train: Callable[..., "Result"] | None = None) -> None:
+    """`train` takes the place of `fit`."""
+    join_job(args)
     from aphynity_jax.cli.model_file import citing, read_model_file
     from aphynity_jax.data.reading.read import read_data
     from aphynity_jax.runs.folder import RunFolder
@@ -45,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
     validation = read_data(args.validation, model.physics, **reading) if args.validation else None
     folder = RunFolder(RunFolder.of(args.out).path, Origin(model.sources, reading))
     with citing(args.model):
-        result = fit(
+        result = (train or fit)(
             model.physics,
             data,
             None if args.no_augment else model.residual,

@@ -17,6 +17,7 @@ _COMMANDS = (
     "example",
     "inspect",
     "fit",
+    "sweep",
     "forecast",
     "explain",
 )

@@ -79,13 +79,14 @@ def simulate(model: Forecaster, weights: Weights, entries: Entries, starts: Any)
     """The state at each entry, from each window's start. `weights["runs"]` gives each `local`."""
     starts, local = cast((starts, weights["runs"]), model.dtype)
     states = np.empty((len(entries), *starts.shape[1:]), model.dtype)
-    on_device = jax.device_put((model, shared_weights(model, weights)))
+    # Left on the host: `device_put` of so many small arrays takes longer than the work itself.
+    fixed = (model, shared_weights(model, weights))
     x = np.zeros((entries.calls.shape[2], *starts.shape[1:]), model.dtype)
     for chosen in entries.calls:
         window = entries.window[chosen]
         restart = entries.previous[chosen] == entries.first[window]
         steps = (restart, starts[window], local[entries.run[chosen]])
-        reached = _advance_lanes(*on_device, x, (*steps, entries.intervals(chosen, model.dtype)))
+        reached = _advance_lanes(*fixed, x, (*steps, entries.intervals(chosen, model.dtype)))
         states[chosen] = reached = np.asarray(reached)
         x = reached[-1]
     states[entries.first] = starts
@@ -128,7 +129,6 @@ def tile_rows(table: Table) -> int:
 def in_tiles(function: Callable[..., Any], fixed: Any, rows: Any, size: int) -> Any:
     """`function(*fixed, *rows)`, `size` rows at a time, so that it compiles for one shape."""
     count = len(jax.tree.leaves(rows)[0])
-    fixed = jax.device_put(fixed)
     parts = []
     for start in range(0, count, size):
         chosen = np.arange(start, start + size) % count

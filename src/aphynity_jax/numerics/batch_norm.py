@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import get_abstract_mesh
 from jaxtyping import Float
 
-BATCH_AXIS = "batch"
+BATCH_AXIS, DEVICE_AXIS = "batch", "batch_devices"
 EPSILON = 1e-5
 
 
@@ -24,4 +25,5 @@ def batch_norm(
 
 
 def _mean(x: Array) -> Array:
-    return lax.pmean(jnp.mean(x, axis=1), BATCH_AXIS)
+    mean = lax.pmean(jnp.mean(x, axis=1), BATCH_AXIS)
+    return lax.pmean(mean, DEVICE_AXIS) if DEVICE_AXIS in get_abstract_mesh().manual_axes else mean

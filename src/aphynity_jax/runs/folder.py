@@ -23,7 +23,9 @@ FORMAT = 1
 RECORD, ARRAYS, DATA = "run.json", "weights.npz", "fitted_data.npz"
 METRICS, HISTORY, CHECKPOINTS = "metrics.json", "history.csv", "checkpoints"
 FORECAST_PLOT, HISTORY_PLOT = "forecast.png", "history.png"
-_OURS = (ARRAYS, DATA, METRICS, HISTORY, CHECKPOINTS, FORECAST_PLOT, HISTORY_PLOT)
+SWEEP_TABLE, SWEEP_PLOT = "sweep.csv", "sweep.png"
+_PLOTS = (FORECAST_PLOT, HISTORY_PLOT, SWEEP_PLOT)
+_OURS = (ARRAYS, DATA, METRICS, HISTORY, CHECKPOINTS, SWEEP_TABLE, *_PLOTS)
 # What `aphynity explain` adds would be untrue of the next run.
 _DERIVED = ("explanation.json", "report.html", "completed/model.py")
 _LOCK, _STAGING = ".lock", ".staging"

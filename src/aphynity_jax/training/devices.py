@@ -1,18 +1,28 @@
 """Where training runs: a fit splits each batch across devices, and a sweep its members."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import threadpool_limits
 
 from aphynity_jax.data.windows import Batch
 from aphynity_jax.errors import AphynityError
+from aphynity_jax.numerics.batch_norm import DEVICE_AXIS
+from aphynity_jax.training.member import Member
 from aphynity_jax.training.settings import Settings
 
-_AXIS = "devices"
+# Python's share of the host's work runs in one thread at a time, so more would gain nothing.
+_MOST_THREADS = 4
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def devices_for(settings: Settings) -> list[Any]:
@@ -45,6 +55,17 @@ def on_platform(settings: Settings) -> Iterator[None]:
         yield
 
 
+def host_memory() -> int:
+    """In bytes: the machine's, or its container's share."""
+    sizes = []
+    with suppress(AttributeError, ValueError):
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for limit in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            sizes.append(int(Path(limit).read_text()))
+    return min(sizes, default=2**33)
+
+
 class Placement:
     """Moves members to the devices and back. Every process holds the same values on its host.
 
@@ -55,19 +76,23 @@ class Placement:
     def __init__(self, settings: Settings, stacked: bool) -> None:
         self.stacked, devices = stacked, devices_for(settings)
         self.count = len(devices)
-        self._mesh = Mesh(np.array(devices), (_AXIS,), axis_types=(AxisType.Auto,))
+        self._mesh = Mesh(np.array(devices), (DEVICE_AXIS,), axis_types=(AxisType.Auto,))
 
     def members(self, trees: Sequence[Any]) -> Any:
         if not self.stacked:
             return self._put(trees[0], PartitionSpec())
         # The last member stands in on devices that would be left without one.
         padded = [*trees, *[trees[-1]] * (-len(trees) % self.count)]
-        return self._put(jax.tree.map(lambda *a: np.stack(a), *padded), PartitionSpec(_AXIS))
+        return self._put(jax.tree.map(lambda *a: np.stack(a), *padded), PartitionSpec(DEVICE_AXIS))
 
     def batches(self, batches: Sequence[Batch]) -> Batch:
         if self.stacked:
             return self.members(batches)
-        return self._put(_padded(batches[0], self.count), PartitionSpec(None, _AXIS))
+        return self._put(_padded(batches[0], self.count), PartitionSpec(None, DEVICE_AXIS))
+
+    def sharing_batches(self) -> AbstractContextManager[Any]:
+        """What `over_batch` looks for."""
+        return nullcontext() if self.stacked or self.count == 1 else jax.set_mesh(self._mesh)
 
     def collect(self, tree: Any, count: int) -> list[Any]:
         if self.count > 1:
@@ -76,6 +101,30 @@ class Placement:
         if not self.stacked:
             return [tree]
         return [jax.tree.map(lambda a, i=i: a[i], tree) for i in range(count)]
+
+    def each(
+        self, function: Callable[..., Member], members: Sequence[Member], *others: Sequence[Any]
+    ) -> list[Member]:
+        """Map the host's work over the members, which processes and threads share out."""
+        work = list(zip(members, *others, strict=True))
+        if len(work) <= 1:
+            return [function(*one) for one in work]
+        processes = jax.process_count()
+        done = _in_threads(function, work[jax.process_index() :: processes])
+        if processes == 1:
+            return done
+        spare = [members[0]] * (-(-len(work) // processes) - len(done))
+        by_process = _exchange([member.progress for member in done + spare])
+        return [
+            replace(member, progress=by_process[i % processes][i // processes])
+            for i, member in enumerate(members)
+        ]
+
+    def spare_bytes(self) -> int:
+        """What a sweep may fill of each device. Every process gives the same answer."""
+        local = self._mesh.local_devices
+        size = (local[0].memory_stats() or {}).get("bytes_limit") or host_memory() // len(local)
+        return min(int(one) for one in _exchange(np.int64(size // 4)))
 
     def _put(self, tree: Any, spec: PartitionSpec) -> Any:
         if self.count == 1:
@@ -89,6 +138,36 @@ class Placement:
             )
 
         return jax.tree.map(put, tree)
+
+
+def _in_threads(function: Callable[..., Member], work: Sequence[Any]) -> list[Member]:
+    double, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    def run(arguments: Any) -> Member:
+        # JAX keeps these two for each thread.
+        with jax.enable_x64(double), jax.default_device(device):
+            return function(*arguments)
+
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # Set here, since threads that each set and restore BLAS's limit would undo each other's.
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(min(cores or 1, _MOST_THREADS)) as pool:
+        return list(pool.map(run, work))
+
+
+def _exchange(tree: Any) -> list[Any]:
+    """Each process's `tree`. It travels as bytes, since JAX would round 64-bit numbers."""
+    if jax.process_count() == 1:
+        return [tree]
+    leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, tree))
+    packed = np.frombuffer(b"".join(leaf.tobytes() for leaf in leaves), np.uint8)
+    ends = np.cumsum([leaf.nbytes for leaf in leaves])
+    return [
+        structure.unflatten(
+            np.frombuffer(part.tobytes(), leaf.dtype).reshape(leaf.shape).copy()
+            for part, leaf in zip(np.split(row, ends[:-1]), leaves, strict=True)
+        )
+        for row in process_allgather(packed)
+    ]
 
 
 def _same(tree: Any) -> Any:

@@ -1,6 +1,7 @@
 """An epoch of gradient steps, for one fit or vmapped over several."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from aphynity_jax.data.windows import Batch
 from aphynity_jax.training.algorithm import StepInfo, Trainer, TrainState, step, update_lambda
 from aphynity_jax.training.devices import Placement
 from aphynity_jax.training.member import Member
+from aphynity_jax.training.objective import losses
 from aphynity_jax.training.plan import Stage
 
 _VALUES_IN_A_CALL = 2**22
@@ -50,7 +52,9 @@ def gradient_epoch(
         # The last call overlapped the gathering. Waiting for it now keeps one set of batches alive.
         carry = jax.block_until_ready(carry)
         run = _run_each if placement.stacked else _run
-        carry = run(trainer, carry, placement.batches(batches), steps, stage.period)
+        placed = placement.batches(batches)
+        with placement.sharing_batches():
+            carry = run(trainer, carry, placed, steps, stage.period)
         advance(steps / count)
 
     results = []
@@ -61,6 +65,25 @@ def gradient_epoch(
         mean = loss / finite * member.progress.loss_unit if finite else np.nan
         results.append((member.updated(diverged=failed), float(mean)))
     return results
+
+
+def bytes_of_one(member: Member) -> int:
+    """About what one member needs: chiefly what a step keeps for its backward pass."""
+
+    def backward(trainer: Trainer, batches: Batch) -> Any:
+        batch = jax.tree.map(lambda a: a[0], batches)
+        forward = partial(losses, trainer.model, trainer.objective, batch=batch)
+        return jax.tree.leaves(jax.vjp(forward, trainer.weights)[1])
+
+    def size(tree: Any) -> int:
+        return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+    kept = (
+        jax.eval_shape(backward, member.trainer(stage), member.batches(stage)(jax.random.key(0), 1))
+        for stage in member.course.stages
+        if stage.steps
+    )
+    return 2 * max(map(size, kept)) + 4 * size(member.progress)
 
 
 def run_steps(trainer: Trainer, carry: Any, batches: Batch, steps: int, period: int) -> Any:

@@ -62,7 +62,7 @@ def fit(
         progress: Whether to show a progress bar. Default: on a terminal.
     """
     began, settings = time.perf_counter(), Settings() if settings is None else settings
-    _check(seed, out, resume, overwrite)
+    check_run(seed, out, resume, overwrite)
     model, rows = lay_out(physics, data, residual, validation, encoder, settings)
     folder, keeper = None if out is None else RunFolder.of(out), None
     with ExitStack() as stack:
@@ -73,7 +73,7 @@ def fit(
             keeper = stack.enter_context(keeping(folder, given, resume=resume, overwrite=overwrite))
             if keeper.finished:
                 own: dict[str, Any] = {"residual": residual, "encoder": encoder}
-                return _warned(load(folder, physics, solver=settings.solver, **own))
+                return warned(load(folder, physics, solver=settings.solver, **own))
         bar = stack.enter_context(display(progress))
         if is_searched(residual):
             bar.doing("Searching for the residual's scope")
@@ -92,7 +92,7 @@ def fit(
         if folder is not None and keeper is not None:
             result = replace(result, _origin=folder.origin)
             keeper.finish(result)
-    return _warned(result)
+    return warned(result)
 
 
 def _train(
@@ -112,7 +112,7 @@ def _train(
     return member, began
 
 
-def _check(seed: int, out: object, resume: bool, overwrite: bool) -> None:
+def check_run(seed: int, out: object, resume: bool, overwrite: bool) -> None:
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**31:
         raise AphynityError(f"The seed must be a whole number from 0 to 2³¹ - 1, not {seed!r}.")
     if resume and overwrite:
@@ -121,7 +121,7 @@ def _check(seed: int, out: object, resume: bool, overwrite: bool) -> None:
         raise AphynityError("To resume, name the run's folder: out=...")
 
 
-def _warned(result: Result) -> Result:
+def warned(result: Result) -> Result:
     for message in result.warnings:
         warnings.warn(message, AphynityWarning, stacklevel=3)
     return result

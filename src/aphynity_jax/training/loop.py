@@ -1,6 +1,7 @@
 """The host loop: members that share a plan walk through its epochs together."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 from aphynity_jax.training.devices import Placement
 from aphynity_jax.training.epochs import gradient_epoch
@@ -26,26 +27,22 @@ def train(
         stage = stages[position[0]]
         report(stage, 0.0)
         if position[1] == 0:
-            members = [open_stage(member, stage) for member in members]
-        active = [not member.state.stopped for member in members]
-        if stage.steps and any(active):
-            stepped = gradient_epoch(
-                members, stage, position, placement, lambda share, s=stage: report(s, share)
-            )
-            members = [
-                _review_steps(member, stage, row, loss) if on else member
-                for on, (member, loss) in zip(active, stepped, strict=True)
-            ]
+            members = placement.each(partial(open_stage, stage=stage), members)
+        active = [i for i, member in enumerate(members) if not member.state.stopped]
+        if stage.steps and active:
+            # Those that have stopped ride along, so that the compiled shapes stay the same.
+            stepped = gradient_epoch(members, stage, position, placement, partial(report, stage))
+            going, losses = zip(*(stepped[i] for i in active), strict=True)
+            ended = placement.each(partial(_review_steps, stage, row), going, losses)
         else:
-            members = [
-                _polish_epoch(member, stage, row) if on else member
-                for on, member in zip(active, members, strict=True)
-            ]
+            ended = placement.each(partial(_polish_epoch, stage, row), [members[i] for i in active])
             report(stage, 1.0)
+        changed = dict(zip(active, ended, strict=True))
+        members = [changed.get(i, member) for i, member in enumerate(members)]
         yield row + 1, members
 
 
-def _review_steps(member: Member, stage: Stage, row: int, loss: float) -> Member:
+def _review_steps(stage: Stage, row: int, member: Member, loss: float) -> Member:
     if member.progress.diverged:
         return member
     if member.train.estimated:
@@ -54,7 +51,7 @@ def _review_steps(member: Member, stage: Stage, row: int, loss: float) -> Member
     return review(member, stage, row, loss)
 
 
-def _polish_epoch(member: Member, stage: Stage, row: int) -> Member:
+def _polish_epoch(stage: Stage, row: int, member: Member) -> Member:
     if stage.refit:
         return refit(member, stage)
     member, loss = polish_epoch(member, stage)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from aphynity_jax.data.windows import Batch
 from aphynity_jax.errors import unknown_name
 from aphynity_jax.models.forecaster import Forecaster, Weights
-from aphynity_jax.numerics.batch_norm import BATCH_AXIS
+from aphynity_jax.numerics.batch_map import over_batch
 
 NORMS = ("absolute", "relative", "none")
 SUPERVISIONS = ("trajectory", "derivative")
@@ -50,9 +50,10 @@ class Losses(NamedTuple):
 def losses(model: Forecaster, objective: Objective, weights: Weights, batch: Batch) -> Losses:
     local = _locals(model, weights, batch)
     window_errors = _euler_errors if objective.supervision == "derivative" else _forecast_errors
-    errors = jax.vmap(partial(window_errors, model, weights), axis_name=BATCH_AXIS)(local, batch)
+    errors = over_batch(partial(window_errors, model, weights))(local, batch)
     observations = jnp.maximum(jnp.sum(~jnp.isnan(batch.observed)), 1).astype(errors.dtype)
-    return Losses(jnp.sum(errors**2) / observations, _norm(model, objective, weights, local, batch))
+    squares = jnp.sum(errors**2, axis=tuple(range(1, errors.ndim))) * _weights(batch)
+    return Losses(squares.sum() / observations, _norm(model, objective, weights, local, batch))
 
 
 def _forecast_errors(model: Forecaster, weights: Weights, local: Any, window: Batch) -> jax.Array:
@@ -76,10 +77,14 @@ def _norm(
     # One axis for all frames, so that batch norm sees them at once.
     x, u = (a.reshape(windows * rows, *a.shape[2:]) for a in (batch.states, batch.u[:, :rows]))
     term = partial(model.penalised, weights, relative=objective.norm == "relative")
-    terms = jax.vmap(term, axis_name=BATCH_AXIS)(jnp.repeat(local, rows, axis=0), x, u)
+    terms = over_batch(term)(jnp.repeat(local, rows, axis=0), x, u)
     squares = jnp.sum(terms**2, axis=-1).reshape(windows, rows, -1).mean(axis=-1)
     real = jnp.concatenate([batch.dt[:, :1], batch.dt], axis=1)[:, :rows] > 0
-    return jnp.mean(squares, where=real)
+    return jnp.mean(squares * _weights(batch)[:, None], where=real)
+
+
+def _weights(batch: Batch) -> jax.Array:
+    return jnp.ones_like(batch.dt[:, 0]) if batch.weight is None else batch.weight
 
 
 def _locals(model: Forecaster, weights: Weights, batch: Batch) -> jax.Array:

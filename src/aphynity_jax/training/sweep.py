@@ -1,0 +1,174 @@
+"""`sweep`: many fits as one vmapped program, ranked on validation data."""
+
+import hashlib
+import os
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+
+from aphynity_jax.data.trajectories import Trajectories
+from aphynity_jax.data.writing import write_csv
+from aphynity_jax.errors import AphynityError
+from aphynity_jax.estimation.identifiability import entry_names
+from aphynity_jax.models.encoder import Encoder
+from aphynity_jax.models.param_space import per_run_slots
+from aphynity_jax.models.physics import Physics
+from aphynity_jax.models.residual import Residual, is_searched
+from aphynity_jax.runs.folder import SWEEP_TABLE, RunFolder
+from aphynity_jax.runs.keeper import Keeper, keeping
+from aphynity_jax.runs.loading import load
+from aphynity_jax.runs.result import Result
+from aphynity_jax.training.course import lay_out
+from aphynity_jax.training.devices import on_platform
+from aphynity_jax.training.display import Display, display
+from aphynity_jax.training.fit import check_run, warned
+from aphynity_jax.training.identity import identify
+from aphynity_jax.training.outcome import conclude
+from aphynity_jax.training.settings import Settings
+from aphynity_jax.training.sweep_chunks import FIGURES, Chunks, Ledger, chart_each, ranking
+from aphynity_jax.training.sweep_grid import RATES, Point, axes_of, points_of
+
+_EVERYTHING = Residual()
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """
+    Attributes:
+        table: A row for each member, best first: what it was given, and how it ended.
+        best: The first member, as `fit` would have returned it.
+    """
+
+    table: list[dict[str, Any]]
+    best: Result
+
+
+def sweep(
+    physics: Physics,
+    data: Trajectories,
+    residual: Residual | None = _EVERYTHING,
+    *,
+    seed: int | Iterable[int] = 0,
+    multiplier: float | Iterable[float] | None = None,
+    learning_rate: float | Iterable[float] | None = None,
+    multiplier_rate: float | Iterable[float] | None = None,
+    guesses: Mapping[str, Iterable[Any]] | None = None,
+    sample: int | None = None,
+    sample_seed: int = 0,
+    chunk: int | None = None,
+    validation: Trajectories | None = None,
+    encoder: Encoder | None = None,
+    settings: Settings | None = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> Sweep:
+    """Fit every combination of the given values. The other arguments are `fit`'s.
+
+    Args:
+        seed: One or several.
+        multiplier: Values of λ₀. Default: that of `settings`.
+        learning_rate: Values of τ₁. Likewise.
+        multiplier_rate: Values of τ₂. Likewise.
+        guesses: From a parameter's name to its starting guesses.
+        sample: Fit only this many combinations, drawn at random.
+        sample_seed: Decides which.
+        chunk: The most members that train at once. Default: as many as fit in memory.
+        out: Becomes the best member's run folder, with `sweep.csv` in it.
+    """
+    began, settings = time.perf_counter(), Settings() if settings is None else settings
+    check_run(0, out, resume, overwrite)
+    model, rows = lay_out(physics, data, residual, validation, encoder, settings)
+    _check(residual, bool(model.tiers or model.has_learned or encoder or not settings.tuned), chunk)
+    given = dict(zip(RATES, (multiplier, learning_rate, multiplier_rate), strict=True))
+    axes = axes_of(physics, settings, given | {"seed": seed}, {} if guesses is None else guesses)
+    points = points_of(axes, settings, sample, sample_seed)
+    folder, keeper = None if out is None else RunFolder.of(out), None
+    with ExitStack() as stack:
+        stack.enter_context(on_platform(settings))
+        if folder is not None:
+            identity = identify(model, data, validation, settings) | _identity(axes, points)
+            keeper = stack.enter_context(
+                keeping(folder, identity, resume=resume, overwrite=overwrite)
+            )
+        if folder is not None and keeper is not None and keeper.finished:
+            best = load(folder, physics, residual=residual, encoder=encoder, solver=settings.solver)
+        else:
+            bar = stack.enter_context(display(progress))
+            stack.enter_context(jax.enable_x64(model.dtype == np.float64))
+            bar.doing("Fitting the physics alone")
+            chunks = Chunks(chart_each(model, rows, points), points, chunk)
+            best = _best(chunks, points, keeper, bar, began)
+            if folder is not None and keeper is not None:
+                best = replace(best, _origin=folder.origin)
+                keeper.finish(best)
+        table = best.metrics["sweep"]
+        if folder is not None and jax.process_index() == 0:
+            columns = [[_cell(row[name]) for row in table] for name in table[0]]
+            write_csv(folder.path / SWEEP_TABLE, list(table[0]), columns)
+    return Sweep(table, warned(best))
+
+
+def _best(
+    chunks: Chunks, points: Sequence[Point], keeper: Keeper | None, bar: Display, began: float
+) -> Result:
+    """With the table among its metrics, so that the two are saved as one."""
+    first = chunks.first_ledger()
+    done, ledger = keeper.begin(first) if keeper else (0, first)
+    began -= ledger.seconds
+    steps = (
+        (count, later._replace(seconds=time.perf_counter() - began))
+        for count, later in enumerate(chunks.train(ledger, bar), start=done + 1)
+    )
+    for step in keeper.follow(steps) if keeper else steps:
+        ledger = step[1]
+    member = chunks.best(ledger)
+    result = conclude(member.course, member)
+    table = _table(result.physics, points, ledger)
+    metrics = result.metrics | {"train_seconds": time.perf_counter() - began, "sweep": table}
+    return replace(result, metrics=metrics, settings=result.settings | {"seed": table[0]["seed"]})
+
+
+def _table(physics: Physics, points: Sequence[Point], ledger: Ledger) -> list[dict[str, Any]]:
+    table, varying = [], per_run_slots(physics)
+    for rank, index in enumerate(ranking(ledger.figures).tolist(), start=1):
+        figures = ledger.figures[index].tolist()
+        row = {"rank": rank, "member": index, **points[index].columns()}
+        row |= dict(zip(FIGURES, figures, strict=False))
+        row |= {"diverged": row["diverged"] != 0, "epochs": int(np.nan_to_num(row["epochs"]))}
+        for at, name in enumerate(entry_names(physics)):
+            if at not in varying:
+                row[f"params/{name}"] = figures[len(FIGURES) + at]
+        table.append(row)
+    return table
+
+
+def _cell(value: Any) -> Any:
+    return str(value) if isinstance(value, list | bool) else value
+
+
+def _identity(axes: Mapping[str, Any], points: Sequence[Point]) -> dict[str, Any]:
+    digest = hashlib.sha256(repr([point.columns() for point in points]).encode()).hexdigest()
+    return {"sweep": {**axes, "members": {"count": len(points), "values": digest[:16]}}}
+
+
+def _check(residual: Residual | None, trains: bool, chunk: int | None) -> None:
+    if not trains:
+        raise AphynityError(
+            "The physics alone is fitted by least squares from several starts, which leaves "
+            "nothing to sweep. Give a residual, or use `fit` with more starts."
+        )
+    if is_searched(residual):
+        raise AphynityError(
+            "The members of a sweep share one scope. Find it with `fit`, then name it in place of "
+            "Residual.auto()."
+        )
+    if chunk is not None and not (isinstance(chunk, Integral) and chunk >= 1):
+        raise AphynityError(f"chunk must be a whole number from 1, not {chunk!r}.")
