@@ -30,6 +30,7 @@ def test_the_share_is_the_squared_correlation_with_what_the_scope_reads():
     sample = FieldSample(*laid_out(physics, x))
     for scope, expected in [
         (Scope(("v",), ("v",)), [0.36, 0]),
+        (Scope(("x", "v"), ("x", "v"), blind=((), (0,))), [0.36, 0]),
         (Scope(("x", "v"), ("x",)), [0, 0]),
         (Scope(("x", "v"), ("x", "v")), [1, 0]),
     ]:

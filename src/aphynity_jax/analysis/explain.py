@@ -84,7 +84,7 @@ def _explain(result: Result, rows: Rows, extra: list[Term]) -> Explanation:
     verdict: Verdict = "too little data"
     estimate, scores, formula = Estimate(fitted), {}, []
     if rows.validation is not None and count - unknown >= FEWEST_SPARE:
-        finding = inquire(fitted, result.physics_alone._fitted, rows, sample, track, extra)
+        finding = inquire(result, fitted, rows, sample, track, extra)
         verdict, scores = finding.verdict, finding.scores
         if verdict == "formula":
             estimate, formula = (

@@ -18,7 +18,8 @@ from aphynity_jax.estimation.unknowns import Unknowns
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 
 FREE = ("physics", "runs")
-MOST_TERMS_IN_A_STATE = 6
+# The most terms in one state of a short formula.
+LONGEST = 6
 # The chance that noise alone brings in a term.
 _FALSE_ALARM = 0.005
 # Errors with a pattern count as this many at most, so that a term must remove a tenth of them.
@@ -52,9 +53,10 @@ class Formula:
         return [(candidates[i], float(values[i])) for i in sorted(self.terms)]
 
     @property
-    def short(self) -> bool:
+    def length(self) -> int:
+        """The most terms in any one state."""
         states = [self.completion.shortlist.candidates[i].state for i in self.terms]
-        return np.bincount(states, minlength=1).max() <= MOST_TERMS_IN_A_STATE
+        return int(np.bincount(states, minlength=1).max())
 
     def refitted(self, terms: Subset | None = None, window: int | None = None) -> "Formula":
         """With fewer terms, or on other windows."""
@@ -75,7 +77,7 @@ def find_formula(
     completion = _with_finer_steps(completion, terms, weights, track)
     found = _improved(_fit(completion, terms, weights, track, ladder[0]))
     for window in ladder[1:]:
-        if not found.short or _growth(found, window) > _GROWTH:
+        if found.length > LONGEST or _growth(found, window) > _GROWTH:
             break
         longer = _improved(_weighted(found.refitted(window=window)))
         if longer.misfit.loss > max(3 * found.misfit.loss, 0.05):
@@ -120,7 +122,7 @@ def _improved(formula: Formula) -> Formula:
                 break
         else:
             break
-        if not formula.short:
+        if formula.length > LONGEST:
             break
     return formula
 

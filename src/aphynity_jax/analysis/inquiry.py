@@ -7,13 +7,14 @@ from typing import Literal
 import numpy as np
 
 from aphynity_jax.analysis.completion import Completion
-from aphynity_jax.analysis.formula import Formula, find_formula
+from aphynity_jax.analysis.formula import LONGEST, Formula, find_formula
 from aphynity_jax.analysis.held_out import Score, score
 from aphynity_jax.analysis.screening import screen
 from aphynity_jax.analysis.terms import Term, default_terms
-from aphynity_jax.estimation.field_sample import FieldSample
+from aphynity_jax.estimation.field_sample import FieldSample, Scope
 from aphynity_jax.estimation.track import Track
 from aphynity_jax.runs.fitted import Fitted
+from aphynity_jax.runs.result import Result
 from aphynity_jax.training.rows import Rows
 
 Verdict = Literal["formula", "nothing missing", "no formula", "undecided", "too little data"]
@@ -24,6 +25,8 @@ AS_GOOD = 1.3
 # Otherwise it must leave no more than this share of the error of the physics alone, and beside a
 # better network be within this of the data, in standard deviations.
 _MOST_LEFT, _CLOSE = 0.3, 0.01
+# More terms than this that still leave a large pattern are a series, and not a law.
+_LONGEST_ROUGH = 4
 # In standard deviations: no model with such errors is complete.
 _POOR_ERROR = 0.3
 # Nor one whose error grows this much from the shortest windows to the longest: noise does not.
@@ -58,7 +61,8 @@ class Finding:
             return "nothing missing" if network_tried or self._noise_is_left else "undecided"
         whole = formula <= AS_GOOD * network if network_helps else self._noise_is_left
         close = formula <= _MOST_LEFT * alone and (formula <= _CLOSE or not network_helps)
-        return "formula" if self.formula.short and (whole or close) else "no formula"
+        longest = LONGEST if self._noise_is_left or formula <= _CLOSE else _LONGEST_ROUGH
+        return "formula" if self.formula.length <= longest and (whole or close) else "no formula"
 
     @property
     def rank(self) -> int:
@@ -76,8 +80,8 @@ class Finding:
 
 
 def inquire(
+    result: Result,
     fitted: Fitted,
-    alone: Fitted,
     rows: Rows,
     sample: FieldSample,
     track: Track,
@@ -87,17 +91,18 @@ def inquire(
     model, grid_shape = fitted.model, fitted.grid_shape
     physics, spread = model.physics, np.asarray(model.scales.observed_spread, float)
     # The scope that the user gave is an assumption about the formula too.
-    tiers = model.tiers
-    reads = [name for tier in tiers for name in tier.reads] if tiers else sample.names
-    writes = [name for tier in tiers for name in tier.writes] if tiers else physics.states
-    spatial = physics.grid is not None and not (tiers and all(tier.pointwise for tier in tiers))
-    terms = default_terms(physics, reads, len(grid_shape) * spatial)
-    completion = Completion(model, screen(sample, track, terms, extra, writes), spread, fitted.loss)
+    scopes = [*map(Scope.of, model.tiers)] or [Scope(sample.names, physics.states, True)]
+    sees: dict[str, set[str]] = {}
+    for state, names in (pair for scope in scopes for pair in scope.by_state().items()):
+        sees.setdefault(state, set()).update(names)
+    spatial = physics.grid is not None and any(scope.spatial for scope in scopes)
+    terms = default_terms(physics, set().union(*sees.values()), len(grid_shape) * spatial)
+    completion = Completion(model, screen(sample, track, terms, extra, sees), spread, fitted.loss)
 
     def attempt(completion: Completion) -> Finding:
         ladder = rows.ladder[: 1 if grid_shape else None]
         formula = find_formula(completion, sample.weights, track, ladder)
-        return _judged(formula, fitted, alone, rows)
+        return _judged(formula, result, fitted, rows)
 
     # A term in x' = v would redefine v, or stand for a sensor's lag. So it is a last resort.
     careful = replace(completion, closed=_definitions(sample))
@@ -120,11 +125,11 @@ def _definitions(sample: FieldSample) -> tuple[int, ...]:
     return tuple(np.flatnonzero(defined).tolist())
 
 
-def _judged(formula: Formula, fitted: Fitted, alone: Fitted, rows: Rows) -> Finding:
+def _judged(formula: Formula, result: Result, fitted: Fitted, rows: Rows) -> Finding:
     assert rows.validation is not None
     ladder = tuple(rung for rung in rows.ladder if rung <= formula.window)
     longest = ladder if rows.estimated else rows.ladder
-    completion = formula.completion
+    completion, alone = formula.completion, result.physics_alone._fitted
     plain = replace(alone, model=completion.model(()), weights=completion.weights(alone.weights))
     rivals = {"physics": replace(plain, estimated=rows.estimated)}
     if np.any(fitted.model.scales.output):
@@ -133,4 +138,8 @@ def _judged(formula: Formula, fitted: Fitted, alone: Fitted, rows: Rows) -> Find
         rivals["formula"] = as_fitted(formula, fitted)
     held, spread = rows.validation, completion.spread
     scores = {name: score(rival, held, longest, spread) for name, rival in rivals.items()}
+    if "network" in scores and result.metrics.get("refitted") and fitted.ladder[-1] <= longest[-1]:
+        # The fit ended on the held-out rows too, and recorded its error from before that.
+        error = max(scores["network"].error, result.metrics["error"])
+        scores["network"] = replace(scores["network"], error=error)
     return Finding(formula, ladder, scores, alone.loss**0.5)

@@ -1,6 +1,6 @@
 """Sparse regression of the learned residual: a first formula, and a shortlist of other terms."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -52,9 +52,14 @@ def screen(
     track: Track,
     terms: Sequence[Term],
     extra: Sequence[Term],
-    writes: Sequence[str],
+    sees: Mapping[str, Collection[str]],
 ) -> Shortlist:
-    """The user's `extra` terms always reach the shortlist, unless they repeat simpler ones."""
+    """
+    Args:
+        terms: The default library.
+        extra: The user's terms. They reach the shortlist, unless they repeat simpler ones.
+        sees: For each state that may be added to, the names that its default terms may read.
+    """
     model, terms = sample.model, [*terms, *extra]
     values = sample.apply(jax.vmap(partial(evaluate, terms, model.physics)))
     for term, column in zip(terms, values.T, strict=True):
@@ -67,17 +72,21 @@ def screen(
     terms, values, known = [terms[i] for i in kept], values[:, kept], sample.known()
     learned = bool(np.any(model.scales.output))
     target = sample.learned() if learned else _defects(sample, track)
-    states = [i for i, name in enumerate(model.physics.states) if name in writes]
+    states = [i for i, name in enumerate(model.physics.states) if name in sees]
     first, priority = [], []
     for i in states:
-        columns = np.concatenate([known[:, i, :-1], values, target[:, i, None]], axis=1)
+        seen = {sample.names.index(name) for name in sees[model.physics.states[i]]}
+        within = np.array([term.reads <= seen or term in extra for term in terms])
+        columns = np.concatenate([known[:, i, :-1], values * within, target[:, i, None]], axis=1)
         free = np.arange(columns.shape[1] - 1) < known.shape[-1] - 1
         subset, order = _sparse_fit(Regression(columns.T @ columns, free), terms)
         first.append(np.isin(np.arange(len(terms)), list(subset) if learned else []))
         priority.append(np.where([term in extra for term in terms], -np.inf, order))
+        priority[-1][~within] = np.inf
 
     most = _MOST_GRID_CANDIDATES if sample.x.ndim > 2 else _MOST_CANDIDATES
     flat = np.argsort(np.ravel(priority), kind="stable")[: most + len(extra) * len(states)]
+    flat = flat[np.ravel(priority)[flat] < np.inf]
     row, column = np.unravel_index(np.sort(flat), np.shape(priority))
     state, on = np.array(states)[row], np.array(first)[row, column]
     # One regression for all states, since they share the physical parameters.

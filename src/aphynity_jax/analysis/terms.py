@@ -4,7 +4,7 @@ import ast
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,7 +49,7 @@ class Term:
         return bool(re.search(r"\bt\b", self.code))
 
 
-def default_terms(physics: Physics, reads: Sequence[str], axes: int) -> list[Term]:
+def default_terms(physics: Physics, reads: Collection[str], axes: int) -> list[Term]:
     """Of the states and inputs in `reads`, simplest first; with derivatives along `axes` axes."""
     names = (*physics.states, *physics.inputs)
     chosen = [i for i, name in enumerate(names) if name in reads]

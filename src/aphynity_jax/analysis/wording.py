@@ -88,8 +88,9 @@ def _interval_doubts(verdict: Verdict, estimate: Estimate) -> Iterator[str]:
     else:
         if not (misfit.white or misfit.negligible):
             yield (
-                "The remaining errors have a pattern, and are not white noise. The intervals allow "
-                "for that, but not for a fault that is the same in every window."
+                "The remaining errors have a pattern: the noise is correlated, or something is "
+                "still missing. The intervals allow for that, but not for a fault that is the same "
+                "in every window."
             )
         if doubt.jackknife and doubt.unknowns.local:
             yield "Per-run parameters get no interval unless the errors are white noise."

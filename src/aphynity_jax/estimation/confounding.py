@@ -15,7 +15,7 @@ def deciding_scope(model: Forecaster) -> Scope | None:
     """That of the narrowest tier in use. Wider ones are kept small, and move no parameter."""
     for tier, output in zip(model.tiers, model.scales.output, strict=True):
         if np.any(output):
-            return Scope(tier.reads, tier.writes, not tier.pointwise)
+            return Scope.of(tier)
     return None
 
 
@@ -27,16 +27,17 @@ def imitated_shares(sample: FieldSample, scope: Scope | None) -> np.ndarray:
     if scope is None or not len(sample.weights["physics"]):
         return np.zeros(len(sample.weights["physics"]))
     effects = sample.known()[..., :-1]
-    functions = sample.basis(scope.reads, spatial=False)[0]
-    # A network can also be the effect itself, but for what it does not see.
-    pointwise = sample.x.ndim > 2 and not scope.spatial
-    copies = effects[..., :0] if pointwise else sample.known(scope.reads)[..., :-1]
     whole = np.einsum("psi,psj->ij", effects, effects, optimize=True)
-    left = whole.copy()
-    for i, state in enumerate(sample.model.physics.states):
-        if state in scope.writes:
-            basis = np.concatenate([functions, copies[:, i]], axis=1)
-            left -= imitable(basis.T @ basis, basis.T @ effects[:, i])
+    left, sees = whole.copy(), scope.by_state()
+    pointwise = sample.x.ndim > 2 and not scope.spatial
+    for reads in dict.fromkeys(sees.values()):
+        functions = sample.basis(reads, spatial=False)[0]
+        # A network can also be the effect itself, but for what it does not see.
+        copies = effects[..., :0] if pointwise else sample.known(reads)[..., :-1]
+        for i, state in enumerate(sample.model.physics.states):
+            if sees.get(state) == reads:
+                basis = np.concatenate([functions, copies[:, i]], axis=1)
+                left -= imitable(basis.T @ basis, basis.T @ effects[:, i])
 
     size = np.sqrt(np.diag(whole))
     size = np.where(size > 0, size, np.inf)

@@ -14,6 +14,8 @@ from aphynity_jax.data.survey import sample_rows
 from aphynity_jax.estimation.simulation import in_tiles, residual_at, shared_weights, tile_rows
 from aphynity_jax.estimation.track import Track
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
+from aphynity_jax.models.networks import PerState
+from aphynity_jax.models.residual import Tier
 
 _POINTS = 4096
 _GRID_VALUES = 2**19
@@ -23,16 +25,36 @@ _MOST_FUNCTIONS = 320
 
 
 class Scope(NamedTuple):
-    """What a residual sees and changes. `spatial` is whether it sees neighbouring grid points."""
+    """What a residual sees and changes.
+
+    Attributes:
+        spatial: Whether it sees neighbouring grid points.
+        blind: For each of `writes`, the places in `reads` that it does not see. Empty if none.
+    """
 
     reads: tuple[str, ...]
     writes: tuple[str, ...]
     spatial: bool = False
+    blind: tuple[tuple[int, ...], ...] = ()
+
+    @classmethod
+    def of(cls, tier: Tier) -> "Scope":
+        blind = tier.network.blind if isinstance(tier.network, PerState) else ()
+        return cls(tier.reads, tier.writes, not tier.pointwise, blind)
+
+    def by_state(self) -> dict[str, tuple[str, ...]]:
+        """What each state that is written sees."""
+        pairs = zip(self.writes, self.blind or [()] * len(self.writes), strict=True)
+        return {
+            state: tuple(name for i, name in enumerate(self.reads) if i not in hidden)
+            for state, hidden in pairs
+        }
 
     def arguments(self, gridded: bool) -> dict[str, Any]:
         """Those of the `Residual` with this scope."""
         pointwise = gridded and not self.spatial
-        return {"reads": list(self.reads), "writes": list(self.writes), "pointwise": pointwise}
+        reads = {s: list(n) for s, n in self.by_state().items()} if self.blind else list(self.reads)
+        return {"reads": reads, "writes": list(self.writes), "pointwise": pointwise}
 
 
 class FieldSample:

@@ -42,6 +42,8 @@ def search_scope(
     """The residual that `Residual.auto()` stands for; None if the physics alone does as well."""
     settings, gridded = settings or Settings(), bool(data.grid_shape)
     model, rows = lay_out(physics, data, Residual(), validation, encoder, settings)
+    # Scopes are judged on the validation rows, so none may end its fit on them.
+    rows = replace(rows, whole=None)
     with on_platform(settings), jax.enable_x64(model.dtype == np.float64):
         # By whether they see neighbours, since that takes another network.
         courses = {gridded: chart(model, rows, settings)}
@@ -58,7 +60,7 @@ def search_scope(
                 if spatial not in courses:
                     pointwise = Residual(pointwise=True)
                     laid = lay_out(physics, data, pointwise, validation, encoder, settings)
-                    courses[spatial] = chart(*laid, settings)
+                    courses[spatial] = chart(laid[0], rows, settings)
                 pack = sorted(i for i in trying if line[i].spatial == spatial)
                 members = _trained([_masked(courses[spatial], line[i], seed) for i in pack])
                 scores |= {i: float(m.state.best_score) for i, m in zip(pack, members, strict=True)}
