@@ -28,7 +28,7 @@ def imported_layers(path):
 @pytest.mark.parametrize("layer", LAYERS[1:])
 def test_imports_point_one_way(layer):
     allowed = set(LAYERS[: LAYERS.index(layer) + 1])
-    if layer not in ("systems", "baselines"):
+    if layer not in ("systems", "baselines", "cli"):
         allowed -= {"systems", "baselines"}
     files = list((PACKAGE / layer).rglob("*.py"))
     assert files

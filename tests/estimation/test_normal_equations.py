@@ -41,6 +41,7 @@ def test_starts_are_eliminated_as_by_a_dense_solve(physics, row, tolerance):
     data = ap.read_data({"t": t, "x": x, "u": rng.normal(size=(2, 11, 1))}, physics)
     residual = ap.Residual(network=ap.MLP(hidden=(2,), skip=False, zero_start=False))
     model, rows = lay_out(physics, data, residual, data, None, ap.Settings())
+    assert model.dtype == np.float64
     track = track_of(model, rows.train, estimated=True)
     weights = model.init_weights(jax.random.key(0), track.states[0], rows.train.u[0], 2)
     problem = Shooting.tiled(model, track, 4)

@@ -50,6 +50,20 @@ def sample_rows(table: Table, count: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(len(table), count, replace=False))
 
 
+def activity(table: Table, spread: np.ndarray) -> np.ndarray:
+    """For each row of a complete table, the mean squared change to the next, in variances."""
+    found = np.zeros(len(table))
+    size = max(_SAMPLE_VALUES // table.row_size, 1)
+    for start in range(0, len(table) - 1, size):
+        rows = np.arange(start, min(start + size + 1, len(table)))
+        change = np.diff(table.observations(rows), axis=0).reshape(len(rows) - 1, -1, len(spread))
+        squares = (
+            np.einsum("rp,rp->r", change[..., i], change[..., i]) for i in range(len(spread))
+        )
+        found[rows[:-1]] = sum(s / unit**2 for s, unit in zip(squares, spread, strict=True))
+    return found / table.row_size
+
+
 def centre_and_spread(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of each entry of the last axis. A constant takes its own size as its spread, and zero one."""
     flat = values.reshape(int(np.prod(values.shape[:-1])), values.shape[-1]).astype(float)

@@ -21,6 +21,7 @@ class Batch(NamedTuple):
             the residual is taken over all.
         run: (window,) whose per-run parameters apply.
         opening: (window, frames, grid..., channel) for an encoder, else None.
+        weight: (window,) how much each counts, where they were not drawn evenly; else None.
     """
 
     t: Any
@@ -31,6 +32,7 @@ class Batch(NamedTuple):
     states: Any
     run: Any
     opening: Any = None
+    weight: Any = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,15 +9,18 @@ import numpy as np
 from aphynity_jax.data.windows import Batch, Windows, gather, sliding, tile
 from aphynity_jax.estimation.track import Track
 
+_EVEN_SHARE = 0.15
+
 
 @dataclass(frozen=True, eq=False)
 class Drawn(Windows):
     """Windows, each with a seed of its own, so that how they are gathered changes nothing."""
 
     seeds: np.ndarray
+    weights: np.ndarray
 
     def __getitem__(self, index: Any) -> "Drawn":
-        return Drawn(self.first[index], self.last[index], self.seeds[index])
+        return Drawn(self.first[index], self.last[index], self.seeds[index], self.weights[index])
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,8 @@ class Batches:
 
     Attributes:
         jitter: (state,) the size of the white noise that is added to each start, if any.
+        activity: (row,) if given, active windows are drawn more often, and count for less. A batch
+            of two frames would otherwise seldom hold the few that decide the loss.
     """
 
     track: Track
@@ -35,18 +40,26 @@ class Batches:
     tuned: bool
     openings: np.ndarray | None
     jitter: np.ndarray | None = None
+    activity: np.ndarray | None = None
 
     def __call__(self, key: jax.Array, count: int) -> Batch:
         return self.gather(self.draw(np.asarray(jax.random.key_data(key)).tolist(), count))
 
     def draw(self, seed: list[int], count: int) -> Drawn:
-        """The windows of `count` batches, from shuffled passes over the data."""
+        """The windows of `count` batches, in an order that `seed` decides."""
         overlapping = self.tuned and not self.track.estimated
         windows = (sliding if overlapping else tile)(self.track.table, self.window)
         rng, needed = np.random.default_rng(seed), count * self.size
-        passes = [rng.permutation(len(windows)) for _ in range(-(-needed // len(windows)))]
-        chosen = windows[np.concatenate(passes)[:needed]]
-        return Drawn(chosen.first, chosen.last, rng.integers(2**62, size=needed))
+        if self.activity is None:
+            passes = [rng.permutation(len(windows)) for _ in range(-(-needed // len(windows)))]
+            index, weights = np.concatenate(passes)[:needed], np.ones(needed)
+        else:
+            odds = self.activity[windows.first] + 1e-30
+            odds = _EVEN_SHARE + (1 - _EVEN_SHARE) * odds / odds.mean()
+            index = rng.choice(len(windows), needed, p=odds / odds.sum())
+            weights = 1 / odds[index]
+        chosen = windows[index]
+        return Drawn(chosen.first, chosen.last, rng.integers(2**62, size=needed), weights)
 
     def gather(self, windows: Drawn) -> Batch:
         rows = windows.rows(self.window)
@@ -57,6 +70,8 @@ class Batches:
             states = states.astype(self.dtype)
             states[:, 0] += self.jitter * np.array(noise)
         batch = gather(self.track.table, windows, self.window, states, self.dtype)
+        if self.activity is not None:
+            batch = batch._replace(weight=windows.weights.astype(self.dtype))
         if self.openings is not None:
             batch = batch._replace(opening=self.openings[batch.run])
         count = len(windows) // self.size

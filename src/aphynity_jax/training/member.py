@@ -132,7 +132,11 @@ class Member:
         size, jitter = stage.batch_size, None
         if stage.jitter:
             jitter = stage.jitter * np.sqrt(self.progress.loss_unit) * model.state_spread
-        return Batches(self.train, stage.window, size, model.dtype, tuned, openings, jitter)
+        rows = self.course.rows
+        clean_grid = tuned and rows.train.data.grid_shape and not rows.estimated
+        activity = rows.activity if clean_grid else None
+        options = (model.dtype, tuned, openings, jitter, activity)
+        return Batches(self.train, stage.window, size, *options)
 
     def localised(self, weights: Weights, validation: bool = False) -> Weights:
         """With `weights["runs"]` holding the `local` of each training or validation run."""

@@ -98,10 +98,11 @@ def _tier_stages(
     small = size_of([weights[key] for key in free]) <= _MOST_POLISHED_WEIGHTS
     polished = settings.polish and small and by_trajectory and not gridded and not model.encoder
     windows = len(tile(table, window))
+    plenty = not rows.estimated and len(table) * table.row_size > _PLENTY_OF_VALUES
     work = window * model.integrator.substeps
     if gridded:
         size = int(np.clip(_GRID_BATCH_VALUES // (table.row_size * window), 2, 16))
-        steps = int(np.clip(2**26 / (size * table.row_size * work), 1000, 8000))
+        steps = int(np.clip(2**26 / (size * table.row_size * work), 1000, 8000 if plenty else 4000))
         # A wider tier has little left to learn, and costs the most.
         steps //= 2 if tiers > 1 else 1
     else:
@@ -110,7 +111,6 @@ def _tier_stages(
     size, steps = settings.batch_size or min(size, windows), settings.steps or steps
     # Plenty of clean frames pin the field down one step at a time. A few smooth ones say nothing of
     # ripples, which a convolution may then amplify: noise on the starts teaches it to damp them.
-    plenty = not rows.estimated and len(table) * table.row_size > _PLENTY_OF_VALUES
     spatial = tiers > 0 and not model.tiers[tiers - 1].pointwise
     jitter = _JITTER if spatial and by_trajectory and not plenty else 0.0
 

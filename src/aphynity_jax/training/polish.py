@@ -3,13 +3,14 @@
 import numpy as np
 
 from aphynity_jax.estimation.marquardt import Solution, minimise
-from aphynity_jax.estimation.penalty import NormPenalty
+from aphynity_jax.estimation.penalty import NormPenalty, imitable_effects
 from aphynity_jax.estimation.shooting import Shooting
 from aphynity_jax.estimation.track import Track
 from aphynity_jax.estimation.unknowns import Unknowns
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.training.algorithm import multiplier_limit
 from aphynity_jax.training.member import HISTORY, Member
+from aphynity_jax.training.objective import Objective
 from aphynity_jax.training.plan import Stage
 
 _ITERATIONS = 8
@@ -84,7 +85,10 @@ def _round(
     # Rows between which the signal hardly changes are not independent evidence.
     decay = _WEIGHT_PRIOR * min(loss, unit) * course.rows.survey.lag / problem.count
     norm_weight = 0 if objective.norm == "none" else unit / multiplier
-    penalty = NormPenalty(model, start.track, norm_weight, decay, relative)
+    overlap = None
+    if model.tiers and "physics" in free and objective == Objective():
+        overlap = imitable_effects(model, weights, start.track)
+    penalty = NormPenalty(model, start.track, norm_weight, decay, relative, overlap, unit)
     solution = minimise(
         problem,
         weights,

@@ -1,11 +1,12 @@
 """From the user's data to the tables that train and validate."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from aphynity_jax.data.splits import limit, split, thin
-from aphynity_jax.data.survey import Survey, survey
+from aphynity_jax.data.survey import Survey, activity, survey
 from aphynity_jax.data.table import Table, tabulate, usual_longest_step
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
@@ -38,6 +39,10 @@ class Rows:
     estimated: bool
     ladder: tuple[int, ...]
     longest_step: float
+
+    @cached_property
+    def activity(self) -> np.ndarray:
+        return activity(self.train, self.survey.spread)
 
 
 def arrange(
