@@ -59,8 +59,10 @@ class TorchBaseline:
         t: The times of the frames.
         states: (trajectory, time, grid..., state). Its type sets the precision.
         spacing: The grid's.
+        relative: Whether the norm divides each residual by the size of its state.
         multiplier: λ.
         learning_rate: Adam's.
+        device: PyTorch's name for it.
     """
 
     def __init__(
@@ -72,17 +74,20 @@ class TorchBaseline:
         states: Any,
         *,
         spacing: float = 1.0,
+        relative: bool = False,
         multiplier: float = 1.0,
         learning_rate: float = 1e-3,
+        device: str = "cpu",
     ) -> None:
         self._known, self._spacing, self._multiplier = _PHYSICS[system], spacing, multiplier
-        observed = torch.tensor(np.asarray(states))
+        self._relative = relative
+        observed = torch.tensor(np.asarray(states), device=device)
         # To (time, trajectory, state, grid...), which is what `odeint` returns.
         self._states = observed.movedim(-1, 2).transpose(0, 1).contiguous()
-        self._t = torch.tensor(np.asarray(t), dtype=observed.dtype)
+        self._t = observed.new_tensor(np.asarray(t))
 
         def parameter(value: Any) -> torch.Tensor:
-            tensor = torch.tensor(np.asarray(value), dtype=observed.dtype)
+            tensor = observed.new_tensor(np.asarray(value))
             if tensor.ndim > 1:
                 tensor = tensor.movedim((-1, -2), (0, 1)).contiguous()
             return tensor.requires_grad_()
@@ -112,7 +117,11 @@ class TorchBaseline:
     def _backward(self) -> float:
         self._adam.zero_grad()
         forecast = odeint(self._field, self._states[0], self._t, method="rk4")
-        norm = self._residual(self._states.flatten(0, 1)).square().sum(1).mean()
+        frames = self._states.flatten(0, 1)
+        terms = self._residual(frames)
+        if self._relative:
+            terms = terms / (frames.norm(dim=1, keepdim=True) + 1e-5)
+        norm = terms.square().sum(1).mean()
         loss = self._multiplier * functional.mse_loss(forecast, self._states) + norm
         loss.backward()
         return loss.item()
@@ -136,7 +145,7 @@ class TorchBaseline:
 
 
 def _gradients(parameters: _Params) -> dict[str, np.ndarray]:
-    gradients = {name: value.grad.numpy() for name, value in parameters.items()}
+    gradients = {name: value.grad.cpu().numpy() for name, value in parameters.items()}
     return {
         name: np.moveaxis(value, (0, 1), (-1, -2)) if value.ndim > 1 else value
         for name, value in gradients.items()

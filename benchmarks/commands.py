@@ -1,0 +1,81 @@
+"""Whole commands, timed from outside: start-up, compilation and plots included."""
+
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from aphynity_jax.errors import AphynityError
+from benchmarks.isolation import Figures, isolated, median_seconds
+from experiments.sweep import GRID
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def sweep(machine: Figures) -> Figures:
+    """The sweep and the separate commands each start with an empty compilation cache."""
+    members = [dict(zip(GRID, one, strict=True)) for one in itertools.product(*GRID.values())]
+    count, place = len(members), ("--platform", machine["platform"])
+    # Far apart in the grid.
+    timed = members[count // 3], members[-count // 3]
+    warm = isolated("fits.warm_seconds", machine["platform"], timed)
+    with _scratch() as folder:
+        first, repeat = (
+            _seconds(folder, "experiments.pendulum", "--out", folder / str(i), *place, *_flags(one))
+            for i, one in enumerate(timed)
+        )
+    with _scratch() as folder:
+        seconds = _seconds(folder, "experiments.sweep", "--out", folder / "run", *place)
+    separate = first + (count - 1) * repeat
+    return {
+        "members": count,
+        "sweep_seconds": seconds,
+        "first_command_seconds": first,
+        "repeated_command_seconds": repeat,
+        "separate_seconds": separate,
+        "warm_loop_seconds": count * warm,
+        "speedup": separate / seconds,
+        "speedup_without_cache": count * first / seconds,
+        "speedup_over_warm_loop": count * warm / seconds,
+        "note": (
+            "The separate commands are extrapolated from two real ones, of which the second finds "
+            "the first's compiled code. The warm loop is extrapolated from two fits."
+        ),
+    }
+
+
+def startup(machine: Figures) -> Figures:
+    with _scratch() as folder:
+        seconds = median_seconds(lambda: _seconds(folder, "aphynity_jax.cli.main", "--help"), 1.0)
+    return {"help_seconds": seconds}
+
+
+def large_csv(machine: Figures) -> Figures:
+    with _scratch() as folder:
+        isolated("fits.write_long_record", folder / "swing.csv")
+        return isolated("fits.read_and_fit", machine["platform"], folder / "swing.csv")
+
+
+@contextmanager
+def _scratch() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="aphynity-benchmark-") as folder:
+        yield Path(folder)
+
+
+def _flags(member: dict[str, Any]) -> list[str]:
+    return [f"--{name.replace('_', '-')}={value}" for name, value in member.items()]
+
+
+def _seconds(scratch: Path, module: str, *arguments: object) -> float:
+    variables = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(scratch / "compiled")}
+    command, began = [sys.executable, "-m", module, *map(str, arguments)], time.perf_counter()
+    done = subprocess.run(command, cwd=ROOT, env=variables, capture_output=True, text=True)
+    if done.returncode:
+        raise AphynityError(f"python -m {module} failed:\n{done.stderr[-2000:]}")
+    return time.perf_counter() - began

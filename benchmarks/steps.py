@@ -1,0 +1,62 @@
+"""The training step: beside PyTorch's, and at ten times the size."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from benchmarks.isolation import Figures, isolated
+from experiments.trial import PENDULUM, REACTION_DIFFUSION, WAVE
+
+SIZES = {
+    PENDULUM: {"train": 25, "steps": 40},
+    REACTION_DIFFUSION: {"train": 64, "steps": 25},
+    WAVE: {"train": 64, "steps": 25},
+}
+# What the baseline needs, with room to spare.
+_BASELINE_GB = {PENDULUM: 1, REACTION_DIFFUSION: 6, WAVE: 18}
+_SECONDS = 4.0
+# Enough of a grid's batch to check in float64, where any real difference shows.
+_CHECKED = {"train": 3, "steps": 3}
+
+_BASE = {"train": 4, "steps": 5, "size": 32}
+_TENFOLD = {"trajectories": {"train": 40}, "horizon": {"steps": 50}, "grid_points": {"size": 101}}
+
+
+def compare(system: str, machine: Figures) -> Figures:
+    platform = machine["platform"]
+    reason, exact = _obstacle(system, machine), {}
+    if not reason:
+        small = SIZES[system] if system == PENDULUM else _CHECKED
+        _, case = isolated("jax_step.measure", system, platform, small, {"float64": True}, 0)
+        exact = isolated("torch_step.measure", case, platform, 0)
+    figures, case = isolated("jax_step.measure", system, platform, SIZES[system], {}, _SECONDS)
+    figures["share_of_peak"] = figures["gflops"] / machine["peak_gflops"]
+    if reason:
+        return figures | {"speedup": None, "note": f"The baseline was skipped: {reason}."}
+    figures |= isolated("torch_step.measure", case, platform, _SECONDS)
+    return figures | {
+        "speedup": figures["baseline_step_seconds"] / figures["step_seconds"],
+        "float64_gradient_difference": exact["gradient_difference"],
+        "memory_share": figures["peak_gb"] / figures["baseline_peak_gb"],
+    }
+
+
+def scaling(machine: Figures) -> Figures:
+    """Reaction-diffusion's step. Left to itself, rematerialisation would start part of the way."""
+    given = (REACTION_DIFFUSION, machine["platform"])
+    return {
+        name: isolated("jax_step.measure", *given, _BASE | sizes, {"remat": True}, 1.0)[0]
+        for name, sizes in ({"base": {}} | _TENFOLD).items()
+    }
+
+
+def _obstacle(system: str, machine: Figures) -> str | None:
+    if machine["platform"] == "tpu":
+        return "PyTorch does not run on a TPU by itself"
+    free = machine["memory_gb"]
+    with suppress(OSError, IndexError):
+        kilobytes = re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())[0]
+        free = min(free, int(kilobytes) * 1024 / 1e9)
+    if machine["platform"] == "cpu" and free < _BASELINE_GB[system]:
+        return f"it needs about {_BASELINE_GB[system]} GB of memory, and {free:.0f} are free"
+    return None
