@@ -39,6 +39,12 @@ def _parser() -> Parser:
     add("--platform", choices=("cpu", "gpu", "tpu"), default="cpu", help="default: cpu")
     names = f"default: {', '.join(_USUAL)}; slower, and run only if named: {', '.join(_SLOW)}"
     add("--only", metavar="NAME", nargs="+", action="extend", help=names)
+    add(
+        "--devices",
+        type=int,
+        choices=(1, 2, 4, 8),
+        help="CPU devices for a grid's step (default: one a core)",
+    )
     add("--json", metavar="FILE", type=Path, help="add the figures to this file, by name")
     return parser
 
@@ -60,7 +66,7 @@ def _run(args: argparse.Namespace) -> None:
     found: dict[str, Figures] = {}
     for name in names:
         print(f"Measuring {name}", flush=True)
-        found[name] = BENCHMARKS[name](machine) | {"machine": machine}
+        found[name] = BENCHMARKS[name](machine | {"devices": args.devices}) | {"machine": machine}
         _save(args.json, kept | found)
     print(f"\n{figures_text(found)}")
 

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 
 import aphynity_jax as ap
+from aphynity_jax.cli.job_options import divide_cpu
 from aphynity_jax.data.windows import Batch
 from aphynity_jax.models.param_space import slots
 from aphynity_jax.training.algorithm import Trainer
-from aphynity_jax.training.devices import devices_for, on_platform
+from aphynity_jax.training.devices import Placement, devices_for, on_platform
 from benchmarks.isolation import Figures, median_seconds, peak_bytes
 from experiments.data import simulate
 from experiments.model import build
@@ -29,6 +30,7 @@ def measure(
 
     `sizes` are the simulator's, with "train" the batch, and `options` change the settings.
     """
+    divide_cpu(options.get("devices"))
     trial = Trial(system, residual=RESIDUALS[system][0])
     model = build(trial, "paper")
     chosen: dict[str, Any] = {"platform": platform, "batch_size": sizes["train"], **options}
@@ -37,18 +39,21 @@ def measure(
     with on_platform(model.settings), jax.enable_x64(bool(model.settings.float64)):
         trainer, batches = ap.prepare(**model.arguments(splits))
         key = jax.random.key(0)
-        batch = jax.tree.map(lambda a: a[0], batches(key, 1))
-        arguments = jax.device_put((trainer, ap.init(trainer, key), batch))
+        drawn, placement = batches(key, 1), Placement(model.settings, stacked=False)
+        batch, placed = jax.tree.map(lambda a: a[0], (drawn, placement.batches([drawn])))
+        arguments = (*placement.members([(trainer, ap.init(trainer, key))]), placed)
 
-        began = time.perf_counter()
-        step = jax.jit(ap.step).lower(*arguments).compile()
-        compile_seconds = time.perf_counter() - began
-        state, info = jax.device_get(step(*arguments))
-        seconds = median_seconds(lambda: jax.block_until_ready(step(*arguments)), budget)
+        with placement.sharing_batches():
+            began = time.perf_counter()
+            step = jax.jit(ap.step).lower(*arguments).compile()
+            compile_seconds = time.perf_counter() - began
+            state, info = jax.device_get(step(*arguments))
+            seconds = median_seconds(lambda: jax.block_until_ready(step(*arguments)), budget)
 
     memory: Any = step.memory_analysis()
     on_device = devices_for(model.settings)[0].memory_stats() or {}
     figures = {
+        "devices": placement.count,
         "compile_seconds": compile_seconds,
         "step_seconds": seconds,
         "peak_gb": on_device.get("peak_bytes_in_use", peak_bytes()) / 1e9,

@@ -12,6 +12,7 @@ PAGE = RESULTS.parents[1] / "docs" / "performance.md"
 _START, _END = "<!-- figures: python -m benchmarks.page -->", "<!-- end of figures -->"
 
 _STEP = {
+    "devices": "Devices",
     "compile_seconds": "Compile, s",
     "step_seconds": "Step, s",
     "baseline_step_seconds": "PyTorch, s",

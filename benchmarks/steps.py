@@ -1,5 +1,6 @@
 """The training step: beside PyTorch's, and at ten times the size."""
 
+import math
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -24,12 +25,19 @@ _TENFOLD = {"trajectories": {"train": 40}, "horizon": {"steps": 50}, "grid_point
 
 def compare(system: str, machine: Figures) -> Figures:
     platform = machine["platform"]
+    # PyTorch's convolutions use every core, and so do ours if each core is a device.
+    split = platform == "cpu" and system != PENDULUM
+    devices = (
+        machine.get("devices") or 2 ** int(math.log2(min(machine["cores"], 8))) if split else 1
+    )
     reason, exact = _obstacle(system, machine), {}
     if not reason:
         small = SIZES[system] if system == PENDULUM else _CHECKED
         _, case = isolated("jax_step.measure", system, platform, small, {"float64": True}, 0)
         exact = isolated("torch_step.measure", case, platform, 0)
-    figures, case = isolated("jax_step.measure", system, platform, SIZES[system], {}, _SECONDS)
+    figures, case = isolated(
+        "jax_step.measure", system, platform, SIZES[system], {"devices": devices}, _SECONDS
+    )
     figures["share_of_peak"] = figures["gflops"] / machine["peak_gflops"]
     if reason:
         return figures | {"speedup": None, "note": f"The baseline was skipped: {reason}."}

@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
+from aphynity_jax.cli.job_options import divide_cpu
 from aphynity_jax.cli.main import guard, use_compilation_cache
 from aphynity_jax.errors import AphynityError
 from experiments.flags import parser_for, trial_from
@@ -23,6 +24,7 @@ def _run(system: str, args: argparse.Namespace) -> None:
         # Only now, so that help and a bad flag need not wait for JAX.
         from experiments.experiment import run
 
+        divide_cpu(args.devices)
         use_compilation_cache()
         run(trial, args, out)
 

@@ -6,13 +6,18 @@ With nothing named to vary, it fits 32 members: 4 seeds, 4 values of lambda_0 an
 import sys
 from collections.abc import Sequence
 
+from aphynity_jax.cli.job_options import divide_cpu
 from aphynity_jax.cli.main import Parser, guard, use_compilation_cache
 from aphynity_jax.cli.sweep import add_sweep_options, sweeping
 from experiments.command import run_folder
 from experiments.flags import parser_for, trial_from
 from experiments.trial import PENDULUM, SYSTEMS
 
-GRID = {"seed": [0, 1, 2, 3], "multiplier": [1, 10, 100, 1000], "learning_rate": [3e-3, 1e-2]}
+GRID: dict[str, list[float]] = {
+    "seed": [0, 1, 2, 3],
+    "multiplier": [1, 10, 100, 1000],
+    "learning_rate": [3e-3, 1e-2],
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -31,6 +36,7 @@ def _run(argv: Sequence[str] | None) -> None:
     with run_folder(f"{system}-sweep", args.out, args.resume) as out:
         from experiments.experiment import run
 
+        divide_cpu(args.devices)
         use_compilation_cache()
         run(trial, args, out, best)
 

@@ -48,7 +48,7 @@ def batch_norm_spans_the_devices():
     @jax.jit
     @jax.value_and_grad
     def loss(weights):
-        return (over_batch(partial(network.apply, weights))(x) ** 2).sum()
+        return (over_batch(network.apply, weights)(x) ** 2).sum()
 
     expected = loss(weights)
     with Placement(ap.Settings(devices=3), stacked=False).sharing_batches():

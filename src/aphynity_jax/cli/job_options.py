@@ -1,6 +1,8 @@
-"""The flags with which a command joins a job of several processes."""
+"""How a command comes by its devices: those of a CPU, or those of several processes."""
 
 import argparse
+import os
+from contextlib import suppress
 
 from aphynity_jax.errors import AphynityError
 
@@ -14,10 +16,23 @@ def add_job_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--process-id", type=int, metavar="I", help="this one's, from 0 to N - 1")
 
 
+def divide_cpu(devices: int | None) -> None:
+    """Let JAX count the CPU as several devices, up to one a core, unless it was told a number."""
+    if devices is None or "device_count" in os.environ.get("XLA_FLAGS", ""):
+        return
+    import jax
+
+    if 1 < devices <= (os.cpu_count() or 1) and jax.config.values["jax_num_cpu_devices"] < 0:
+        # Once JAX has started, its count stands, and the fit says if that is too few.
+        with suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", devices)
+
+
 def join_job(args: argparse.Namespace) -> None:
     """Wait for the other processes, if there are any. It must precede any use of a device."""
     given = (args.coordinator, args.processes, args.process_id)
     if all(one is None for one in given):
+        divide_cpu(args.devices)
         return
     if any(one is None for one in given):
         raise AphynityError("--coordinator, --processes and --process-id go together. Give all.")

@@ -1,6 +1,7 @@
 """A `vmap` over a batch that several devices may share."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,13 +10,17 @@ from jax.sharding import PartitionSpec, get_abstract_mesh
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS, DEVICE_AXIS
 
 
-def over_batch(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Under a mesh with `DEVICE_AXIS`, each device takes its part of the batch by itself.
+def over_batch(function: Callable[..., Any], *shared: Any) -> Callable[..., Any]:
+    """Map `function(*shared, ...)`. Under a mesh with `DEVICE_AXIS`, each device takes its part.
 
-    The gradients of what `function` closes over are then added up once. Left to the compiler, or
-    with `check_vma`, the devices would exchange them at every stage of every solver step.
+    The gradients of `shared` are then added up once. Left to the compiler, or with `check_vma`, the
+    devices would exchange them at every stage of every solver step.
     """
-    mapped, split = jax.vmap(function, axis_name=BATCH_AXIS), PartitionSpec(DEVICE_AXIS)
-    if DEVICE_AXIS not in get_abstract_mesh().auto_axes:
-        return mapped
-    return jax.shard_map(mapped, in_specs=split, out_specs=split, check_vma=False)
+
+    def mapped(shared: Any, batch: Any) -> Any:
+        return jax.vmap(partial(function, *shared), axis_name=BATCH_AXIS)(*batch)
+
+    if DEVICE_AXIS in get_abstract_mesh().auto_axes:
+        whole, split = PartitionSpec(), PartitionSpec(DEVICE_AXIS)
+        mapped = jax.shard_map(mapped, in_specs=(whole, split), out_specs=split, check_vma=False)
+    return lambda *batch: mapped(shared, batch)

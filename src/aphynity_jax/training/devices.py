@@ -51,7 +51,7 @@ def devices_for(settings: Settings) -> list[Any]:
 def on_platform(settings: Settings) -> Iterator[None]:
     """Run what is not split on this process's first device of the chosen platform."""
     local = [one for one in devices_for(settings) if one.process_index == jax.process_index()]
-    with jax.default_device(local[0] if settings.platform else jax.config.jax_default_device):
+    with jax.default_device(local[0] if settings.platform else jax.default_device.value):
         yield
 
 
@@ -141,7 +141,7 @@ class Placement:
 
 
 def _in_threads(function: Callable[..., Member], work: Sequence[Any]) -> list[Member]:
-    double, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    double, device = jax.enable_x64.value, jax.default_device.value
 
     def run(arguments: Any) -> Member:
         # JAX keeps these two for each thread.
@@ -162,9 +162,12 @@ def _exchange(tree: Any) -> list[Any]:
     packed = np.frombuffer(b"".join(leaf.tobytes() for leaf in leaves), np.uint8)
     ends = np.cumsum([leaf.nbytes for leaf in leaves])
     return [
-        structure.unflatten(
-            np.frombuffer(part.tobytes(), leaf.dtype).reshape(leaf.shape).copy()
-            for part, leaf in zip(np.split(row, ends[:-1]), leaves, strict=True)
+        jax.tree.unflatten(
+            structure,
+            (
+                np.frombuffer(part.tobytes(), leaf.dtype).reshape(leaf.shape).copy()
+                for part, leaf in zip(np.split(row, ends[:-1]), leaves, strict=True)
+            ),
         )
         for row in process_allgather(packed)
     ]

@@ -21,8 +21,8 @@ _VALUES_IN_A_CALL = 2**22
 class Sums(NamedTuple):
     """The loss, the norm and the count of finite steps: since λ last changed, and in the epoch."""
 
-    period: jax.Array
-    epoch: jax.Array
+    period: Any
+    epoch: Any
 
 
 def gradient_epoch(

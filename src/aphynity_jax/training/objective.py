@@ -50,7 +50,7 @@ class Losses(NamedTuple):
 def losses(model: Forecaster, objective: Objective, weights: Weights, batch: Batch) -> Losses:
     local = _locals(model, weights, batch)
     window_errors = _euler_errors if objective.supervision == "derivative" else _forecast_errors
-    errors = over_batch(partial(window_errors, model, weights))(local, batch)
+    errors = over_batch(window_errors, model, weights)(local, batch)
     observations = jnp.maximum(jnp.sum(~jnp.isnan(batch.observed)), 1).astype(errors.dtype)
     squares = jnp.sum(errors**2, axis=tuple(range(1, errors.ndim))) * _weights(batch)
     return Losses(squares.sum() / observations, _norm(model, objective, weights, local, batch))
@@ -76,8 +76,8 @@ def _norm(
     windows, rows = batch.states.shape[:2]
     # One axis for all frames, so that batch norm sees them at once.
     x, u = (a.reshape(windows * rows, *a.shape[2:]) for a in (batch.states, batch.u[:, :rows]))
-    term = partial(model.penalised, weights, relative=objective.norm == "relative")
-    terms = over_batch(term)(jnp.repeat(local, rows, axis=0), x, u)
+    term = partial(Forecaster.penalised, relative=objective.norm == "relative")
+    terms = over_batch(term, model, weights)(jnp.repeat(local, rows, axis=0), x, u)
     squares = jnp.sum(terms**2, axis=-1).reshape(windows, rows, -1).mean(axis=-1)
     real = jnp.concatenate([batch.dt[:, :1], batch.dt], axis=1)[:, :rows] > 0
     return jnp.mean(squares * _weights(batch)[:, None], where=real)

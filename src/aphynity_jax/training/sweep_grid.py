@@ -98,7 +98,8 @@ def _listed(name: str, values: Any) -> list[Any]:
         return [values]
     if isinstance(values, str | Mapping | set) or not isinstance(values, Iterable):
         raise AphynityError(f"{name} must be a number or a list of values, not {values!r}.")
-    if not (listed := np.atleast_1d(values).tolist() if hasattr(values, "ndim") else list(values)):
+    listed = np.atleast_1d(np.asarray(values)).tolist() if hasattr(values, "ndim") else list(values)
+    if not listed:
         raise AphynityError(f"{name} has no values. Give at least one, or leave it out.")
     return listed
 
