@@ -15,6 +15,7 @@ _STEP = {
     "devices": "Devices",
     "compile_seconds": "Compile, s",
     "step_seconds": "Step, s",
+    "one_device_step_seconds": "On one, s",
     "baseline_step_seconds": "PyTorch, s",
     "speedup": "Speed-up",
     "peak_gb": "Memory, GB",

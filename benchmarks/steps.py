@@ -4,6 +4,7 @@ import math
 import re
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from benchmarks.isolation import Figures, isolated
 from experiments.trial import PENDULUM, REACTION_DIFFUSION, WAVE
@@ -25,20 +26,21 @@ _TENFOLD = {"trajectories": {"train": 40}, "horizon": {"steps": 50}, "grid_point
 
 def compare(system: str, machine: Figures) -> Figures:
     platform = machine["platform"]
-    # PyTorch's convolutions use every core, and so do ours if each core is a device.
-    split = platform == "cpu" and system != PENDULUM
-    devices = (
-        machine.get("devices") or 2 ** int(math.log2(min(machine["cores"], 8))) if split else 1
-    )
+    # PyTorch uses every core. So does JAX, if each core is a device.
+    cores = 2 ** int(math.log2(min(machine["cores"], 8)))
+    devices = (machine.get("devices") or cores) if platform == "cpu" else 1
+
+    def ours(sizes: dict[str, int], budget: float, **options: Any) -> tuple[Figures, Any]:
+        return isolated("jax_step.measure", system, platform, sizes, options, budget)
+
     reason, exact = _obstacle(system, machine), {}
     if not reason:
-        small = SIZES[system] if system == PENDULUM else _CHECKED
-        _, case = isolated("jax_step.measure", system, platform, small, {"float64": True}, 0)
+        _, case = ours(SIZES[system] if system == PENDULUM else _CHECKED, 0, float64=True)
         exact = isolated("torch_step.measure", case, platform, 0)
-    figures, case = isolated(
-        "jax_step.measure", system, platform, SIZES[system], {"devices": devices}, _SECONDS
-    )
+    figures, case = ours(SIZES[system], _SECONDS, devices=devices)
     figures["share_of_peak"] = figures["gflops"] / machine["peak_gflops"]
+    if devices > 1 and system != WAVE:
+        figures["one_device_step_seconds"] = ours(SIZES[system], _SECONDS / 2)[0]["step_seconds"]
     if reason:
         return figures | {"speedup": None, "note": f"The baseline was skipped: {reason}."}
     figures |= isolated("torch_step.measure", case, platform, _SECONDS)

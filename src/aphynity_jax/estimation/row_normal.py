@@ -26,6 +26,7 @@ class RowNormal:
 
     def __init__(self, problem: Shooting, shot: Shot, unknowns: Unknowns) -> None:
         self.problem, self.unknowns = problem, unknowns
+        self._factored: dict[float, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
         entries, windows, states = problem.entries, len(shot.starts), shot.starts.shape[-1]
         jacobian = error_jacobian(problem, shot, unknowns)
         by_start = jacobian[..., :states].reshape(-1, states)
@@ -61,13 +62,16 @@ class RowNormal:
 
     def _factor(self, damping: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The damped Cholesky factor of each start's block, and its right side, at unit size."""
+        if damping in self._factored:
+            return self._factored[damping]
         diagonal = np.einsum("wii->wi", self.starts)
         # The usual sensitivity is the floor, so that a start that barely shows does not run away.
         size = np.sqrt(diagonal + np.median(diagonal, axis=0))
         size = np.where(size > 0, size, 1.0)
         blocks = self.starts / size[:, :, None] / size[:, None, :]
         blocks += (damping + 1e-11) * np.eye(size.shape[1])
-        return np.linalg.cholesky(blocks), self.cross / size[:, :, None], size
+        self._factored = {damping: (np.linalg.cholesky(blocks), self.cross / size[..., None], size)}
+        return self._factored[damping]
 
 
 def error_jacobian(problem: Shooting, shot: Shot, unknowns: Unknowns) -> np.ndarray:
@@ -88,9 +92,11 @@ def error_jacobian(problem: Shooting, shot: Shot, unknowns: Unknowns) -> np.ndar
         chain[entries.first] = np.eye(count, width)
         order = np.argsort(-problem.windows.steps, kind="stable")
         first, lengths = entries.first[order], problem.windows.steps[order]
+        reached = chain[first]
         for k, active in enumerate(np.searchsorted(-lengths, -np.arange(lengths[0])), start=1):
             at = first[:active] + k
-            chain[at] += by_state[at] @ chain[at - 1]
+            reached = by_state[at] @ reached[:active]
+            chain[at] = reached = np.add(reached, chain[at], out=reached)
         physics = model.physics
         if readings is None:
             jacobian = chain[:, [physics.states.index(name) for name in physics.observed]]

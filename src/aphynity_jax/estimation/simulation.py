@@ -128,11 +128,12 @@ def tile_rows(table: Table) -> int:
 
 def in_tiles(function: Callable[..., Any], fixed: Any, rows: Any, size: int) -> Any:
     """`function(*fixed, *rows)`, `size` rows at a time, so that it compiles for one shape."""
-    count = len(jax.tree.leaves(rows)[0])
-    parts = []
+    leaves, structure = jax.tree.flatten(rows)
+    count, parts = len(leaves[0]), []
     for start in range(0, count, size):
-        chosen = np.arange(start, start + size) % count
-        parts.append(function(*fixed, *jax.tree.map(lambda a, i=chosen: a[i], rows)))
+        end = start + size
+        chosen = slice(start, end) if end <= count else np.arange(start, end) % count
+        parts.append(function(*fixed, *jax.tree.unflatten(structure, [a[chosen] for a in leaves])))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
 
