@@ -21,8 +21,12 @@ physics = ap.Physics(
     observed=("lower",),
     params={name: ap.Param(0.1, lower=0.0) for name in ("k1", "k2", "k3", "k4")},
 )
-# Water runs downhill: what the upper tank loses cannot depend on the lower one.
-residual = ap.Residual(reads={"upper": ("upper", "pump"), "lower": ("upper", "lower", "pump")})
+# Water runs downhill: what the upper tank loses cannot depend on the lower one. An overflow is
+# nothing and then a ramp, which is the shape of silu.
+residual = ap.Residual(
+    reads={"upper": ("upper", "pump"), "lower": ("upper", "lower", "pump")},
+    network=ap.MLP(hidden=(8, 8), activation="silu"),
+)
 
 
 def read(path: Any, part: str) -> ap.Trajectories:

@@ -42,10 +42,10 @@ def report(
     score = score or partial(rmse, test=test, warmup=warmup)
     rows = []
     for seed in range(args.seeds):
-        began = time.perf_counter()
+        began = time.process_time()
         result = fit(seed)
         rows.append(_figures(result) | {"RMSE": score(result)})
-        rows[-1]["seconds"] = time.perf_counter() - began
+        rows[-1]["CPU seconds"] = time.process_time() - began
         _print(f"seed {seed}", rows[-1])
     _print("median", {name: float(np.median([row[name] for row in rows])) for name in rows[0]})
     alone = result.physics_alone

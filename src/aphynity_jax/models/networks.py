@@ -30,7 +30,7 @@ class MLP(nn.Module):
 
     hidden: Sequence[int] = (16, 16)
     outputs: int | None = None
-    activation: str = "silu"
+    activation: str = "tanh"
     skip: bool = True
     zero_start: bool = True
 

@@ -108,12 +108,7 @@ def _settle_one(
                 raise unknown_name(kind, name, valid)
     network = residual.network
     if network is None:
-        hidden = (8, 8) if len(own) > 1 else (16, 16)
-        network = (
-            MLP(hidden)
-            if boundary is None or residual.pointwise
-            else ConvNet(hidden, differences=True)
-        )
+        network = _default_network(boundary is not None, residual.pointwise, len(own) > 1)
     if isinstance(network, MLP | ConvNet) and network.outputs is None:
         network = network.clone(outputs=1 if own else len(writes))
     if isinstance(network, ConvNet):
@@ -126,3 +121,11 @@ def _settle_one(
         blind = (tuple(i for i, name in enumerate(reads) if name not in seen) for seen in own)
         network = PerState(network, tuple(blind))
     return Tier(reads, writes, pointwise, network)
+
+
+def _default_network(gridded: bool, pointwise: bool, one_of_several: bool) -> nn.Module:
+    hidden = (8, 8) if one_of_several else (16, 16)
+    if not gridded:
+        # Runs leave much of an ODE's state space unseen, and tanh stays bounded there.
+        return MLP(hidden)
+    return MLP(hidden, activation="silu") if pointwise else ConvNet(hidden, differences=True)

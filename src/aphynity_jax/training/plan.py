@@ -104,7 +104,7 @@ def _tier_stages(
         size = int(np.clip(_GRID_BATCH_VALUES // (table.row_size * window), 2, 16))
         steps = int(np.clip(2**26 / (size * table.row_size * work), 1000, 8000 if plenty else 4000))
         # A wider tier has little left to learn, and costs the most.
-        steps //= 2 if tiers > 1 else 1
+        steps = 3 * steps // 4 if tiers > 1 else steps
     else:
         size = 32 if window < 32 else 16
         steps = int(np.clip((2**13 if polished else 2**16) / work, 300, 1000 if polished else 6000))

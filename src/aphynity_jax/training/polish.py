@@ -15,7 +15,9 @@ from aphynity_jax.training.plan import Stage
 
 _ITERATIONS = 8
 # The precision of a normal prior on each weight.
-_WEIGHT_PRIOR = 1.0
+_WEIGHT_PRIOR = 20.0
+# Of the loss, for each unit of squared weight. More would keep a network from ever starting.
+_MOST_DECAY = 0.01
 _JACOBIAN_VALUES = 2**26
 _MOST_REFIT_ROUNDS = 8
 
@@ -82,8 +84,7 @@ def _round(
     if not objective.fixed_multiplier:
         norm = NormPenalty(model, start.track, 0, 0, relative).norm(weights)
         multiplier = max(multiplier_limit(loss / unit, norm), multiplier)
-    # Rows between which the signal hardly changes are not independent evidence.
-    decay = _WEIGHT_PRIOR * min(loss, unit) * course.rows.survey.lag / problem.count
+    decay = min(_WEIGHT_PRIOR / problem.count, _MOST_DECAY) * min(loss, unit)
     norm_weight = 0 if objective.norm == "none" else unit / multiplier
     overlap = None
     if model.tiers and "physics" in free and objective == Objective():
