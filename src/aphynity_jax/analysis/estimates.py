@@ -16,6 +16,7 @@ from aphynity_jax.estimation.confounding import CONFOUNDED
 from aphynity_jax.estimation.unknowns import size_of
 from aphynity_jax.models.param_space import numeric_params, per_run_slots, slots
 from aphynity_jax.runs.fitted import Fitted
+from aphynity_jax.runs.prediction import extremes
 
 _MOST_NETWORK_WEIGHTS = 1000
 
@@ -62,7 +63,12 @@ class Estimate:
 
 def with_formula(formula: Formula, like: Fitted, ladder: tuple[int, ...]) -> Estimate:
     doubt = uncertainty(formula.problem, formula.solution.shot, FREE, ladder[0])
-    return Estimate(replace(as_fitted(formula, like), ladder=ladder), formula.misfit, doubt)
+    # Incomplete physics may have estimated a narrower range of states than the data cover.
+    states, reach = formula.solution.shot.states, like.reach.copy()
+    count = states.shape[-1]
+    reach[:, :count] = extremes(np.concatenate([extremes(states), reach[:, :count]]))
+    best = replace(as_fitted(formula, like), ladder=ladder, reach=reach)
+    return Estimate(best, formula.misfit, doubt)
 
 
 def with_network(

@@ -26,7 +26,7 @@ AS_GOOD = 1.3
 # better network be within this of the data, in standard deviations.
 _MOST_LEFT, _CLOSE = 0.3, 0.01
 # More terms than this that still leave a large pattern are a series, and not a law.
-_LONGEST_ROUGH = 4
+_LONGEST_ROUGH = 3
 # In standard deviations: no model with such errors is complete.
 _POOR_ERROR = 0.3
 # Nor one whose error grows this much from the shortest windows to the longest: noise does not.
