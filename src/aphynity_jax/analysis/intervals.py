@@ -74,8 +74,11 @@ def uncertainty(
         deviations = (moves - moves.mean(axis=0)) * np.sqrt(1 - 1 / len(blocks))
     else:
         deviations = np.sqrt(variance * misfit.spare / spare) * root
-    if not misfit.white and (misfit.negligible or not problem.track.estimated):
-        # No noise averages out here: the error may all lie along one parameter's effect.
+    if not misfit.white and (
+        misfit.negligible or problem.model.tiers or not problem.track.estimated
+    ):
+        # The solver's error, or what a network failed to learn, does not average out: it may all
+        # lie along one parameter's effect.
         systematic = problem.count * max(misfit.loss, misfit.floor)
         deviations = np.concatenate([deviations, np.sqrt(systematic) / 2 * root])
     spread, bias = np.zeros((len(deviations), len(unknowns))), np.zeros(len(unknowns))
