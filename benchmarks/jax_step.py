@@ -57,7 +57,9 @@ def measure(
         "compile_seconds": compile_seconds,
         "step_seconds": seconds,
         "peak_gb": on_device.get("peak_bytes_in_use", peak_bytes()) / 1e9,
-        "program_gb": (memory.temp_size_in_bytes + memory.argument_size_in_bytes) / 1e9,
+        "program_gb": placement.count
+        * (memory.temp_size_in_bytes + memory.argument_size_in_bytes)
+        / 1e9,
         "gflops": _operations(trainer, batch) / seconds / 1e9,
     }
     loss = float(trainer.multiplier * info.loss + info.norm)

@@ -13,6 +13,7 @@ from aphynity_jax.cli.sweep import add_sweep_options
 from aphynity_jax.training import sweep_chunks
 from aphynity_jax.training.devices import Placement
 from aphynity_jax.training.sweep_grid import RATES, axes_of, points_of
+from experiments import sweep as experiment
 
 
 def assert_is_fit(row, alone):
@@ -147,3 +148,24 @@ def test_flags_take_lists_and_ranges():
     for bad in ("--seed=3-1", "--seed=a", "--multiplier=0:1:3", "--multiplier=1:2", "--guess=k"):
         with pytest.raises(ap.AphynityError, match="expected"):
             parser.parse_args([bad])
+
+
+@pytest.mark.parametrize(
+    ("flags", "field", "grid"),
+    [
+        ([], "angle", experiment.GRID),
+        (
+            ["--system", "wave", "--c-only", "--guess", "c=99,300"],
+            "w",
+            {"guesses": {"c": [99, 300]}},
+        ),
+    ],
+)
+def test_an_experiment_sweeps_its_own_model(flags, field, grid, tmp_path, monkeypatch):
+    def sweep(physics, **given):
+        assert physics.states[0] == field
+        assert grid.items() <= given.items()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("aphynity_jax.training.sweep.sweep", sweep)
+    assert experiment.main([*flags, "--preset", "tiny", "--out", str(tmp_path / "run")]) == 130
