@@ -21,7 +21,12 @@ _SECONDS = 4.0
 _CHECKED = {"train": 3, "steps": 3}
 
 _BASE = {"train": 4, "steps": 5, "size": 32}
-_TENFOLD = {"trajectories": {"train": 40}, "horizon": {"steps": 50}, "grid_points": {"size": 101}}
+_SCALED: dict[str, dict[str, int]] = {
+    "base": {},
+    "trajectories": {"train": 40},
+    "horizon": {"steps": 50},
+    "grid_points": {"size": 101},
+}
 
 
 def compare(system: str, machine: Figures) -> Figures:
@@ -56,7 +61,7 @@ def scaling(machine: Figures) -> Figures:
     given = (REACTION_DIFFUSION, machine["platform"])
     return {
         name: isolated("jax_step.measure", *given, _BASE | sizes, {"remat": True}, 1.0)[0]
-        for name, sizes in ({"base": {}} | _TENFOLD).items()
+        for name, sizes in _SCALED.items()
     }
 
 
