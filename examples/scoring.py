@@ -55,7 +55,7 @@ def report(
 
 
 def _figures(result: ap.Result) -> dict[str, float]:
-    figures = {}
+    figures: dict[str, float] = {}
     for name, value in result.params.items():
         runs = value if isinstance(value, dict) else {"": value}
         figures |= {f"{name} {run}".strip(): number for run, number in runs.items()}

@@ -32,8 +32,6 @@ physics = ap.Physics(
         "ambient": ap.Param(25.0, per_run=True),
     },
 )
-# Each plate also radiates, by a law of its own temperature.
-residual = ap.Residual(reads={"plate_1": "plate_1", "plate_2": "plate_2"})
 WARMUP = 30
 
 if __name__ == "__main__":
@@ -42,4 +40,4 @@ if __name__ == "__main__":
     # The last quarter of each record is the test. The rows just before it set the plates.
     train = replace(records, runs=tuple(run[: 3 * len(run) // 4] for run in records))
     test = replace(records, runs=tuple(run[3 * len(run) // 4 - WARMUP :] for run in records))
-    report(lambda seed: ap.fit(physics, train, residual, seed=seed), test, args, WARMUP)
+    report(lambda seed: ap.fit(physics, train, seed=seed), test, args, WARMUP)

@@ -84,6 +84,13 @@ def test_a_guess_that_blows_up_within_the_record():
     assert fitted(physics, {"t": t, "x": 1 / (1 - 0.1 * t)}).params["a"] == pytest.approx(0.1, 1e-3)
 
 
+def test_a_blow_up_between_rows_is_a_poor_fit_and_not_stiffness():
+    physics = ap.Physics(lambda t, x, u, p: x**2, ("x",))
+    t = np.arange(40.0)
+    with pytest.warns(ap.AphynityWarning, match="poor fit"):
+        fitted(physics, {"t": t, "x": 2 + np.sin(t)})
+
+
 def test_a_hidden_state_behind_an_observation_function():
     physics = ap.Physics(
         oscillator,

@@ -1,6 +1,7 @@
 """Forecasts of an ODE against time: a row for each quantity and a column for each run."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,7 +22,10 @@ from aphynity_jax.models.physics import Physics
 from aphynity_jax.runs.prediction import Forecast, extremes
 
 _MOST_OBSERVED, _MOST_HIDDEN, _MOST_INPUTS = 8, 4, 3
-_STYLES = ({"color": HYBRID, "zorder": 4}, {"color": ALONE, "linestyle": "--", "zorder": 3})
+_STYLES: tuple[dict[str, Any], ...] = (
+    {"color": HYBRID, "zorder": 4},
+    {"color": ALONE, "linestyle": "--", "zorder": 3},
+)
 
 
 def draw_series(

@@ -74,7 +74,7 @@ def centre_and_spread(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _any(flags: np.ndarray) -> np.ndarray:
-    return flags.reshape(-1, flags.shape[-1]).any(axis=0)
+    return np.asarray(flags.reshape(-1, flags.shape[-1]).any(axis=0))
 
 
 def _mean(values: np.ndarray) -> np.ndarray:

@@ -131,9 +131,9 @@ def _columns(
 ) -> jax.Array:
     keys = (f"tier{len(model.tiers) - 1}",)
 
-    def columns(*point: Any) -> jax.Array:
+    def columns(local: Any, x: Any, u: Any) -> jax.Array:
         def term(change: jax.Array) -> jax.Array:
-            return model.penalised(shifted(weights, keys, change), *point, relative=relative)
+            return model.penalised(shifted(weights, keys, change), local, x, u, relative)
 
         zero = jnp.zeros(width, model.dtype)
         return jnp.concatenate([jax.jacrev(term)(zero), term(zero)[:, None]], axis=1)

@@ -17,6 +17,7 @@ from aphynity_jax.models.forecaster import Forecaster, Weights
 
 # A parameter is biased by about this share when the solver is off by as much.
 SOLVER_TOLERANCE = 3e-4
+_SUBSTEPS_FOR_A_BLOW_UP = 8
 _SEARCH_VALUES = 2**12
 _GRID_SEARCH_VALUES = 2**16
 
@@ -71,7 +72,10 @@ def fit_physics(
             enough_substeps(model, trial, track_of(model, sample, estimated, typical), 0.02)
             for trial, typical in trials
         )
-        model = with_substeps(model, _some(next(filter(None, needed), None)))
+        first = track_of(model, sample, estimated, trials[0][1])
+        model = with_substeps(
+            model, next(filter(None, needed), 0) or _unless_stiff(model, weights, first)
+        )
     weights, typical = _best_start(model, trials, sample, ladder[:2], estimated)
 
     track = track_of(model, table, estimated, typical)
@@ -80,9 +84,10 @@ def fit_physics(
         weights, track = short.weights, short.track
         if not choose_substeps:
             break
-        substeps = _some(
+        substeps = (
             enough_substeps(model, weights, track, SOLVER_TOLERANCE)
             or enough_substeps(model, weights, track, 30 * SOLVER_TOLERANCE)
+            or _unless_stiff(model, weights, track)
         )
         if substeps <= model.integrator.substeps < 4 * substeps:
             break
@@ -113,10 +118,14 @@ def track_of(
     return Track.guessed(table, model.physics, dict(zip(names, values, strict=False)))
 
 
-def _some(substeps: int | None) -> int:
-    if substeps is None:
+def _unless_stiff(model: Forecaster, weights: Weights, track: Track) -> int:
+    """Where no number of sub-steps converges, tell stiffness from a true blow-up between rows.
+
+    A missing term can cause the second, and a residual can cure it.
+    """
+    if enough_substeps(model, weights, track, 0.02, share=1 / MOST_SUBSTEPS) != 1:
         raise AphynityError(STIFF)
-    return substeps
+    return _SUBSTEPS_FOR_A_BLOW_UP
 
 
 def _starting_points(
@@ -128,7 +137,7 @@ def _starting_points(
     unknown = np.array(
         [name in physics.hidden and name not in physics.initial for name in physics.states]
     )
-    levels = (0.0, float(np.mean(np.abs(scales.observed_centre) + scales.observed_spread)), 1.0)
+    levels = [0.0, float(np.mean(np.abs(scales.observed_centre) + scales.observed_spread)), 1.0]
     levels = levels if unknown.any() else levels[:1]
     # Not the fit's seed: the physics alone has one answer.
     rng, z = np.random.default_rng(0), weights["physics"]

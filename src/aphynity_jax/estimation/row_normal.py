@@ -122,7 +122,9 @@ def _step_jacobians(
     def jacobians(local: Any, x: Any, interval: Any, arrived: Any) -> Any:
         def step(change: jax.Array) -> jax.Array:
             field = model.field(*perturbed(weights, local, keys, change[count:]))
-            return advance(field, integrator, x + change[:count], *interval, model.state_spread)
+            t, dt, u_start, u_end = interval
+            start = x + change[:count]
+            return advance(field, integrator, start, t, dt, u_start, u_end, model.state_spread)
 
         def reading(change: jax.Array) -> jax.Array:
             t, state, u = arrived

@@ -140,9 +140,9 @@ def in_tiles(function: Callable[..., Any], fixed: Any, rows: Any, size: int) -> 
 @jax.jit
 def _advance_lanes(model: Forecaster, weights: Weights, x: Any, steps: Any) -> jax.Array:
     def cross(x: Any, step: Any) -> jax.Array:
-        restart, start, local, interval = step
+        restart, start, local, (t, dt, u_start, u_end) = step
         field, x = model.field(weights, local), jnp.where(restart, start, x)
-        return advance(field, model.integrator, x, *interval, model.state_spread)
+        return advance(field, model.integrator, x, t, dt, u_start, u_end, model.state_spread)
 
     def cross_lanes(x: Any, step: Any) -> tuple[jax.Array, jax.Array]:
         x = jax.vmap(cross, axis_name=BATCH_AXIS)(x, step)

@@ -22,11 +22,11 @@ def with_substeps(model: Forecaster, substeps: int) -> Forecaster:
 
 
 def enough_substeps(
-    model: Forecaster, weights: Weights, track: Track, tolerance: float
+    model: Forecaster, weights: Weights, track: Track, tolerance: float, share: float = 1.0
 ) -> int | None:
     """The fewest whose error is below `tolerance` of the change over an interval, if any are.
 
-    The error is judged against twice as many steps, on a sample of the intervals.
+    The error is judged against twice as many steps, on a `share` of each of some intervals.
     """
     table = track.table
     count = int(np.clip(2**15 // table.row_size, 4, 256))
@@ -34,7 +34,8 @@ def enough_substeps(
     entries = Entries(table, windows[np.arange(count) % len(windows)])
     x = track.at(entries.windows.first)
     rows = cast((weights["runs"][entries.run[entries.last]], x), model.dtype)
-    rows = (*rows, entries.intervals(entries.last, model.dtype))
+    t, dt, *inputs = entries.intervals(entries.last, model.dtype)
+    rows = (*rows, (t, share * dt, *inputs))
     single, shared = with_substeps(model, 1), shared_weights(model, weights)
 
     def size(change: np.ndarray) -> np.ndarray:

@@ -91,7 +91,7 @@ def shifted(weights: Weights, keys: tuple[str, ...], step: Any) -> Weights:
         leaf + step[end - np.size(leaf) : end].reshape(np.shape(leaf))
         for leaf, end in zip(leaves, ends, strict=True)
     ]
-    return weights | dict(zip(keys, structure.unflatten(moved), strict=True))
+    return weights | dict(zip(keys, jax.tree.unflatten(structure, moved), strict=True))
 
 
 def perturbed(

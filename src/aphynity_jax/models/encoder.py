@@ -42,7 +42,7 @@ class RecurrentEncoder(nn.Module):
     @nn.compact
     def __call__(self, frames: jax.Array) -> jax.Array:
         cell = nn.GRUCell(self.width, param_dtype=frames.dtype)
-        memory = nn.RNN(cell)(frames[None])[0, -1]
+        memory = jnp.asarray(nn.RNN(cell)(frames[None]))[0, -1]
         return MLP((self.width,), self.outputs, "silu")(memory)
 
 

@@ -115,15 +115,17 @@ def _layers(
     for index, width in enumerate(network.hidden, start=1):
         h = _Layer(width, grid, boundary, bias=not norm, name=f"layer{index}")(h)
         if index == 1 and slopes is not None:
-            h += _Layer(width, grid, zero=True, bias=False, name="slopes")(slopes)
+            h += _Layer(width, grid, gain=0, bias=False, name="slopes")(slopes)
         if norm:
             h = _Norm(name=f"norm{index}")(h)
         h = ACTIVATIONS[network.activation](h)
+    # Small even where it is not zero, or a long first rollout would blow up.
+    gain = 0 if network.zero_start else 0.05
     last = f"layer{len(network.hidden) + 1}"
-    y = _Layer(outputs, grid, boundary, zero=network.zero_start, name=last)(h)
+    y = _Layer(outputs, grid, boundary, gain=gain, name=last)(h)
     if network.skip:
         x = x if slopes is None else jnp.concatenate([x, slopes])
-        y += _Layer(outputs, grid, zero=network.zero_start, bias=False, name="skip")(x)
+        y += _Layer(outputs, grid, gain=gain, bias=False, name="skip")(x)
     return y.T.reshape(*grid, outputs)
 
 
@@ -133,13 +135,14 @@ class _Layer(nn.Module):
     width: int
     grid: tuple[int, ...]
     boundary: str | Sequence[str] | None = None
-    zero: bool = False
+    gain: float = 1.0
     bias: bool = True
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
         taps = () if self.boundary is None else (3,) * len(self.grid)
-        start = nn.initializers.zeros if self.zero else nn.initializers.lecun_normal()
+        start = nn.initializers.variance_scaling(self.gain**2, "fan_in", "truncated_normal")
+        start = start if self.gain else nn.initializers.zeros
         kernel = self.param("kernel", start, (*taps, len(x), self.width), x.dtype)
         if self.grid:
             y = convolve(x, kernel, self.grid, self.boundary or "zeros")

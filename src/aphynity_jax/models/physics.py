@@ -139,10 +139,12 @@ class _Params(dict[str, Any]):
         raise unknown_name("parameter", name, self)
 
 
+def _flatten(params: _Params) -> tuple[Any, Any]:
+    return tuple(params.values()), tuple(params)
+
+
 jax.tree_util.register_pytree_node(
-    _Params,
-    lambda params: (tuple(params.values()), tuple(params)),
-    lambda names, values: _Params(zip(names, values, strict=True)),
+    _Params, _flatten, lambda names, values: _Params(zip(names, values, strict=True))
 )
 
 

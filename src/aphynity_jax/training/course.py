@@ -128,7 +128,7 @@ def lay_out(
     physics.check_indices(float(rows.train.t[0]), *_row(single, rows), params)
     double = settings.float64
     if double is None:
-        double = jax.config.jax_enable_x64 or needs_float64(model, weights, rows.train, rows.survey)
+        double = jax.enable_x64.value or needs_float64(model, weights, rows.train, rows.survey)
     return cast(model, np.float64 if double else np.float32), rows
 
 

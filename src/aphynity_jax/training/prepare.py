@@ -34,7 +34,7 @@ def prepare(
     """
     settings = Settings() if settings is None else settings
     model, rows = lay_out(physics, data, residual, validation, encoder, settings)
-    if model.dtype == np.float64 and not jax.config.jax_enable_x64:
+    if model.dtype == np.float64 and not jax.enable_x64.value:
         raise AphynityError("This model needs float64. Work inside `with jax.enable_x64():`.")
     course = chart(model, rows, settings)
     if not course.stages:

@@ -81,7 +81,7 @@ class Settings:
         for name in ("learning_rate", "multiplier", "multiplier_rate"):
             value = getattr(self, name)
             may_be_zero = name == "multiplier_rate" and value == 0
-            if not (isinstance(value, Real) and (0 < value < math.inf or may_be_zero)):
+            if not (isinstance(value, Real) and (0 < float(value) < math.inf or may_be_zero)):
                 raise AphynityError(f"{name} must be a positive number, not {value!r}.")
         if self.input_interpolation not in INTERPOLATIONS:
             raise unknown_name("input interpolation", self.input_interpolation, INTERPOLATIONS)

@@ -1,0 +1,43 @@
+"""The examples run. Their full fits take minutes, so each is cut short here."""
+
+import importlib
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+import aphynity_jax as ap
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT.parent / "shared" / "data"
+FILES = {
+    "real_pendulum": ["multiarm_single/SinglePendulumDataForParameterEstimation.mat"],
+    "cascaded_tanks": ["cascaded_tanks/dataBenchmark.csv"],
+    "emps": ["emps/DATA_EMPS.mat", "emps/DATA_EMPS_PULSES.mat"],
+    "tclab": ["tclab/hybrid_mimo_data.txt", "tclab/mimo_steps_data.txt"],
+    "burgers": ["burgers/burgers.mat"],
+}
+# The figure that the physics alone should reach, from the data's published references.
+EXPECTED = {"real_pendulum": ("w2", 64.03, 0.01), "cascaded_tanks": ("RMSE", 0.69, 0.05)}
+
+
+@pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent.")
+@pytest.mark.filterwarnings("ignore::aphynity_jax.errors.AphynityWarning")
+@pytest.mark.parametrize("name", FILES)
+def test_an_example_reads_fits_and_reports(name, monkeypatch, capsys):
+    fit = importlib.import_module("aphynity_jax.training.fit").fit
+
+    def physics_only(physics, data, *_, **__):
+        return fit(physics, data, None, settings=ap.Settings(starts=1, substeps=4, max_rows=4000))
+
+    monkeypatch.setattr(ap, "fit", physics_only)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [name, *(str(DATA / file) for file in FILES[name])])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    last = capsys.readouterr().out.splitlines()[-1].removeprefix("physics alone: ")
+    figures = dict(pair.rsplit(" ", 1) for pair in last.split(", "))
+    assert float(figures["RMSE"]) > 0
+    if name in EXPECTED:
+        figure, value, tolerance = EXPECTED[name]
+        assert float(figures[figure]) == pytest.approx(value, rel=tolerance)
