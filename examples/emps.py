@@ -32,12 +32,10 @@ class Steps(nn.Module):
         return nn.Dense(1, kernel_init=nn.initializers.zeros)(jnp.concatenate([steps, x]))
 
 
-# Friction is a force that depends on the velocity. A smooth curve is fitted with the mass, and a
-# detailed one after it, so that the detail cannot bias the mass.
-residual = ap.Residual.tiered(
-    ap.Residual(reads=("velocity",), writes=("velocity",), network=ap.MLP(hidden=(8, 8))),
-    ap.Residual(reads=("velocity",), writes=("velocity",), network=Steps()),
-)
+# Friction is a force that depends on the velocity. The smooth curve is for the mass. The detailed
+# one forecasts better, but its detail takes over part of the inertia.
+smooth = ap.Residual(reads=("velocity",), writes=("velocity",), network=ap.MLP(hidden=(8, 8)))
+detailed = ap.Residual(reads=("velocity",), writes=("velocity",), network=Steps())
 
 
 def read(path: Any) -> ap.Trajectories:
@@ -49,4 +47,8 @@ def read(path: Any) -> ap.Trajectories:
 if __name__ == "__main__":
     args = arguments(__doc__, train="DATA_EMPS.mat", test="DATA_EMPS_PULSES.mat")
     train, test = read(args.train), read(args.test)
-    report(lambda seed: ap.fit(physics, train, residual, seed=seed), test, args, warmup=20)
+    print("A smooth friction curve")
+    report(lambda seed: ap.fit(physics, train, smooth, seed=seed), test, args, warmup=20)
+    print("A detailed one, which starts at zero and so needs no seed")
+    args.seeds = 1
+    report(lambda _: ap.fit(physics, train, detailed), test, args, warmup=20)

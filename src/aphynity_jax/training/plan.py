@@ -67,7 +67,7 @@ def plan(model: Forecaster, weights: Weights, rows: Rows, settings: Settings) ->
         free = (tiers[count - 1],) if count > 1 else (*first, *tiers[:1])
         stages += _tier_stages(model, weights, count, free, rows, settings)
     if rows.whole is not None and len(tiers) <= 1 and not stages[-1].steps:
-        stages.append(replace(stages[-1], epochs=1, refit=True))
+        stages.append(replace(stages[-1], epochs=1, opens_tier=False, refit=True))
     return tuple(stages)
 
 
@@ -123,9 +123,13 @@ def _tier_stages(
 
     stages = [gradient(window, size, steps, _EPOCHS, 1.0)]
     if polished:
-        # On the shortest windows, a hidden state's start could stand in for the missing term.
-        rungs = (rows.ladder[1:] if model.physics.hidden else ()) or rows.ladder
-        return stages + [Stage(tiers, free, rung, epochs=4) for rung in rungs]
+        rungs = rows.ladder
+        if model.physics.hidden and len(rungs) > 1:
+            # On the shortest windows, a hidden state's start stands in for the missing term, and
+            # leads the network astray. Gradient steps on them are taken only if asked for.
+            stages, rungs = stages if settings.steps else [], rungs[1:]
+        stages += [Stage(tiers, free, rung, epochs=4) for rung in rungs]
+        return [replace(stages[0], opens_tier=True), *stages[1:]]
     if by_trajectory and len(rows.ladder) > 1 and not plenty:
         longer = settings.batch_size or (max(size // 2, 2) if gridded else size)
         stages.append(gradient(rows.ladder[1], longer, max(steps // 10, 1), _EPOCHS // 2, 0.05))

@@ -1,7 +1,5 @@
 """Finish a small network by Levenberg-Marquardt, on the objective of the gradient steps."""
 
-import numpy as np
-
 from aphynity_jax.estimation.marquardt import Solution, minimise
 from aphynity_jax.estimation.penalty import NormPenalty, imitable_effects
 from aphynity_jax.estimation.shooting import Shooting
@@ -39,7 +37,7 @@ def polish_epoch(member: Member, stage: Stage) -> tuple[Member, float]:
 
 
 def refit(member: Member, stage: Stage) -> Member:
-    """Take the best weights on to all rows, for as many rounds as validation found useful.
+    """Take the best weights on to all rows, if validation found least squares useful.
 
     `best` becomes the result, and `weights` what validation selected.
     """
@@ -48,14 +46,15 @@ def refit(member: Member, stage: Stage) -> Member:
     if row < 0 and not course.model.has_learned:
         alone = course.physics_alone.weights
         return member.updated(best=weights | {key: alone[key] for key in ("physics", "runs")})
-    windows = member.progress.history[course.stages[0].epochs : row + 1, HISTORY.index("window")]
-    windows = windows[~np.isnan(windows)].astype(int)
-    if not len(windows):
+    if row < sum(earlier.epochs for earlier in course.stages if earlier.steps):
         return member
+    assert course.physics_fit is not None
+    window = int(member.progress.history[row, HISTORY.index("window")])
+    window = max(window, course.physics_fit.window)
     model, damping = member.stage_model(stage), 1.0
-    track = course.whole_track(model, weights, windows[-1])
-    for _ in windows[:_MOST_REFIT_ROUNDS]:
-        solution, _ = _round(member, model, weights, track, windows[-1], stage.free, damping)
+    track = course.whole_track(model, weights, window)
+    for _ in range(_MOST_REFIT_ROUNDS):
+        solution, _ = _round(member, model, weights, track, window, stage.free, damping)
         weights, track, damping = solution.weights, solution.track, solution.damping
         if solution.converged:
             break

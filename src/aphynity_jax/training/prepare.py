@@ -1,5 +1,7 @@
 """The way in to Algorithm 1, for those who write their own loop."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 
@@ -12,6 +14,7 @@ from aphynity_jax.training.algorithm import Trainer
 from aphynity_jax.training.batches import Batches
 from aphynity_jax.training.course import chart, lay_out
 from aphynity_jax.training.member import Member
+from aphynity_jax.training.plan import plan
 from aphynity_jax.training.settings import Settings
 from aphynity_jax.training.stages import open_stage
 
@@ -39,6 +42,9 @@ def prepare(
     course = chart(model, rows, settings)
     if not course.stages:
         raise AphynityError("The physics alone is fitted by least squares. Give a residual.")
+    if not course.stages[0].steps:
+        stages = plan(course.model, course.weights, rows, replace(settings, polish=False))
+        course = replace(course, stages=stages)
     stage = course.stages[0]
     member = open_stage(Member.begin(course, seed), stage)
     return member.trainer(stage), member.batches(stage)

@@ -40,8 +40,9 @@ def open_stage(member: Member, stage: Stage) -> Member:
 def _open_tier(member: Member, stage: Stage) -> Member:
     before, state = max(stage.tiers - 1, 0), member.state
     model = member.model(before, before)
-    solution = member.follow(model, state.weights, stage.window, 5)
-    problem = member.shooting(model, member.train, stage.window)
+    window = member.course.rows.ladder[0]
+    solution = member.follow(model, state.weights, window, 5)
+    problem = member.shooting(model, member.train, window)
     output = member.progress.output.copy()
     output[before : stage.tiers] = missing_rate(problem, solution.shot)
     unit = max(solution.loss, 1e-12)
