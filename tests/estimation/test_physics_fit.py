@@ -71,6 +71,12 @@ def test_uneven_clocks_gaps_and_missing_values():
     assert fitted(SWING, sources).params["omega"] == pytest.approx(2, rel=5e-4)
 
 
+def test_oversampled_sensors_on_alternate_rows():
+    columns = swing(np.arange(10_000) * 1e-3)
+    columns["x"][1::2] = columns["v"][::2] = np.nan
+    assert fitted(SWING, columns).params["omega"] == pytest.approx(2, rel=5e-4)
+
+
 def test_a_poor_fit_is_called_poor():
     columns = swing(np.arange(200) * 0.1)
     columns["x"] = np.random.default_rng(0).normal(size=200)
@@ -122,6 +128,8 @@ def test_per_run_parameters_are_kept_or_estimated_again():
     # Another run that happens to have a fitted one's name.
     (forecast,) = result.predict(ap.read_data(sources[2], RELAX), warmup=20)
     assert forecast.params["level"] == pytest.approx(7, rel=1e-3)
+    (forecast,) = result.predict(ap.read_data(sources[2], RELAX).rows(30), warmup=20)
+    assert forecast.params["level"] == pytest.approx(7, rel=1e-3)
     assert_allclose(result.forecast([7.0], t, u, params={"level": 7})[:, 0], sources[2]["y"], 1e-3)
 
 
@@ -155,6 +163,7 @@ def test_a_field_that_reads_unix_time_gets_double_precision():
     t = 1.7e9 + 60 * np.arange(100)
     result = fitted(physics, {"t": t, "x": 300 * np.sin(t / 300)})
     assert result.metrics["precision"] == "float64"
+    assert_allclose(result.field(t[1], [0.0]), [np.cos(t[1] / 300)], rtol=1e-3)
     assert result.params["a"] == pytest.approx(1, rel=5e-4)
 
 

@@ -7,10 +7,11 @@ import pytest
 import aphynity_jax as ap
 
 
-def fit(field=lambda t, x, u, p: p["k"] * x, residual=None, rows=20, **options):
+def fit(field=lambda t, x, u, p: p["k"] * x, residual=None, rows=20, measured=20, **options):
     physics = ap.Physics(field, ("x", "v"), params={"k": 1.0})
     t = np.arange(rows, dtype=float)
-    data = ap.read_data({"t": t, "x": np.sin(t), "v": np.cos(t)}, physics)
+    phase = np.where(t < measured, t, np.nan)
+    data = ap.read_data({"t": t, "x": np.sin(phase), "v": np.cos(phase)}, physics)
     return ap.fit(physics, data, residual, **options)
 
 
@@ -31,6 +32,8 @@ def fit(field=lambda t, x, u, p: p["k"] * x, residual=None, rows=20, **options):
         (lambda: fit(residual=ap.Residual(network=ap.ConvNet())), "gridded data"),
         (lambda: fit(residual=ap.Residual(network=ap.MLP(outputs=3))), "one value for each"),
         (lambda: fit(residual=ap.Residual(), rows=5), "5 rows are too few"),
+        (lambda: fit(residual=ap.Residual(), rows=30), "validation rows hold no measurement"),
+        (lambda: ap.Residual.tiered(ap.Residual.auto()), "cannot be a tier"),
         (lambda: fit(seed=-1), "seed"),
         (lambda: ap.Param(2.0, upper=1.0), "outside its bounds"),
         (lambda: ap.Param(np.nan), "finite"),

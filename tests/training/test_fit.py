@@ -123,3 +123,18 @@ def test_a_pointwise_residual_recovers_diffusion_beside_a_reaction():
     result = ap.fit(physics, data, ap.Residual(pointwise=True), settings=settings)
     assert result.params["d"] == pytest.approx(0.05, rel=0.02)
     assert result.physics_alone.params["d"] < 0.04
+
+
+def test_a_hidden_state_is_fitted_and_swept_without_gradient_steps():
+    def field(t, x, u, params):
+        return jnp.array([x[1], -params["k"] * x[0]])
+
+    physics = ap.Physics(field, ("x", "v"), observed=("x",), params={"k": 2.0})
+    t = np.arange(100) * 0.15
+    data = ap.read_data({"t": t, "x": np.exp(-0.1 * t) * np.cos(2 * t)}, physics)
+    residual = ap.Residual(("v",), ("v",), network=ap.MLP(hidden=(), skip=False))
+    settings = ap.Settings(starts=1, substeps=1)
+    best = ap.sweep(physics, data, residual, seed=(0, 1), settings=settings).best
+    assert best.params["k"] == pytest.approx(4.01, rel=1e-3)
+    assert_allclose(best.residual(0, [0.0, 1.0]), [0, -0.2], atol=2e-3)
+    assert best.metrics["refitted"]

@@ -41,6 +41,10 @@ def thin(table: Table, stride: int) -> Table:
         return table
     keep = (np.arange(len(table)) % stride == 0) | table.opens
     keep[table.stretches[1]] = True
+    # Sensors that are logged on alternate rows must each keep their share.
+    for column in table.observations(np.arange(len(table))).T:
+        rows = np.flatnonzero(~np.isnan(column))
+        keep[rows[np.diff(rows // stride, prepend=-1) > 0]] = True
     changes = np.any(table.u[1:] != table.u[:-1], axis=tuple(range(1, table.u.ndim)))
     keep[1:] |= changes
     keep[:-1] |= changes & table.linear

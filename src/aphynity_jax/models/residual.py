@@ -54,6 +54,8 @@ class Residual:
     def tiered(cls, narrow: "Residual", full: "Residual | None" = None) -> "Residual":
         """A soft scope: `narrow` is free, and only what `full` adds to it is kept small."""
         full = Residual() if full is None else full
+        if narrow._searched or full._searched:
+            raise AphynityError("Residual.auto() cannot be a tier. Find the scope, then name it.")
         return replace(full, _narrower=(*tiers_of(narrow), *full._narrower))
 
     @classmethod

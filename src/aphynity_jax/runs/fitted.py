@@ -1,6 +1,7 @@
 """A trained model, with what it must remember of its data in order to forecast."""
 
 import hashlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -28,7 +29,9 @@ class KnownRun(NamedTuple):
         return cls(run.name, float(run.t[0]), hashlib.sha256(row.tobytes()).hexdigest()[:16])
 
     def continued_by(self, run: Trajectory) -> bool:
-        return run.name == self.name and (run.t[0] > self.start or KnownRun.of(run) == self)
+        # A name that only numbers an array says nothing of where later rows came from.
+        later = run.t[0] > self.start and not re.fullmatch(r"run\d+", self.name)
+        return run.name == self.name and (later or KnownRun.of(run) == self)
 
 
 @dataclass(frozen=True, eq=False)

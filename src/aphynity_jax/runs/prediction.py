@@ -82,7 +82,8 @@ def warm_up(fitted: Fitted, table: Table, warmup: int) -> tuple[Weights, Track]:
     whole = measured and not physics.hidden and physics.observe is None
     track = track_of(model, table, estimated=not whole or (fitted.estimated and warmup > 1))
     if warmup == 1:
-        _warn_of_short_warmup(fitted, measured, bool(unknown.any()))
+        invertible = physics.observe is None or not fitted.grid_shape
+        _warn_of_short_warmup(fitted, measured and invertible, bool(unknown.any()))
         if physics.observe is None or fitted.grid_shape:
             return weights, track
         problem = Shooting(model, track, Windows(*table.stretches), fitted.loss)

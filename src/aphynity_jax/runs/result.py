@@ -119,8 +119,8 @@ class Result:
     @cached_property
     def field(self) -> Callable[..., jax.Array]:
         """`field(t, x, u=None)` is F_p + F_a, in the form that `solve_ivp` and diffrax call."""
-        model, weights = self._fitted.model, self._fitted.weights
-        return self._as_function(model.field(weights, self._fitted.usual_local))
+        model, weights, local = self._fitted.model, self._fitted.weights, self._fitted.usual_local
+        return self._as_function(lambda t, x, u: model.field(weights, local)(t, x, u))
 
     @cached_property
     def residual(self) -> Callable[..., jax.Array]:
@@ -143,7 +143,14 @@ class Result:
             one = (jnp.asarray(t, x.dtype)[None], x.reshape(1, *shape), u[None])
             return jax.vmap(term, axis_name=BATCH_AXIS)(*one).reshape(x.shape)
 
-        return function
+        def precise(t: Any, x: Any, u: Any = None) -> Any:
+            # Inside a JAX program, the caller's precision holds.
+            if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((t, x, u))):
+                return function(t, x, u)
+            with self._fitted.precision():
+                return np.asarray(function(t, x, u))
+
+        return precise if self._fitted.model.dtype == np.float64 else function
 
     def _inputs(self, inputs: Any, rows: int) -> np.ndarray:
         names = self.physics.inputs

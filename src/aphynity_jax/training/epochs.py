@@ -83,7 +83,7 @@ def bytes_of_one(member: Member) -> int:
         for stage in member.course.stages
         if stage.steps
     )
-    return 2 * max(map(size, kept)) + 4 * size(member.progress)
+    return 2 * max(map(size, kept), default=0) + 4 * size(member.progress)
 
 
 def run_steps(trainer: Trainer, carry: Any, batches: Batch, steps: int, period: int) -> Any:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from aphynity_jax.data.survey import sample_rows
@@ -71,8 +72,8 @@ def conclude(course: Course, member: Member | None) -> Result:
         "residual_norm": residual_norm(fitted.model, fitted.weights, track),
         "diverged": member is not None and bool(member.progress.diverged),
         "poor_fit": not figures["error"] < _POOR_ERROR,
-        "rows_fitted": len(rows.whole if rows.whole and course.refits else rows.train),
-        "refitted": course.refits,
+        "rows_fitted": len(rows.whole if rows.whole and _refitted(member) else rows.train),
+        "refitted": _refitted(member),
         "substeps": None if model.integrator.adaptive else model.integrator.substeps,
         "precision": model.dtype.name,
     }
@@ -91,11 +92,14 @@ def conclude(course: Course, member: Member | None) -> Result:
 
 def _trained(member: Member) -> tuple[Fitted, Track, dict[str, Any]]:
     course, best = member.course, member.state.best
+    plain = course.physics_fit and not (course.model.has_learned or course.model.encoder)
+    if plain and member.progress.best_row < 0:
+        best = best | {key: course.physics_alone.weights[key] for key in ("physics", "runs")}
     tiers, ladder = len(course.model.tiers), course.rows.ladder
     model = member.model(tiers, selected=tiers if course.settings.tuned else 0)
     short = member.follow(model, best, ladder[0], 10)
     # A refit has seen the validation rows, so the error is that of the weights before it.
-    selected = member.state.weights if course.refits else best
+    selected = member.state.weights if _refitted(member) else best
     weights, track = member.localised(selected, validation=True), member.validation
     errors: list[float] = []
     for window in ladder[: 2 if track.estimated and track.table.data.grid_shape else None]:
@@ -109,6 +113,12 @@ def _trained(member: Member) -> tuple[Fitted, Track, dict[str, Any]]:
     fitted = _fitted(course, model, short.weights, seen, ladder[: len(errors)], short.loss)
     figures = {"error": errors[-1], "validation_score": float(member.state.best_score)}
     return fitted, short.track, figures
+
+
+def _refitted(member: Member | None) -> bool:
+    if member is None or not member.course.refits or member.progress.diverged:
+        return False
+    return not jax.tree.all(jax.tree.map(np.array_equal, member.state.best, member.state.weights))
 
 
 def _fitted(

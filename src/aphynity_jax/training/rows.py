@@ -68,6 +68,11 @@ def arrange(
         train, held = split(train, by_run)
     if held is not None and held.opens.all():
         raise AphynityError("No two rows of the validation data follow each other. Give more.")
+    if held is not None and not data.grid_shape and _unmeasured(held):
+        raise AphynityError(
+            "The validation rows hold no measurement. Drop the empty rows at the end of the data, "
+            "or give validation data."
+        )
 
     found, gridded = survey(train), bool(data.grid_shape)
     whole = physics.observe is None and not physics.hidden
@@ -96,6 +101,10 @@ def arrange(
         everything = None
     longest_step = longest_step if step < np.inf else step
     return Rows(train, held, everything, found, estimated, ladder, longest_step)
+
+
+def _unmeasured(table: Table) -> bool:
+    return bool(np.isnan(table.observations(np.flatnonzero(~table.opens))).all())
 
 
 def _complete(table: Table) -> bool:
