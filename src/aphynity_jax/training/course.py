@@ -124,7 +124,7 @@ def lay_out(
     single = cast(model, np.float32)
     weights = _fresh_weights(single, rows, seed=0)
     jax.eval_shape(_evaluate, single, weights, *_row(single, rows))
-    params = single.params(weights, np.zeros(model.local_size))
+    params = single.params(weights, np.zeros(model.local_size, np.float32))
     physics.check_indices(float(rows.train.t[0]), *_row(single, rows), params)
     double = settings.float64
     if double is None:

@@ -1,5 +1,7 @@
 """Finish a small network by Levenberg-Marquardt, on the objective of the gradient steps."""
 
+import numpy as np
+
 from aphynity_jax.estimation.marquardt import Solution, minimise
 from aphynity_jax.estimation.penalty import NormPenalty, imitable_effects
 from aphynity_jax.estimation.shooting import Shooting
@@ -18,6 +20,7 @@ _WEIGHT_PRIOR = 20.0
 _MOST_DECAY = 0.01
 _JACOBIAN_VALUES = 2**26
 _MOST_REFIT_ROUNDS = 8
+_OVERRULING_GAIN = 10
 
 
 def polish_epoch(member: Member, stage: Stage) -> tuple[Member, float]:
@@ -41,6 +44,7 @@ def refit(member: Member, stage: Stage) -> Member:
 
     `best` becomes the result, and `weights` what validation selected.
     """
+    member = _overrule_a_short_validation(member)
     course, weights, row = member.course, member.state.best, int(member.progress.best_row)
     member = member.updated(weights=weights)
     if row < 0 and not course.model.has_learned:
@@ -59,6 +63,24 @@ def refit(member: Member, stage: Stage) -> Member:
         if solution.converged:
             break
     return member.updated(best=weights)
+
+
+def _overrule_a_short_validation(member: Member) -> Member:
+    """Keep a rejected network that is far better over all rows, the validation rows included.
+
+    The end of one short record may lie outside the rest, where only the physics extrapolates. No
+    fit to noise gains this much.
+    """
+    progress, state = member.progress, member.state
+    rows = np.flatnonzero(~np.isnan(progress.history[:, 0]))
+    if progress.best_row >= 0 or not len(rows):
+        return member
+    loss, found = progress.history[rows[-1], [HISTORY.index("loss"), HISTORY.index("validation")]]
+    if not _OVERRULING_GAIN * (loss + found) < progress.loss_unit + state.best_score:
+        return member
+    return member.updated(
+        best=state.weights, best_score=found, best_row=rows[-1], useful=~progress.useful
+    )
 
 
 def _round(
@@ -83,7 +105,8 @@ def _round(
     if not objective.fixed_multiplier:
         norm = NormPenalty(model, start.track, 0, 0, relative).norm(weights)
         multiplier = max(multiplier_limit(loss / unit, norm), multiplier)
-    decay = min(_WEIGHT_PRIOR / problem.count, _MOST_DECAY) * min(loss, unit)
+    most_decay = _MOST_DECAY if course.rows.survey.noisy else _MOST_DECAY / 5
+    decay = min(_WEIGHT_PRIOR / problem.count, most_decay) * min(loss, unit)
     norm_weight = 0 if objective.norm == "none" else unit / multiplier
     overlap = None
     if model.tiers and "physics" in free and objective == Objective():
