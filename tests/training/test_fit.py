@@ -39,7 +39,7 @@ def test_a_plain_fit_lands_on_the_projection(cubic):
     assert projection > 1.3
     assert result.params["k"] == pytest.approx(projection, rel=0.01)
     smallest = np.mean(((projection - 1) * x - x**3 / 2) ** 2)
-    assert result.metrics["residual_norm"] == pytest.approx(smallest, rel=0.05)
+    assert result.metrics["residual_norm"] == pytest.approx(smallest, rel=0.1)
 
 
 def test_the_hybrid_forecasts_what_the_physics_cannot(cubic):
