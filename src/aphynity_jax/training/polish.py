@@ -4,7 +4,7 @@ import numpy as np
 
 from aphynity_jax.estimation.marquardt import Solution, minimise
 from aphynity_jax.estimation.penalty import NormPenalty, imitable_effects
-from aphynity_jax.estimation.shooting import Shooting
+from aphynity_jax.estimation.shooting import Shooting, Shot
 from aphynity_jax.estimation.track import Track
 from aphynity_jax.estimation.unknowns import Unknowns
 from aphynity_jax.models.forecaster import Forecaster, Weights
@@ -105,7 +105,8 @@ def _round(
     if not objective.fixed_multiplier:
         norm = NormPenalty(model, start.track, 0, 0, relative).norm(weights)
         multiplier = max(multiplier_limit(loss / unit, norm), multiplier)
-    most_decay = _MOST_DECAY if course.rows.survey.noisy else _MOST_DECAY / 5
+    noisy = course.rows.survey.noisy or _mostly_white(problem, start.shot)
+    most_decay = _MOST_DECAY if noisy else _MOST_DECAY / 5
     decay = min(_WEIGHT_PRIOR / problem.count, most_decay) * min(loss, unit)
     norm_weight = 0 if objective.norm == "none" else unit / multiplier
     overlap = None
@@ -122,3 +123,11 @@ def _round(
         tolerance=3e-4,
     )
     return solution, multiplier
+
+
+def _mostly_white(problem: Shooting, shot: Shot) -> bool:
+    """Whether the errors are noise. In coarsely sampled data, only a fit can show that."""
+    window = problem.entries.window
+    bends = np.diff(shot.errors, 2, axis=0)[window[2:] == window[:-2]]
+    # Second differences of white noise have six times its variance.
+    return bool(len(bends)) and np.mean(bends**2) > 2 * np.mean(shot.errors**2)
