@@ -186,4 +186,6 @@ def test_a_scoped_network_gives_an_interval_where_no_formula_fits():
     found = ap.explain(ap.fit(PHYSICS, data, ap.Residual((ODD,), (ODD,)), settings=settings))
     assert (found.verdict, found.terms) == ("no formula", {})
     low, high = found.intervals["k"]
-    assert 0.9 * K < low < K < high < 1.1 * K
+    assert 0.99 * K < low < high < 1.01 * K
+    # One data set's interval misses one time in twenty. Twice its width all but never does.
+    assert abs((low + high) / 2 - K) < high - low
