@@ -30,6 +30,13 @@ def test_stamps_become_unix_seconds(read, first, second, options):
     assert (run.t.tolist(), run.dated) == ([START, START + 60], True)
 
 
+@pytest.mark.parametrize("unit", ["ms", "us", "ns"])
+def test_a_stamp_gives_the_same_seconds_in_any_unit(read, unit):
+    stamps = np.array(["2024-01-31T23:59:00.25", "2024-01-31T23:59:00.75"], f"M8[{unit}]")
+    (run,) = read({"t": stamps, "x": np.ones(2)}, "x")
+    assert run.t.tolist() == [START + 0.25, START + 0.75]
+
+
 @pytest.mark.parametrize("header", ["date;time", "Fecha;time"])
 def test_a_day_and_a_time_of_day_are_joined(read, header):
     (run,) = read(table("2024-01-31;23:59:00", "2024-02-01;00:00:00", header=header), "x")

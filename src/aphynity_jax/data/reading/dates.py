@@ -16,8 +16,12 @@ _FORMAT_HINT = "--time-format, as in --time-format '%d/%m/%Y %H:%M:%S'"
 def seconds(stamps: np.ndarray) -> np.ndarray:
     if np.datetime_data(stamps.dtype)[0] in ("Y", "M"):
         stamps = stamps.astype(f"{stamps.dtype.kind}8[s]")
-    spans = stamps - np.datetime64(0, "s") if stamps.dtype.kind == "M" else stamps
-    return spans / np.timedelta64(1, "s")
+    second = np.timedelta64(1, "s")
+    if stamps.dtype.kind == "m":
+        return stamps / second
+    # A count of nanoseconds since 1970 does not fit a float64, so it would be rounded twice.
+    whole = stamps.astype("M8[s]")
+    return (whole - np.datetime64(0, "s")) / second + (stamps - whole) / second
 
 
 def read_dates(
