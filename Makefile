@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 
 .DEFAULT_GOAL := help
-.PHONY: help venv test lint pendulum wave reaction-diffusion bench sweep tables explanations check-wheel check-git
+.PHONY: help venv test lint pendulum wave reaction-diffusion bench sweep tables explanations check-wheel check-git check-oldest
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-20s %s\n", $$1, $$2 }' Makefile
@@ -57,3 +57,6 @@ check-wheel: $(READY) ## Build a wheel, and run the commands from it in a new en
 
 check-git: ## The same for `pip install git+file://...` of the last commit
 	PYTHON=$(PYTHON) .ci/check-install "git+file://$(CURDIR)"
+
+check-oldest: ## The same, and the reader's tests, with each dependency at its lower bound
+	PYTHON=$(PYTHON) .ci/check-install --oldest "$(CURDIR)"
