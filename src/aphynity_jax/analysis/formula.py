@@ -11,7 +11,7 @@ from aphynity_jax.analysis.misfit import Misfit
 from aphynity_jax.analysis.screening import Candidate
 from aphynity_jax.analysis.subsets import Regression, Subset
 from aphynity_jax.estimation.marquardt import Solution, linearise, minimise
-from aphynity_jax.estimation.shooting import Shooting
+from aphynity_jax.estimation.shooting import PULL_SHARE, Shooting
 from aphynity_jax.estimation.substeps import enough_substeps, with_substeps
 from aphynity_jax.estimation.track import Track
 from aphynity_jax.estimation.unknowns import Unknowns
@@ -88,7 +88,7 @@ def find_formula(
 
 def shooting(model: Forecaster, track: Track, window: int, loss: float) -> Shooting:
     """Windows that tile the track; on a grid, as many as the many derivatives can afford."""
-    problem = Shooting.tiled(model, track, window, pull=0.1 * loss)
+    problem = Shooting.tiled(model, track, window, pull=PULL_SHARE * loss)
     table = track.table
     if not table.data.grid_shape:
         return problem

@@ -12,6 +12,7 @@ from aphynity_jax.analysis.held_out import Score, score
 from aphynity_jax.analysis.screening import screen
 from aphynity_jax.analysis.terms import Term, default_terms
 from aphynity_jax.estimation.field_sample import FieldSample, Scope
+from aphynity_jax.estimation.shooting import POOR_ERROR
 from aphynity_jax.estimation.track import Track
 from aphynity_jax.runs.fitted import Fitted
 from aphynity_jax.runs.result import Result
@@ -27,9 +28,7 @@ AS_GOOD = 1.3
 _MOST_LEFT, _CLOSE = 0.3, 0.01
 # More terms than this that still leave a large pattern are a series, and not a law.
 _LONGEST_ROUGH = 3
-# In standard deviations: no model with such errors is complete.
-_POOR_ERROR = 0.3
-# Nor one whose error grows this much from the shortest windows to the longest: noise does not.
+# Noise does not grow this much from the shortest windows to the longest. A missing term does.
 _DRIFT = 3.5
 
 
@@ -53,7 +52,7 @@ class Finding:
         alone, network, formula = self._errors
         network_helps = AS_GOOD * network < alone
         if not formula < (1.0 if self._noise_is_left else 0.9) * alone:
-            poor = alone > min(_POOR_ERROR, _DRIFT * self.short_error) and not self._noise_is_left
+            poor = alone > min(POOR_ERROR, _DRIFT * self.short_error) and not self._noise_is_left
             if network_helps or poor:
                 return "no formula"
             # Only a network can tell correlated noise from a term that the library lacks.

@@ -81,7 +81,7 @@ class FieldSample:
     def apply(self, function: Callable[..., Any], *fixed: Any) -> np.ndarray:
         """`function(*fixed, t, x, u)`, which takes a stack of rows, at the points."""
         rows = cast((self.t, self.x, self.u), self.model.dtype)
-        return self.at_points(in_tiles(function, fixed, rows, tile_rows(self.table)))
+        return self.at_points(in_tiles(function, fixed, rows, tile_rows(self.table.row_size)))
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -109,7 +109,7 @@ class FieldSample:
             u = np.where(seen[count:], u, usual[count:])
         model = self.model.first_tiers(0)
         fixed, rows = (model, shared_weights(model, self.weights)), (self.local, t, x, u)
-        size = min(tile_rows(self.table), 256)
+        size = min(tile_rows(self.table.row_size), 256)
         found = self.at_points(in_tiles(_known, fixed, cast(rows, model.dtype), size))
         return np.where(np.isfinite(found), found, 0) / self.model.state_spread[:, None]
 

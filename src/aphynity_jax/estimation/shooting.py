@@ -11,6 +11,10 @@ from aphynity_jax.models.forecaster import Forecaster, Weights
 
 # In standard deviations. A window that blows up costs this much, and so cannot drown the others.
 LARGEST_ERROR = 30.0
+# Likewise. A model with such errors lacks something, or follows chaos past its horizon.
+POOR_ERROR = 0.3
+# The `pull` on hidden starts, as a share of a fit's loss.
+PULL_SHARE = 0.1
 # The most values of a grid that one problem takes, where its starts are not being estimated.
 _GRID_VALUES = 2**19
 

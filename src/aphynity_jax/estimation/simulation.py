@@ -100,14 +100,13 @@ def measure(model: Forecaster, weights: Weights, entries: Entries, states: Any) 
         return physics.output(None, states, table.u, {})  # type: ignore[arg-type, return-value]
     rows = (table.t[entries.rows], states, table.u[entries.rows], weights["runs"][entries.run])
     fixed = (model, shared_weights(model, weights))
-    return in_tiles(_outputs, fixed, cast(rows, model.dtype), tile_rows(table))
+    return in_tiles(_outputs, fixed, cast(rows, model.dtype), tile_rows(table.row_size))
 
 
 def residual_at(model: Forecaster, weights: Weights, x: Any, u: Any, local: Any) -> np.ndarray:
     """F_a at each of a stack of states, in the user's units."""
     fixed = (model, shared_weights(model, weights))
-    size = int(np.clip(_VALUES_IN_A_CALL // x[0].size, 1, 1024))
-    return in_tiles(_residuals, fixed, cast((local, x, u), model.dtype), size)
+    return in_tiles(_residuals, fixed, cast((local, x, u), model.dtype), tile_rows(x[0].size))
 
 
 def encode(model: Forecaster, weights: Weights, openings: np.ndarray) -> np.ndarray:
@@ -122,8 +121,8 @@ def shared_weights(model: Forecaster, weights: Weights) -> Weights:
     return cast({key: weights[key] for key in keys}, model.dtype)
 
 
-def tile_rows(table: Table) -> int:
-    return int(np.clip(_VALUES_IN_A_CALL // table.row_size, 1, 1024))
+def tile_rows(row_size: int) -> int:
+    return int(np.clip(_VALUES_IN_A_CALL // row_size, 1, 1024))
 
 
 def in_tiles(function: Callable[..., Any], fixed: Any, rows: Any, size: int) -> Any:

@@ -11,7 +11,7 @@ from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.estimation.marquardt import Solution, minimise
 from aphynity_jax.estimation.physics_fit import PhysicsFit, fit_physics, track_of
-from aphynity_jax.estimation.shooting import Shooting
+from aphynity_jax.estimation.shooting import PULL_SHARE, Shooting
 from aphynity_jax.estimation.track import Track
 from aphynity_jax.models.encoder import Encoder, settle_encoder
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
@@ -86,7 +86,7 @@ class Course:
     @property
     def pull(self) -> float:
         """The variance of an error, against which hidden starts are kept in their usual range."""
-        return 0.0 if self.physics_fit is None else 0.1 * self.physics_fit.short.loss
+        return 0.0 if self.physics_fit is None else PULL_SHARE * self.physics_fit.short.loss
 
     @cached_property
     def openings(self) -> tuple[np.ndarray, np.ndarray]:

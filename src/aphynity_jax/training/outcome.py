@@ -16,7 +16,7 @@ from aphynity_jax.estimation.confounding import (
 from aphynity_jax.estimation.field_sample import FieldSample
 from aphynity_jax.estimation.identifiability import Tie, entry_names, find_ties, telling_window
 from aphynity_jax.estimation.marquardt import minimise
-from aphynity_jax.estimation.shooting import Shooting
+from aphynity_jax.estimation.shooting import POOR_ERROR, Shooting
 from aphynity_jax.estimation.track import Track
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.models.param_space import per_run_slots, slots
@@ -27,8 +27,6 @@ from aphynity_jax.training.course import Course
 from aphynity_jax.training.member import HISTORY, Member
 from aphynity_jax.training.selection import residual_norm
 
-# Of the data's standard deviation.
-_POOR_ERROR = 0.3
 _FEW_OBSERVATIONS = 3
 
 
@@ -55,7 +53,7 @@ def conclude(course: Course, member: Member | None) -> Result:
                 "Training diverged, so these are the best weights from before. Lower the learning "
                 "rate, or raise the sub-steps."
             )
-    if not figures["error"] < _POOR_ERROR:
+    if not figures["error"] < POOR_ERROR:
         warnings.append(
             f"This is a poor fit: its error is {figures['error']:.0%} of the data's standard "
             "deviation. Do not trust the parameters. Check the equations, units and guesses."
@@ -71,7 +69,7 @@ def conclude(course: Course, member: Member | None) -> Result:
         "unidentified": [[names[i] for i in tie.entries] for tie in ties],
         "residual_norm": residual_norm(fitted.model, fitted.weights, track),
         "diverged": member is not None and bool(member.progress.diverged),
-        "poor_fit": not figures["error"] < _POOR_ERROR,
+        "poor_fit": not figures["error"] < POOR_ERROR,
         "rows_fitted": len(rows.whole if rows.whole and _refitted(member) else rows.train),
         "refitted": _refitted(member),
         "substeps": None if model.integrator.adaptive else model.integrator.substeps,
@@ -105,7 +103,7 @@ def _trained(member: Member) -> tuple[Fitted, Track, dict[str, Any]]:
     for window in ladder[: 2 if track.estimated and track.table.data.grid_shape else None]:
         solution = minimise(member.shooting(model, track, window), weights, iterations=5)
         # Past the horizon of a chaotic system, every model is poor.
-        if errors and solution.loss > _POOR_ERROR**2 and errors[-1] < _POOR_ERROR / 6:
+        if errors and solution.loss > POOR_ERROR**2 and errors[-1] < POOR_ERROR / 6:
             break
         errors.append(float(solution.loss) ** 0.5)
         track = solution.track
@@ -146,7 +144,7 @@ def _fitted(
 
 
 def _history(fitted: Fitted, table: np.ndarray) -> dict[str, np.ndarray]:
-    table = table[~np.isnan(table[:, 0])]
+    table = table[~np.isnan(table[:, HISTORY.index("step")])]
     columns = dict(zip(HISTORY, table.T, strict=False))
     values = fitted.model.space.unit * np.sinh(table[:, len(HISTORY) :])
     for name, where in slots(fitted.model.physics).items():

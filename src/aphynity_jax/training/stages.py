@@ -6,7 +6,7 @@ import numpy as np
 from aphynity_jax.estimation.marquardt import FIRST_DAMPING, linearise
 from aphynity_jax.estimation.shooting import Shooting, Shot
 from aphynity_jax.estimation.unknowns import Unknowns
-from aphynity_jax.training.member import Member
+from aphynity_jax.training.member import HISTORY, Member
 from aphynity_jax.training.plan import Stage
 from aphynity_jax.training.scaling import missing_rate
 from aphynity_jax.training.selection import score
@@ -26,7 +26,7 @@ def open_stage(member: Member, stage: Stage) -> Member:
         return member
     if stage.opens_tier:
         return _open_tier(member.updated(weights=state.best), stage)
-    scores = member.progress.history[:, 4]
+    scores = member.progress.history[:, HISTORY.index("validation")]
     trained = stage.tiers == 0 or member.progress.useful[stage.tiers - 1]
     if trained and scores[~np.isnan(scores)][-1] > 1.5 * state.best_score:
         member = member.updated(weights=state.best)
