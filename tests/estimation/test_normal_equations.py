@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import aphynity_jax as ap
 from aphynity_jax.estimation.marquardt import linearise
-from aphynity_jax.estimation.physics_fit import track_of
 from aphynity_jax.estimation.shooting import Shooting
+from aphynity_jax.estimation.track import track_of
 from aphynity_jax.estimation.unknowns import Unknowns
 from aphynity_jax.training.course import lay_out
 

@@ -13,9 +13,8 @@ from aphynity_jax.analysis.terms import Term, evaluate
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.estimation.field_sample import FieldSample
-from aphynity_jax.estimation.physics_fit import track_of
 from aphynity_jax.estimation.simulation import Entries, simulate
-from aphynity_jax.estimation.track import Track
+from aphynity_jax.estimation.track import Track, track_of
 
 _MOST_CANDIDATES = 160
 _MOST_GRID_CANDIDATES = 24

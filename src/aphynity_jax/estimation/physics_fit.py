@@ -12,7 +12,7 @@ from aphynity_jax.errors import AphynityError
 from aphynity_jax.estimation.marquardt import Solution, minimise
 from aphynity_jax.estimation.shooting import Shooting
 from aphynity_jax.estimation.substeps import MOST_SUBSTEPS, enough_substeps, with_substeps
-from aphynity_jax.estimation.track import Track
+from aphynity_jax.estimation.track import Track, track_of
 from aphynity_jax.models.forecaster import Forecaster, Weights
 
 # A parameter is biased by about this share when the solver is off by as much.
@@ -105,17 +105,6 @@ def fit_physics(
                 break
         final, window = longer, steps
     return PhysicsFit(model, short, final, window)
-
-
-def track_of(
-    model: Forecaster, table: Table, estimated: bool, typical: np.ndarray | None = None
-) -> Track:
-    """A first track. States that were not measured start at `typical`, or the model's centre."""
-    names = model.physics.states
-    if not estimated:
-        return Track(table, names)
-    values = model.scales.centre if typical is None else typical
-    return Track.guessed(table, model.physics, dict(zip(names, values, strict=False)))
 
 
 def _unless_stiff(model: Forecaster, weights: Weights, track: Track) -> int:

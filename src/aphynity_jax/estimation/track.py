@@ -1,12 +1,11 @@
 """The best estimate so far of the state at each row of a table."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aphynity_jax.data.table import Table
-from aphynity_jax.models.physics import Physics
+from aphynity_jax.models.forecaster import Forecaster
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,17 +20,6 @@ class Track:
     table: Table
     names: tuple[str, ...]
     states: np.ndarray | None = None
-
-    @classmethod
-    def guessed(cls, table: Table, physics: Physics, typical: Mapping[str, float]) -> "Track":
-        """The observations with their holes bridged; `typical` values where there are none."""
-        observed = _bridged(table, table.observations(np.arange(len(table))).astype(float))
-        states = np.full((*observed.shape[:-1], len(physics.states)), np.nan)
-        for i, name in enumerate(physics.states):
-            if name in physics.observed:
-                states[..., i] = observed[..., physics.observed.index(name)]
-        fallback = np.array([typical[name] for name in physics.states])
-        return cls(table, physics.states, np.where(np.isnan(states), fallback, states))
 
     @property
     def estimated(self) -> bool:
@@ -52,6 +40,25 @@ class Track:
         merged = self.states.copy()
         merged[rows] = np.where(np.isfinite(states), states, merged[rows])
         return replace(self, states=merged)
+
+
+def track_of(
+    model: Forecaster, table: Table, estimated: bool, typical: np.ndarray | None = None
+) -> Track:
+    """A first track: the observations, with their holes bridged if states are `estimated`.
+
+    States that were not measured start at `typical`, or the model's centre.
+    """
+    physics = model.physics
+    if not estimated:
+        return Track(table, physics.states)
+    observed = _bridged(table, table.observations(np.arange(len(table))).astype(float))
+    states = np.full((*observed.shape[:-1], len(physics.states)), np.nan)
+    for i, name in enumerate(physics.states):
+        if name in physics.observed:
+            states[..., i] = observed[..., physics.observed.index(name)]
+    fallback = (model.scales.centre if typical is None else typical)[: len(physics.states)]
+    return Track(table, physics.states, np.where(np.isnan(states), fallback, states))
 
 
 def _bridged(table: Table, values: np.ndarray) -> np.ndarray:

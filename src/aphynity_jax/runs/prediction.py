@@ -10,10 +10,9 @@ from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.errors import AphynityError, AphynityWarning
 from aphynity_jax.estimation.marquardt import minimise
-from aphynity_jax.estimation.physics_fit import track_of
 from aphynity_jax.estimation.shooting import Shooting
 from aphynity_jax.estimation.simulation import Entries, encode, measure, simulate
-from aphynity_jax.estimation.track import Track
+from aphynity_jax.estimation.track import Track, track_of
 from aphynity_jax.models.forecaster import Weights
 from aphynity_jax.runs.fitted import Fitted
 

@@ -10,9 +10,9 @@ import numpy as np
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.estimation.marquardt import Solution, minimise
-from aphynity_jax.estimation.physics_fit import PhysicsFit, fit_physics, track_of
+from aphynity_jax.estimation.physics_fit import PhysicsFit, fit_physics
 from aphynity_jax.estimation.shooting import PULL_SHARE, Shooting
-from aphynity_jax.estimation.track import Track
+from aphynity_jax.estimation.track import Track, track_of
 from aphynity_jax.models.encoder import Encoder, settle_encoder
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.models.param_space import ParamSpace, per_run_slots
