@@ -42,10 +42,8 @@ class Estimate:
         if doubt is None or not len(fitted.weights["physics"]):
             return {}
         physics, unknowns, weights = fitted.model.physics, doubt.unknowns, fitted.weights
-        z = np.tile(np.asarray(weights["physics"], float), (len(fitted.runs), 1))
+        z, varying = fitted.coordinates, per_run_slots(physics)
         half = np.tile(doubt.half_widths[unknowns.span(weights, "physics")], (len(z), 1))
-        varying = per_run_slots(physics)
-        z[:, varying] += weights["runs"][:, : len(varying)]
         half[:, varying] = doubt.half_widths[unknowns.shared :].reshape(len(z), -1)
         unit = np.asarray(fitted.model.space.unit, float)
         ends = unit * (np.sinh(z) + np.multiply.outer([-1, 1], np.cosh(z) * half * self.widening))

@@ -93,7 +93,7 @@ def _explain(result: Result, rows: Rows, extra: list[Term]) -> Explanation:
             )
         elif verdict != "no formula":
             estimate = with_formula(finding.formula.refitted(Subset()), fitted, finding.ladder)
-        elif np.any(fitted.model.scales.output):
+        elif fitted.uses_network:
             estimate = with_network(fitted, table, finding.ladder, shares)
 
     names = entry_names(physics)

@@ -131,7 +131,7 @@ def _judged(formula: Formula, result: Result, fitted: Fitted, rows: Rows) -> Fin
     completion, alone = formula.completion, result.physics_alone._fitted
     plain = replace(alone, model=completion.model(()), weights=completion.weights(alone.weights))
     rivals = {"physics": replace(plain, estimated=rows.estimated)}
-    if np.any(fitted.model.scales.output):
+    if fitted.uses_network:
         rivals["network"] = fitted
     if formula.terms:
         rivals["formula"] = as_fitted(formula, fitted)

@@ -45,7 +45,7 @@ def forecast_figure(explanation: Explanation) -> tuple[bytes, list[str]]:
     with warnings.catch_warnings(action="ignore", category=AphynityWarning):
         if result._alone is not None or explanation.verdict == "formula":
             lines["physics alone", _ALONE] = result.physics_alone.predict(piece, warmup)[0]
-        if explanation.verdict in _LABELS and np.any(result._fitted.model.scales.output):
+        if explanation.verdict in _LABELS and result._fitted.uses_network:
             lines["physics + network", _NETWORK] = result.predict(piece, warmup)[0]
     with warnings.catch_warnings(record=True, action="always", category=AphynityWarning) as caught:
         (band,) = explanation.predict(piece, warmup)

@@ -78,6 +78,19 @@ class Fitted:
         return {name: value if value.ndim else float(value) for name, value in found.items()}
 
     @property
+    def coordinates(self) -> np.ndarray:
+        """(run, z), with each run's own offsets."""
+        z = np.tile(np.asarray(self.weights["physics"], float), (len(self.runs), 1))
+        varying = per_run_slots(self.model.physics)
+        z[:, varying] += self.weights["runs"][:, : len(varying)]
+        return z
+
+    @property
+    def uses_network(self) -> bool:
+        """False also where validation switched every tier off."""
+        return bool(np.any(self.model.scales.output))
+
+    @property
     def usual_local(self) -> np.ndarray:
         return self.weights["runs"].mean(axis=0)
 

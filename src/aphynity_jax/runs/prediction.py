@@ -110,7 +110,7 @@ def warn_of_doubts(fitted: Fitted, table: Table, states: np.ndarray) -> None:
             f"The forecast of run {table.data.names[table.run[row]]!r} is not finite from "
             f"t = {table.t[row]:.6g}: the model blows up or leaves the domain of its equations."
         )
-    if fitted.model.tiers and np.any(fitted.model.scales.output) and finite.any():
+    if fitted.uses_network and finite.any():
         warn_of_range(fitted, states, table.u)
 
 

@@ -1,4 +1,4 @@
-"""Turn a finished course into a `Result`, and say what is doubtful about it."""
+"""Turn a finished course into a `Result`."""
 
 from dataclasses import replace
 from typing import Any
@@ -16,10 +16,11 @@ from aphynity_jax.estimation.confounding import (
 from aphynity_jax.estimation.field_sample import FieldSample
 from aphynity_jax.estimation.identifiability import Tie, entry_names, find_ties, telling_window
 from aphynity_jax.estimation.marquardt import minimise
-from aphynity_jax.estimation.shooting import POOR_ERROR, Shooting
+from aphynity_jax.estimation.shooting import POOR_ERROR
 from aphynity_jax.estimation.track import Track
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.models.param_space import per_run_slots, slots
+from aphynity_jax.runs.doubts import fit_doubts, is_poor
 from aphynity_jax.runs.fitted import Fitted, KnownRun
 from aphynity_jax.runs.prediction import extremes
 from aphynity_jax.runs.result import Result
@@ -27,71 +28,72 @@ from aphynity_jax.training.course import Course
 from aphynity_jax.training.member import HISTORY, Member
 from aphynity_jax.training.selection import residual_norm
 
-_FEW_OBSERVATIONS = 3
-
 
 def conclude(course: Course, member: Member | None) -> Result:
     """`member` is None where the physics was fitted alone."""
-    model, physics_fit, rows = course.model, course.physics_fit, course.rows
-    warnings, history = [], {}
-    if physics_fit is not None:
-        ladder = tuple(rung for rung in rows.ladder if rung <= physics_fit.window)
-        final = course.physics_alone
-        plain = replace(model.first_tiers(0), encoder=None)
-        weights = final.weights | {"runs": final.weights["runs"][:, : plain.local_size]}
-        alone = _fitted(course, plain, weights, final.track, ladder, physics_fit.short.loss)
+    model, rows = course.model, course.rows
     if member is None:
-        assert physics_fit is not None
-        fitted, track, figures = alone, final.track, {"error": float(final.loss) ** 0.5}
+        fitted, alone, history = _physics_alone(course), None, {}
+        track, figures = (
+            course.physics_alone.track,
+            {"error": float(course.physics_alone.loss) ** 0.5},
+        )
     else:
         fitted, track, figures = _trained(member)
         history = _history(fitted, member.progress.history)
-        if physics_fit is None or model.has_learned:
+        if course.physics_fit is None or model.has_learned:
             alone = replace(fitted, model=fitted.model.first_tiers(0))
-        if member.progress.diverged:
-            warnings.append(
-                "Training diverged, so these are the best weights from before. Lower the learning "
-                "rate, or raise the sub-steps."
-            )
-    if not figures["error"] < POOR_ERROR:
-        warnings.append(
-            f"This is a poor fit: its error is {figures['error']:.0%} of the data's standard "
-            "deviation. Do not trust the parameters. Check the equations, units and guesses."
-        )
+        else:
+            alone = _physics_alone(course)
     sample, scope = FieldSample(fitted.model, fitted.weights, track), deciding_scope(fitted.model)
     shares = by_parameter(model.physics, imitated_shares(sample, scope))
     ties, names = _ties(course, fitted, track), entry_names(model.physics)
-    warnings += _parameter_doubts(fitted, track)
-    warnings += [tie.message for tie in ties] + confounding_doubts(shares)
+    diverged, refitted = member is not None and bool(member.progress.diverged), _refitted(member)
+    observations = round(rows.survey.density * len(rows.train) * rows.train.row_size)
+    warnings = (
+        *fit_doubts(fitted, figures["error"], observations, diverged),
+        *(tie.message for tie in ties),
+        *confounding_doubts(shares),
+    )
     metrics = figures | {
         "scope": scope and scope.arguments(bool(fitted.grid_shape)),
         "confounding": shares,
         "unidentified": [[names[i] for i in tie.entries] for tie in ties],
         "residual_norm": residual_norm(fitted.model, fitted.weights, track),
-        "diverged": member is not None and bool(member.progress.diverged),
-        "poor_fit": not figures["error"] < POOR_ERROR,
-        "rows_fitted": len(rows.whole if rows.whole and _refitted(member) else rows.train),
-        "refitted": _refitted(member),
+        "diverged": diverged,
+        "poor_fit": is_poor(figures["error"]),
+        "rows_fitted": len(rows.whole if rows.whole and refitted else rows.train),
+        "refitted": refitted,
         "substeps": None if model.integrator.adaptive else model.integrator.substeps,
         "precision": model.dtype.name,
     }
     held = rows.validation
     return Result(
         fitted,
-        None if member is None else alone,
+        alone,
         rows.train.data,
         None if held is None or held.data is rows.train.data else held.data,
         metrics=metrics,
         history=history,
         settings=course.settings.record(),
-        warnings=tuple(warnings),
+        warnings=warnings,
     )
+
+
+def _physics_alone(course: Course) -> Fitted:
+    assert course.physics_fit is not None
+    final, window = course.physics_alone, course.physics_fit.window
+    plain = replace(course.model.first_tiers(0), encoder=None)
+    weights = final.weights | {"runs": final.weights["runs"][:, : plain.local_size]}
+    ladder = tuple(rung for rung in course.rows.ladder if rung <= window)
+    return _fitted(course, plain, weights, final.track, ladder, course.physics_fit.short.loss)
 
 
 def _trained(member: Member) -> tuple[Fitted, Track, dict[str, Any]]:
     course, best = member.course, member.state.best
     plain = course.physics_fit and not (course.model.has_learned or course.model.encoder)
     if plain and member.progress.best_row < 0:
+        # No network helped, and training began from the fit to the shortest windows only.
         best = best | {key: course.physics_alone.weights[key] for key in ("physics", "runs")}
     tiers, ladder = len(course.model.tiers), course.rows.ladder
     model = member.model(tiers, selected=tiers if course.settings.tuned else 0)
@@ -158,21 +160,3 @@ def _ties(course: Course, fitted: Fitted, track: Track) -> list[Tie]:
     model = fitted.model.first_tiers(0) if course.physics_fit is None else course.physics_fit.model
     window = telling_window(fitted.ladder if course.settings.tuned else (1,), fitted.grid_shape)
     return find_ties(model, fitted.weights, track, window)
-
-
-def _parameter_doubts(fitted: Fitted, track: Track) -> list[str]:
-    model, doubts = fitted.model, []
-    z = np.repeat(fitted.weights["physics"][None], len(fitted.runs), axis=0)
-    varying = per_run_slots(model.physics)
-    z[:, varying] += fitted.weights["runs"][:, : len(varying)]
-    pressed = ((z < model.space.lower + 1e-3) | (z > model.space.upper - 1e-3)).any(axis=0)
-    for name, where in slots(model.physics).items():
-        if pressed[where].any():
-            doubts.append(
-                f"{name} ended on one of its bounds, so the data did not settle it. Check the "
-                "bound, and whether the physics lacks a term."
-            )
-    observations = Shooting.tiled(model, track, fitted.ladder[-1]).count
-    if observations < _FEW_OBSERVATIONS * (z.shape[1] + len(model.physics.states)):
-        doubts.append(f"{observations} observations are too few to trust the parameters. Add data.")
-    return doubts
