@@ -11,8 +11,8 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
 from aphynity_jax.errors import AphynityError
+from aphynity_jax.runs.changes import changes
 from aphynity_jax.runs.checkpoints import Checkpoints
-from aphynity_jax.runs.fingerprints import changes
 from aphynity_jax.runs.folder import CHECKPOINTS, RunFolder
 from aphynity_jax.runs.interrupts import Interrupts, Terminated
 from aphynity_jax.runs.result import Result

@@ -10,8 +10,9 @@ from aphynity_jax.errors import AphynityError
 from aphynity_jax.models.encoder import Encoder
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.residual import Residual
+from aphynity_jax.runs.changes import changes
 from aphynity_jax.runs.files import damaged, put_back, read_arrays, read_json
-from aphynity_jax.runs.fingerprints import changes, differing, probe
+from aphynity_jax.runs.fingerprints import differing, probe
 from aphynity_jax.runs.fitted import Fitted
 from aphynity_jax.runs.folder import ARRAYS, DATA, METRICS, RECORD, RunFolder
 from aphynity_jax.runs.model_source import IMPORTS, MODEL, Origin, run_model_file

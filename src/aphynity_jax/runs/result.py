@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from aphynity_jax.data.table import tabulate
-from aphynity_jax.data.trajectories import Trajectories, Trajectory
+from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.models.param_space import numeric_params
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
+from aphynity_jax.runs.arguments import checked, unmeasured_run
 from aphynity_jax.runs.export import export
 from aphynity_jax.runs.fitted import Fitted
 from aphynity_jax.runs.model_source import Origin
@@ -81,13 +82,8 @@ class Result:
             params: Values to use in place of fitted ones. Per-run ones default to the runs' mean.
         """
         fitted = self._fitted.with_values(params or {})
-        start = _checked(x0, "x0", (*fitted.grid_shape, len(self.physics.states)))
-        t = _checked(ts, "ts", (max(np.size(ts), 1),))
-        if np.any(np.diff(t) <= 0):
-            raise AphynityError("The times ts must increase strictly. Sort them, and drop repeats.")
-        nothing = np.broadcast_to(np.nan, (len(t), *fitted.grid_shape, len(self.physics.observed)))
-        run = Trajectory(t, nothing, self._inputs(inputs, len(t)), "forecast")
-        data = Trajectories((run,), self.physics.observed, self.physics.inputs)
+        start = checked(x0, "x0", (*fitted.grid_shape, len(self.physics.states)))
+        data = unmeasured_run(self.physics, fitted.grid_shape, ts, inputs)
         with fitted.precision():
             return roll_out(fitted, tabulate(data, fitted.linear, fitted.longest_step), start)
 
@@ -151,35 +147,3 @@ class Result:
                 return np.asarray(function(t, x, u))
 
         return precise if self._fitted.model.dtype == np.float64 else function
-
-    def _inputs(self, inputs: Any, rows: int) -> np.ndarray:
-        names = self.physics.inputs
-        if inputs is None and not names:
-            return np.zeros((rows, 0))
-        if inputs is None or (isinstance(inputs, Mapping) and set(inputs) != set(names)):
-            raise AphynityError(f"The model's inputs are {names}. Give each, at every time in ts.")
-        if isinstance(inputs, Mapping):
-            return np.stack([self._column(inputs[name], name, rows) for name in names], axis=-1)
-        if len(names) == 1 and np.ndim(inputs) == 1:
-            return self._column(inputs, names[0], rows)[:, None]
-        grid = self._fitted.grid_shape if np.ndim(inputs) > 2 else ()
-        return _checked(inputs, "inputs", (rows, *grid, len(names)))
-
-    def _column(self, values: Any, name: str, rows: int) -> np.ndarray:
-        grid = self._fitted.grid_shape if np.ndim(values) > 1 else ()
-        return _checked(values, f"Input {name!r}", (rows, *grid))
-
-
-def _checked(values: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind not in "biufO":
-            raise TypeError
-        array = array.astype(float)
-    except (TypeError, ValueError):
-        raise AphynityError(f"{name} must be an array of real numbers, of shape {shape}.") from None
-    if array.shape != shape:
-        raise AphynityError(f"{name} has shape {array.shape}, but {shape} was expected.")
-    if not np.isfinite(array).all():
-        raise AphynityError(f"{name} holds a value that is not finite. Give a number for each.")
-    return array
