@@ -240,10 +240,12 @@ def test_a_users_file_is_never_replaced(spring, tmp_path, name, no_training):
 
 
 def test_overwrite_deletes_only_the_runs_own_files(finished, run):
-    for name in ("notes.txt", "model.py", "report.html"):
+    kept = ("notes.txt", "model.py", "completed/model.py")
+    (run / "completed").mkdir()
+    for name in (*kept, "report.html"):
         (run / name).write_text("text")
     finished.result.save(run, overwrite=True)
-    assert (run / "notes.txt").read_text() == (run / "model.py").read_text() == "text"
+    assert {(run / name).read_text() for name in kept} == {"text"}
     assert not (run / "report.html").exists() and not (run / "checkpoints").exists()
 
 

@@ -19,11 +19,10 @@ from aphynity_jax.estimation.field_sample import FieldSample
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.runs.files import replacing, write_json, writing
 from aphynity_jax.runs.fitted import Fitted
+from aphynity_jax.runs.folder import COMPLETED, EXPLANATION, REPORT
 from aphynity_jax.runs.model_source import MODEL, run_model_file
 from aphynity_jax.runs.prediction import warn_of_range
 from aphynity_jax.runs.result import Result
-
-JSON, REPORT, COMPLETED = "explanation.json", "report.html", "completed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +126,7 @@ class Explanation:
         With a formula, `completed/model.py` is written too, if the model's file is known: from the
         command line, or as `model`.
         """
+        # Here, since it loads matplotlib.
         from aphynity_jax.analysis.report import render
 
         folder, evidence = Path(path).expanduser(), self._evidence
@@ -138,10 +138,10 @@ class Explanation:
             sources = {**sources, MODEL: completed_file(evidence.function, sources[MODEL])}
             files |= {folder / COMPLETED / name: text for name, text in sources.items()}
         with writing(folder):
-            write_json(folder / JSON, self.record())
+            write_json(folder / EXPLANATION, self.record())
             for file, content in files.items():
                 with replacing(file) as partial:
                     partial.write_bytes(content)
             if (stale := folder / COMPLETED / MODEL) not in files and is_completed_file(stale):
                 stale.unlink()
-        return [folder / JSON, *files]
+        return [folder / EXPLANATION, *files]

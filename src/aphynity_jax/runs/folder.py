@@ -26,8 +26,10 @@ FORECAST_PLOT, HISTORY_PLOT = "forecast.png", "history.png"
 SWEEP_TABLE, SWEEP_PLOT = "sweep.csv", "sweep.png"
 _PLOTS = (FORECAST_PLOT, HISTORY_PLOT, SWEEP_PLOT)
 _OURS = (ARRAYS, DATA, METRICS, HISTORY, CHECKPOINTS, SWEEP_TABLE, *_PLOTS)
+EXPLANATION, REPORT, COMPLETED = "explanation.json", "report.html", "completed"
+_COMPLETED_MODEL = f"{COMPLETED}/{MODEL}"
 # What `aphynity explain` adds would be untrue of the next run.
-_DERIVED = ("explanation.json", "report.html", "completed/model.py")
+_DERIVED = (EXPLANATION, REPORT, _COMPLETED_MODEL)
 _LOCK, _STAGING = ".lock", ".staging"
 _FORMAT_KEY = "aphynity_run_format"
 
@@ -118,8 +120,8 @@ class RunFolder:
             owned = self._owned(self.record())
             # If this is cut short, what is left must not pass for either run.
             self._write({"finished": False, "sources": [n for n in (MODEL, IMPORTS) if n in owned]})
-            # The new model file may be the very copy that is here.
-            for name in set(owned) - set(self.origin.sources):
+            # The new model file may be the very copy that is here, and the completed one edited.
+            for name in set(owned) - {*self.origin.sources, _COMPLETED_MODEL}:
                 _delete(self.path / name)
             self._write({"finished": False, "sources": self._source_names(), "fit": fit})
             self._write_sources()
