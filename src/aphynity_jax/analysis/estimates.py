@@ -8,7 +8,6 @@ import numpy as np
 
 from aphynity_jax.analysis.formula import FREE, Formula
 from aphynity_jax.analysis.held_out import followed
-from aphynity_jax.analysis.inquiry import as_fitted
 from aphynity_jax.analysis.intervals import Uncertainty, uncertainty
 from aphynity_jax.analysis.misfit import Misfit
 from aphynity_jax.data.table import Table
@@ -65,7 +64,7 @@ def with_formula(formula: Formula, like: Fitted, ladder: tuple[int, ...]) -> Est
     states, reach = formula.solution.shot.states, like.reach.copy()
     count = states.shape[-1]
     reach[:, :count] = extremes(np.concatenate([extremes(states), reach[:, :count]]))
-    best = replace(as_fitted(formula, like), ladder=ladder, reach=reach)
+    best = replace(formula.as_fitted(like), ladder=ladder, reach=reach)
     return Estimate(best, formula.misfit, doubt)
 
 

@@ -87,10 +87,8 @@ def _explain(result: Result, rows: Rows, extra: list[Term]) -> Explanation:
         finding = inquire(result, fitted, rows, sample, track, extra)
         verdict, scores = finding.verdict, finding.scores
         if verdict == "formula":
-            estimate, formula = (
-                with_formula(finding.formula, fitted, finding.ladder),
-                finding.formula.coefficients,
-            )
+            estimate = with_formula(finding.formula, fitted, finding.ladder)
+            formula = finding.formula.coefficients
         elif verdict != "no formula":
             estimate = with_formula(finding.formula.refitted(Subset()), fitted, finding.ladder)
         elif fitted.uses_network:

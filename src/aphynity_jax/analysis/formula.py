@@ -16,6 +16,7 @@ from aphynity_jax.estimation.substeps import enough_substeps, with_substeps
 from aphynity_jax.estimation.track import Track
 from aphynity_jax.estimation.unknowns import Unknowns
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
+from aphynity_jax.runs.fitted import Fitted
 
 FREE = ("physics", "runs")
 # The most terms in one state of a short formula.
@@ -57,6 +58,9 @@ class Formula:
         """The most terms in any one state."""
         states = [self.completion.shortlist.candidates[i].state for i in self.terms]
         return int(np.bincount(states, minlength=1).max())
+
+    def as_fitted(self, like: Fitted) -> Fitted:
+        return replace(like, model=self.problem.model, weights=self.solution.weights)
 
     def refitted(self, terms: Subset | None = None, window: int | None = None) -> "Formula":
         """With fewer terms, or on other windows."""
@@ -115,9 +119,8 @@ def _improved(formula: Formula) -> Formula:
             tried.add(terms)
             trial = _fit(formula.completion, terms, weights, formula.solution.track, formula.window)
             judge = min(formula, trial, key=lambda one: one.misfit.loss)
-            if _cost(judge, terms, trial.misfit.loss) < _cost(
-                judge, formula.terms, formula.misfit.loss
-            ):
+            before, after = (_cost(judge, one.terms, one.misfit.loss) for one in (formula, trial))
+            if after < before:
                 formula = trial
                 break
         else:

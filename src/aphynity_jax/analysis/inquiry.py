@@ -111,10 +111,6 @@ def inquire(
     return min(first, attempt(completion), key=lambda one: one.rank) if first.rank else first
 
 
-def as_fitted(formula: Formula, like: Fitted) -> Fitted:
-    return replace(like, model=formula.problem.model, weights=formula.solution.weights)
-
-
 def _definitions(sample: FieldSample) -> tuple[int, ...]:
     """The states whose derivative the physics gives as simply another state."""
     known, count = sample.known(), len(sample.model.physics.states)
@@ -134,7 +130,7 @@ def _judged(formula: Formula, result: Result, fitted: Fitted, rows: Rows) -> Fin
     if fitted.uses_network:
         rivals["network"] = fitted
     if formula.terms:
-        rivals["formula"] = as_fitted(formula, fitted)
+        rivals["formula"] = formula.as_fitted(fitted)
     held, spread = rows.validation, completion.spread
     scores = {name: score(rival, held, longest, spread) for name, rival in rivals.items()}
     if "network" in scores and result.metrics.get("refitted") and fitted.ladder[-1] <= longest[-1]:

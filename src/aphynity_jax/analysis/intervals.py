@@ -1,6 +1,6 @@
 """95 % intervals, from how far the estimates move when a block of the data is left out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.stats import t as student
@@ -100,8 +100,8 @@ def _in_more_windows(problem: Shooting, shot: Shot, shortest: int) -> tuple[Shoo
 def _gram(problem: Shooting, shot: Shot, unknowns: Unknowns, block: np.ndarray) -> np.ndarray:
     part = Shooting(problem.model, problem.track, problem.windows[block])
     part.stiffness, entries = problem.stiffness, np.isin(problem.entries.window, block)
-    own = Shot(
-        shot.weights, shot.starts[block], shot.states[entries], shot.errors[entries], 0, block
+    own = replace(
+        shot, starts=shot.starts[block], states=shot.states[entries], errors=shot.errors[entries]
     )
     return linearise(part, own, unknowns).reduced(0) * part.count
 

@@ -129,17 +129,14 @@ def _defects(sample: FieldSample, track: Track) -> np.ndarray:
     """Without a network: the rate that the physics lacks to reach each next measurement."""
     model, table, physics = sample.model, sample.table, sample.model.physics
     last = np.minimum(sample.rows + 1, table.stretch_end[sample.rows])
-    measured, hidden = (
-        track_of(model, table, track.estimated),
-        np.isin(physics.states, physics.hidden),
-    )
+    measured = track_of(model, table, track.estimated)
+    hidden = np.isin(physics.states, physics.hidden)
     start, end = (np.where(hidden, track.at(r), measured.at(r)) for r in (sample.rows, last))
     entries = Entries(table, Windows(sample.rows, last))
     gap = end - simulate(model, sample.weights, entries, start)[entries.last]
     span = np.where(last > sample.rows, table.t[last] - sample.t, np.inf)
-    return (
-        np.nan_to_num(sample.at_points((gap.T / span).T), posinf=0, neginf=0) / model.state_spread
-    )
+    rates = np.nan_to_num(sample.at_points((gap.T / span).T), posinf=0, neginf=0)
+    return rates / model.state_spread
 
 
 def _distinct(values: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ import time
 import warnings
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -72,8 +71,10 @@ def fit(
             given |= {"seed": int(seed), "scope_search": is_searched(residual)}
             keeper = stack.enter_context(keeping(folder, given, resume=resume, overwrite=overwrite))
             if keeper.finished:
-                own: dict[str, Any] = {"residual": residual, "encoder": encoder}
-                return warned(load(folder, physics, solver=settings.solver, **own))
+                found = load(
+                    folder, physics, residual=residual, encoder=encoder, solver=settings.solver
+                )
+                return warned(found)
         bar = stack.enter_context(display(progress))
         if is_searched(residual):
             bar.doing("Searching for the residual's scope")
