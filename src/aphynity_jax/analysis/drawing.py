@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from aphynity_jax.errors import AphynityError
+from aphynity_jax.runs.files import writing
 
 # Told apart with any colour vision.
-DATA, HYBRID, ALONE = "#444444", "#0072B2", "#E69F00"
+DATA, HYBRID, ALONE, NETWORK = "#444444", "#0072B2", "#E69F00", "#009E73"
 
 _BINS = 2000
 _LONGEST_LABEL = 28
@@ -67,15 +68,10 @@ def save(figure: Figure, path: str | Path, dpi: int = 110) -> None:
     path, formats = Path(path), figure.canvas.get_supported_filetypes()
     if path.suffix[1:].lower() not in formats:
         raise AphynityError(f"Cannot draw into {path}. End its name in .png, .svg or .pdf.")
-    try:
+    with writing(path), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
         path.parent.mkdir(parents=True, exist_ok=True)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            figure.savefig(path, dpi=dpi)
-    except OSError as error:
-        raise AphynityError(
-            f"Cannot write the plot {path}: {error.strerror or error}. Choose another folder."
-        ) from error
+        figure.savefig(path, dpi=dpi)
 
 
 def _shortened(text: str) -> str:

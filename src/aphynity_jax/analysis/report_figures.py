@@ -9,6 +9,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
+from aphynity_jax.analysis.drawing import ALONE, DATA, HYBRID, NETWORK, panels
 from aphynity_jax.analysis.explanation import Explanation
 from aphynity_jax.analysis.held_out import longest_piece
 from aphynity_jax.analysis.terms import evaluate
@@ -16,16 +17,15 @@ from aphynity_jax.errors import AphynityWarning
 
 _STYLE: Any = {
     "font.size": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
     # Users' names stay text: not mathematics, and not outlines of glyphs that a font may lack.
     "text.parse_math": False,
     "svg.fonttype": "none",
     "svg.hashsalt": "report",
 }
-_DATA, _BEST, _NETWORK, _ALONE = "#222222", "#0072b2", "#009e73", "#d55e00"
-_NETWORK_MARKS = {"label": "network", "ls": "", "marker": "o", "ms": 4, "color": "#e69f00"}
-_FORMULA_MARKS = {"label": "formula", "ls": "", "marker": ".", "ms": 3, "color": _BEST}
+_NETWORK_MARKS = {"label": "network", "ls": "", "marker": "o", "ms": 4, "color": NETWORK}
+_FORMULA_MARKS = {"label": "formula", "ls": "", "marker": ".", "ms": 3, "color": HYBRID}
+# Of a row of panels, in inches.
+_WIDTH = 8.4
 _MOST_PANELS = 6
 _MOST_MARKS = 400
 _LABELS = {"formula": "physics + formula", "nothing missing": "physics, refitted"}
@@ -44,9 +44,9 @@ def forecast_figure(explanation: Explanation) -> tuple[bytes, list[str]]:
     lines = {}
     with warnings.catch_warnings(action="ignore", category=AphynityWarning):
         if result._alone is not None or explanation.verdict == "formula":
-            lines["physics alone", _ALONE] = result.physics_alone.predict(piece, warmup)[0]
+            lines["physics alone", ALONE] = result.physics_alone.predict(piece, warmup)[0]
         if explanation.verdict in _LABELS and result._fitted.uses_network:
-            lines["physics + network", _NETWORK] = result.predict(piece, warmup)[0]
+            lines["physics + network", NETWORK] = result.predict(piece, warmup)[0]
     with warnings.catch_warnings(record=True, action="always", category=AphynityWarning) as caught:
         (band,) = explanation.predict(piece, warmup)
     label = _LABELS.get(
@@ -57,18 +57,17 @@ def forecast_figure(explanation: Explanation) -> tuple[bytes, list[str]]:
     point = tuple(int(i) for i in np.unravel_index(np.argmax(change), fitted.grid_shape))
     names, marks = physics.observed[:_MOST_PANELS], slice(None, None, -(-len(run) // _MOST_MARKS))
     with matplotlib.rc_context(_STYLE):
-        figure = Figure((9, 0.6 + 2 * len(names)), layout="constrained")
-        rows = figure.subplots(len(names), 2, sharex=True, squeeze=False, width_ratios=(3, 2))
+        figure, rows = panels(len(names), 2, (_WIDTH / 2, 2), sharex=True, width_ratios=(3, 2))
         for i, (name, (axes, gaps)) in enumerate(zip(names, rows, strict=True)):
             at: Any = (slice(None), *point, i)
             data, centre = run.x[at], band.observed[at]
-            axes.plot(run.t[marks], data[marks], ".", color=_DATA, ms=3, label="data", zorder=4)
-            gaps.plot(run.t[marks], (data - centre)[marks], ".", color=_DATA, ms=3)
-            axes.plot(run.t, centre, color=_BEST, label=label, zorder=3)
+            axes.plot(run.t[marks], data[marks], ".", color=DATA, ms=3, label="data", zorder=4)
+            gaps.plot(run.t[marks], (data - centre)[marks], ".", color=DATA, ms=3)
+            axes.plot(run.t, centre, color=HYBRID, label=label, zorder=3)
             if band.low is not None and band.high is not None:
                 ends, shade = np.array([band.low[at], band.high[at]]), {"alpha": 0.25, "lw": 0}
-                axes.fill_between(run.t, *ends, color=_BEST, label="95 % band", **shade)
-                gaps.fill_between(run.t, *(ends - centre), color=_BEST, **shade)
+                axes.fill_between(run.t, *ends, color=HYBRID, label="95 % band", **shade)
+                gaps.fill_between(run.t, *(ends - centre), color=HYBRID, **shade)
             low, high = axes.get_ylim()
             for (text, colour), forecast in lines.items():
                 axes.plot(run.t, forecast.observed[at], "--", color=colour, lw=1, label=text)
@@ -98,11 +97,8 @@ def residual_figure(explanation: Explanation) -> bytes | None:
     if not shown:
         return None
     with matplotlib.rc_context(_STYLE):
-        figure, count = (
-            Figure((9, 0.6 + 2 * len(shown)), layout="constrained"),
-            min(len(sample.names), 3),
-        )
-        rows = figure.subplots(len(shown), count, sharey="row", squeeze=False)
+        count = min(len(sample.names), 3)
+        figure, rows = panels(len(shown), count, (_WIDTH / count, 2), sharey="row")
         for i, row in zip(shown, rows, strict=True):
             shape = added[:, i] if added[:, i].any() else learned[:, i]
             closest = np.argsort([_scatter_about(value, shape) for value in sample.values.T])
