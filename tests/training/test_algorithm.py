@@ -30,6 +30,12 @@ def start():
     return trainer, ap.init(trainer, jax.random.key(0)), batch
 
 
+def test_a_scope_that_is_still_to_be_found_is_refused():
+    data = ap.read_data({"t": TIMES, "x": STATES}, PHYSICS)
+    with pytest.raises(ap.AphynityError, match="Only `fit` searches"):
+        ap.prepare(PHYSICS, data, ap.Residual.auto(), validation=data)
+
+
 def test_losses_have_their_closed_forms(start):
     trainer, state, batch = start
     x = STATES[..., 0]

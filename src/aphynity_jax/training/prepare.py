@@ -9,7 +9,7 @@ from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.models.encoder import Encoder
 from aphynity_jax.models.physics import Physics
-from aphynity_jax.models.residual import Residual
+from aphynity_jax.models.residual import Residual, is_searched
 from aphynity_jax.training.algorithm import Trainer
 from aphynity_jax.training.batches import Batches
 from aphynity_jax.training.course import chart, lay_out
@@ -37,6 +37,11 @@ def prepare(
     """
     settings = Settings() if settings is None else settings
     model, rows = lay_out(physics, data, residual, validation, encoder, settings)
+    if is_searched(residual):
+        raise AphynityError(
+            "Only `fit` searches for a scope. Find it there, then name it in place of "
+            "Residual.auto()."
+        )
     if model.dtype == np.float64 and not jax.enable_x64.value:
         raise AphynityError("This model needs float64. Work inside `with jax.enable_x64():`.")
     course = chart(model, rows, settings)
