@@ -1,3 +1,4 @@
+import shutil
 from functools import partial
 
 import jax
@@ -8,9 +9,19 @@ from jax import lax
 from jax.test_util import check_grads
 
 from aphynity_jax.errors import AphynityError
+from aphynity_jax.numerics import convolution, native, shifted_products
 from aphynity_jax.numerics.convolution import convolve
 
 MODES = {"zeros": "constant", "periodic": "wrap", "neumann": "edge", "dirichlet": "edge"}
+
+
+@pytest.fixture(params=["direct", "shifted products"])
+def path(request, monkeypatch):
+    if request.param != "direct":
+        monkeypatch.setattr(native, "register", lambda name, source: False)
+    elif not shutil.which("c++"):
+        pytest.skip("There is no C++ compiler.")
+    return request.param
 
 
 def twin(x, kernel, grid, boundary):
@@ -31,7 +42,7 @@ def normal(*shapes):
     return [rng.normal(size=shape) for shape in shapes]
 
 
-def assert_same_derivatives(ours, theirs, x, kernel):
+def assert_same_derivatives(ours, theirs, x, kernel, tolerance=1e-10):
     def everything(function, x, kernel):
         y, pull_back = jax.vjp(function, x, kernel)
         tangent = jax.jvp(function, (x, kernel), (jnp.cos(x), jnp.cos(kernel)))[1]
@@ -39,10 +50,11 @@ def assert_same_derivatives(ours, theirs, x, kernel):
 
     both = jax.jit(lambda *operands: [everything(f, *operands) for f in (ours, theirs)])
     for actual, expected in zip(*both(x, kernel), strict=True):
-        np.testing.assert_allclose(actual, expected, atol=1e-10)
+        np.testing.assert_allclose(actual, expected, atol=tolerance)
 
 
-# The channel counts reach every way of dividing the axes between stacking and adding up.
+# The channel counts reach every way of dividing the axes between stacking and adding up, and every
+# size of block. The long rows are several vectors and several tiles.
 @pytest.mark.parametrize(
     ("grid", "boundary", "inputs", "outputs"),
     [
@@ -56,9 +68,10 @@ def assert_same_derivatives(ours, theirs, x, kernel):
         ((1, 3), ("periodic", "periodic"), 1, 4),
         ((3, 4, 5), ("dirichlet", "zeros", "periodic"), 2, 3),
         ((5, 3, 4), ("periodic", "neumann", "neumann"), 10, 1),
+        ((37, 21), ("dirichlet", "periodic"), 3, 15),
     ],
 )
-def test_values_and_derivatives_match_the_stock_convolution(grid, boundary, inputs, outputs):
+def test_values_and_derivatives_match_the_stock_convolution(path, grid, boundary, inputs, outputs):
     x, kernel = normal((2, inputs, np.prod(grid)), (*(3,) * len(boundary), inputs, outputs))
     ours, theirs = (
         jax.vmap(partial(function, grid=grid, boundary=boundary), (0, None))
@@ -72,7 +85,7 @@ TWIN = partial(twin, **CONVOLVE.keywords)
 
 
 @pytest.mark.parametrize("axes", [(None, 0), (1, 0), (2, None)])
-def test_vmap_over_fields_or_kernels_or_both(axes):
+def test_vmap_over_fields_or_kernels_or_both(path, axes):
     x, kernel = normal((2, 12), (3, 3, 2, 3))
     x, kernel = (
         each if axis is None else np.stack([each, each**2], axis)
@@ -82,7 +95,7 @@ def test_vmap_over_fields_or_kernels_or_both(axes):
 
 
 @pytest.mark.parametrize("axes", [(0, 0), (0, None)], ids=["sweep", "shared weights"])
-def test_each_member_of_a_vmap_gets_its_own_gradient(axes):
+def test_each_member_of_a_vmap_gets_its_own_gradient(path, axes):
     x, kernel = normal((2, 3, 2, 12), (2, 3, 3, 2, 3) if axes[1] == 0 else (3, 3, 2, 3))
 
     def gradients(function):
@@ -95,14 +108,47 @@ def test_each_member_of_a_vmap_gets_its_own_gradient(axes):
         np.testing.assert_allclose(actual, expected, atol=1e-9)
 
 
-def test_a_large_batch_goes_in_chunks_to_the_same_result():
-    x, kernel = normal((12, 1, 4096), (3, 1, 2))
+def test_a_large_batch_goes_in_parts_to_the_same_result(path):
+    x, kernel = normal((12, 16, 4096), (3, 16, 16))
     ours, theirs = (
         jax.vmap(partial(function, grid=(4096,), boundary=("periodic",)), (0, None))
         for function in (convolve, twin)
     )
-    assert "while" in jax.jit(ours).lower(x, kernel).as_text()
+    program = jax.jit(ours).lower(x, kernel).as_text()
+    assert ("aphynity_convolution" if path == "direct" else "while") in program
+    assert_same_derivatives(ours, theirs, x, kernel, tolerance=1e-9)
+
+
+def test_single_precision_agrees_with_double(path):
+    x, kernel = (each.astype(np.float32) for each in normal((9, 19 * 35), (3, 3, 9, 11)))
+    shape = {"grid": (19, 35), "boundary": ("neumann", "periodic")}
+    assert convolve(x, kernel, **shape).dtype == np.float32
+
+    def in_double(x, kernel):
+        return twin(x.astype(float), kernel.astype(float), **shape)
+
+    assert_same_derivatives(partial(convolve, **shape), in_double, x, kernel, tolerance=2e-3)
+
+
+def test_a_vmap_over_fields_around_one_over_kernels(path):
+    x, kernel = normal((4, 2, 12), (5, 3, 3, 2, 3))
+    ours, theirs = (jax.vmap(jax.vmap(f, (None, 0)), (0, None)) for f in (CONVOLVE, TWIN))
     assert_same_derivatives(ours, theirs, x, kernel)
+
+
+def test_it_works_with_jit_disabled():
+    x, kernel = normal((2, 12), (3, 3, 2, 3))
+    with jax.disable_jit():
+        np.testing.assert_allclose(CONVOLVE(x, kernel), TWIN(x, kernel), atol=1e-10)
+
+
+def test_an_export_calls_no_compiled_code():
+    x, kernel = normal((2, 12), (3, 3, 2, 3))
+    function = jax.jit(CONVOLVE)
+    function(x, kernel)
+    exported = jax.export.export(function, platforms=("cpu", "cuda"))(x, kernel)
+    assert "aphynity_convolution" not in exported.mlir_module()
+    np.testing.assert_allclose(exported.call(x, kernel), TWIN(x, kernel), atol=1e-10)
 
 
 def test_second_derivatives_match_finite_differences():
@@ -112,16 +158,16 @@ def test_second_derivatives_match_finite_differences():
 
 @pytest.mark.parametrize("taps", [(), (3, 3)])
 def test_the_path_for_accelerators_gives_the_same_result(monkeypatch, taps):
-    taken = []
+    taken = set()
 
-    def not_a_cpu(*operands, cpu, default):
-        taken.append(default)
-        return default(*operands)
+    def stock(a, b, *, result, stencil):
+        taken.add(result)
+        return convolution._stock(a, b, result=result, stencil=stencil)
 
-    monkeypatch.setattr(lax, "platform_dependent", not_a_cpu)
-    # No other test has these shapes, so no trace of the CPU's path is reused.
+    monkeypatch.setattr(native, "register", lambda name, source: False)
+    monkeypatch.setattr(shifted_products, "compute", stock)
     assert_same_derivatives(CONVOLVE, TWIN, *normal((7, 12), (*taps, 7, 2)))
-    assert {default.keywords["result"] for default in taken} == {"input", "kernel", "output"}
+    assert taken == {"input", "kernel", "output"}
 
 
 @pytest.mark.parametrize(

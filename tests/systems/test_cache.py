@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from aphynity_jax.errors import AphynityWarning
-from aphynity_jax.systems.cache import cache_folder, cached
+from aphynity_jax.locations import cache_folder
+from aphynity_jax.systems.cache import cached
 
 pytestmark = pytest.mark.filterwarnings("error")
 

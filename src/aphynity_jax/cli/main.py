@@ -11,6 +11,7 @@ from importlib.metadata import version
 from typing import Any, NoReturn
 
 from aphynity_jax.errors import AphynityError, AphynityWarning
+from aphynity_jax.locations import cache_folder
 
 # Each is a module here with `configure(parser)` and `run(args)`, that imports JAX only in `run`.
 _COMMANDS = (
@@ -75,8 +76,6 @@ def guard(command: Callable[[], object]) -> int:
 def use_compilation_cache() -> None:
     """Keep compiled programs between commands. Whatever JAX's own variables say comes first."""
     import jax
-
-    from aphynity_jax.systems.cache import cache_folder
 
     if jax.config.values["jax_compilation_cache_dir"] is None:
         try:

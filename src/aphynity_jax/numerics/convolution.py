@@ -2,36 +2,34 @@
 
 A convolution is linear in its input and in its kernel, so it and its two gradients are closed
 under differentiation. They are one JAX primitive here, rather than a `custom_vjp`, so that forward
-mode works and so that a `vmap` over samples becomes one large product.
+mode works and so that a `vmap` over samples becomes one call.
+
+The primitive's fields are (*members, sample, channel, point), and its kernel is (*members, *taps,
+input, output). Members are what a `vmap` over kernels adds, as in a sweep.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Float
 
 from aphynity_jax.errors import AphynityError, unknown_name
-from aphynity_jax.numerics import shifted_products
+from aphynity_jax.numerics import native, shifted_products
 from aphynity_jax.numerics.padding import PADDINGS, pad_axis, per_axis
 from aphynity_jax.numerics.shifted_products import Stencil
 
 # The primitive computes any one of these from the other two, which it takes in this order.
 _ROLES = ("input", "kernel", "output")
-_SHIFTED_PRODUCTS: dict[str, Callable[..., Array]] = {
-    "input": shifted_products.input_gradient,
-    "kernel": shifted_products.kernel_gradient,
-    "output": shifted_products.output,
-}
-# A larger batch goes a few samples at a time, so that its shifted copies stay in the cache.
-_MOST_POINTS_AT_ONCE = 2**15
-_SAMPLES_AT_ONCE = 4
+_HANDLER, _SOURCE = "aphynity_convolution", Path(__file__).with_name("direct_convolution.cc")
 
 
 def convolve(
@@ -65,13 +63,17 @@ def _operands(result: str) -> list[str]:
     return [role for role in _ROLES if role != result]
 
 
+def _members(a: Any, b: Any, result: str) -> tuple[int, ...]:
+    return (b if result == "input" else a).shape[:-3]
+
+
 def _shape(a: Any, b: Any, *, result: str, stencil: Stencil) -> Any:
     if result == "kernel":
-        shape = (*(3,) * len(stencil.sizes), a.shape[1], b.shape[1])
+        shape = (*a.shape[:-3], *(3,) * len(stencil.sizes), a.shape[-2], b.shape[-2])
     elif result == "output":
-        shape = (a.shape[0], b.shape[-1], a.shape[2])
+        shape = (*a.shape[:-2], b.shape[-1], a.shape[-1])
     else:
-        shape = (b.shape[0], a.shape[-2], b.shape[2])
+        shape = (*b.shape[:-2], a.shape[-2], b.shape[-1])
     return jax.core.ShapedArray(shape, a.dtype)
 
 
@@ -97,37 +99,52 @@ def _stock(a: Array, b: Array, *, result: str, stencil: Stencil) -> Array:
     return jax.linear_transpose(linear, _shape(a, b, result=result, stencil=stencil))(b)[0]
 
 
-def _on_cpu(a: Array, b: Array, *, result: str, stencil: Stencil) -> Array:
-    compute = partial(_SHIFTED_PRODUCTS[result], stencil=stencil)
-    samples, _, points = (b if result == "input" else a).shape
-    if not stencil.sizes or samples * points <= _MOST_POINTS_AT_ONCE:
-        return compute(a, b)
-    size = math.gcd(samples, _SAMPLES_AT_ONCE)
+def _direct(a: Array, b: Array, *, result: str, stencil: Stencil) -> Any:
+    return jax.ffi.ffi_call(_HANDLER, _shape(a, b, result=result, stencil=stencil))(
+        a,
+        b,
+        role=np.int64(_ROLES.index(result)),
+        sizes=np.array(stencil.sizes, np.int64),
+        boundaries=np.array([PADDINGS.index(name) for name in stencil.boundaries], np.int64),
+    )
 
-    def chunks(fields: Array) -> Array:
-        return fields.reshape(-1, size, *fields.shape[1:])
 
-    if result == "kernel":
-        return lax.map(lambda pair: compute(*pair), (chunks(a), chunks(b))).sum(0)
-    fields = chunks(b if result == "input" else a)
+def _lower_each_member(
+    compute: Callable[..., Array], context: Any, *operands: Any, **params: Any
+) -> Any:
+    mapped = partial(compute, **params)
+    for _ in _members(*context.avals_in, params["result"]):
+        mapped = jax.vmap(mapped)
+    return mlir.lower_fun(mapped, multiple_results=False)(context, *operands)
 
-    def write(index: Array, done: Array) -> Array:
-        chunk = compute(a, fields[index]) if result == "input" else compute(fields[index], b)
-        return lax.dynamic_update_index_in_dim(done, chunk, index, 0)
 
-    # Not `lax.map`, whose blank result depends on nothing: XLA would allocate each at the start.
-    blank = jnp.full(_shape(a, b, result=result, stencil=stencil).shape, fields[0, 0, 0, 0])
-    return lax.collapse(lax.fori_loop(0, len(fields), write, chunks(blank)), 0, 2)
+def _lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
+    if params["stencil"].sizes and _can_call_out(context) and native.register(_HANDLER, _SOURCE):
+        return mlir.lower_fun(_direct, multiple_results=False)(context, *operands, **params)
+    return _lower_each_member(shifted_products.compute, context, *operands, **params)
+
+
+def _can_call_out(context: Any) -> bool:
+    """An export must run without this package, and XLA cannot split a call among devices."""
+    module, arrays = context.module_context, (*context.avals_in, *context.avals_out)
+    if module.lowering_parameters.for_export:
+        return False
+    if not all(one.size and one.dtype in (np.float32, np.float64) for one in arrays):
+        return False
+    devices = module.axis_context
+    if hasattr(devices, "manual_axes"):
+        return devices.manual_axes == set(devices.mesh.axis_names)
+    return getattr(devices, "num_devices", 0) == 1
 
 
 @partial(jax.jit, static_argnames=("result", "stencil"))
-def _compute(a: Array, b: Array, *, result: str, stencil: Stencil) -> Array:
-    return lax.platform_dependent(
-        a,
-        b,
-        cpu=partial(_on_cpu, result=result, stencil=stencil),
-        default=partial(_stock, result=result, stencil=stencil),
-    )
+def _compiled(a: Array, b: Array, *, result: str, stencil: Stencil) -> Array:
+    return _convolution.bind(a, b, result=result, stencil=stencil)
+
+
+def _evaluate(a: Array, b: Array, **params: Any) -> Array:
+    with jax.disable_jit(False):
+        return _compiled(a, b, **params)
 
 
 def _transpose(cotangent: Any, a: Any, b: Any, *, result: str, stencil: Stencil) -> list[Any]:
@@ -146,22 +163,24 @@ def _transpose(cotangent: Any, a: Any, b: Any, *, result: str, stencil: Stencil)
 def _batch(
     operands: Sequence[Array], axes: Sequence[Any], *, result: str, stencil: Stencil
 ) -> tuple[Array, int]:
-    roles = _operands(result)
+    roles, bind = _operands(result), partial(_convolution.bind, result=result, stencil=stencil)
     if result == "kernel" or axes[roles.index("kernel")] is not None:
-        # Each member has a kernel of its own, as in a sweep.
-        compute = partial(_compute, result=result, stencil=stencil)
-        return jax.vmap(compute, tuple(axes))(*operands), 0
+        pairs = list(zip(operands, axes, strict=True))
+        size = next(one.shape[axis] for one, axis in pairs if axis is not None)
+        return bind(*(batching.bdim_at_front(one, axis, size) for one, axis in pairs)), 0
     at = 1 - roles.index("kernel")
-    fields, merged = jnp.moveaxis(operands[at], axes[at], 0), list(operands)
-    merged[at] = lax.collapse(fields, 0, 2)
-    y = _convolution.bind(*merged, result=result, stencil=stencil)
-    return y.reshape(*fields.shape[:2], *y.shape[1:]), 0
+    fields, merged = jnp.moveaxis(operands[at], axes[at], -4), list(operands)
+    axis = fields.ndim - 4
+    merged[at] = lax.collapse(fields, axis, axis + 2)
+    y = bind(*merged)
+    return y.reshape(*fields.shape[:-2], *y.shape[-2:]), axis
 
 
 _convolution = Primitive("three_wide_convolution")
-_convolution.def_impl(_compute)
+_convolution.def_impl(_evaluate)
 _convolution.def_abstract_eval(_shape)
-mlir.register_lowering(_convolution, mlir.lower_fun(_compute, multiple_results=False))
+mlir.register_lowering(_convolution, partial(_lower_each_member, _stock))
+mlir.register_lowering(_convolution, _lower_for_cpu, platform="cpu")
 ad.defjvp(
     _convolution,
     lambda tangent, a, b, **params: _convolution.bind(tangent, b, **params),

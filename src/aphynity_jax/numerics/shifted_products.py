@@ -1,4 +1,4 @@
-"""Convolution on a CPU, as shifts and one matrix product.
+"""Convolution on a CPU without compiled C++, as shifts and one matrix product.
 
 XLA's own CPU convolution is slow with few channels, and its gradient is very slow inside a loop.
 Here the neighbours along some axes are stacked as extra input channels, and those along the other
@@ -10,7 +10,8 @@ margin at both ends, and each shift uses some of it up.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,6 +21,9 @@ from jax import Array, lax
 from aphynity_jax.numerics.padding import MIRROR_SIGNS
 
 _OFFSETS = (-1, 0, 1)
+# A larger batch goes a few samples at a time, so that its shifted copies stay in the cache.
+_MOST_POINTS_AT_ONCE = 2**15
+_SAMPLES_AT_ONCE = 4
 
 
 class Stencil(NamedTuple):
@@ -42,20 +46,49 @@ class _Axis(NamedTuple):
         return self.stride * (max(self.size - 1, 1) if wraps else 1)
 
 
-def output(x: Array, kernel: Array, stencil: Stencil) -> Array:
+def compute(a: Array, b: Array, *, result: str, stencil: Stencil) -> Array:
+    """The "input", "kernel" or "output" from the other two, which come in that order."""
+    ways: dict[str, Callable[..., Array]] = {
+        "input": _input_gradient,
+        "kernel": _kernel_gradient,
+        "output": _output,
+    }
+    product = partial(ways[result], stencil=stencil)
+    samples, _, points = (b if result == "input" else a).shape
+    if not stencil.sizes or samples * points <= _MOST_POINTS_AT_ONCE:
+        return product(a, b)
+    size = math.gcd(samples, _SAMPLES_AT_ONCE)
+
+    def chunks(fields: Array) -> Array:
+        return fields.reshape(-1, size, *fields.shape[1:])
+
+    if result == "kernel":
+        return lax.map(lambda pair: product(*pair), (chunks(a), chunks(b))).sum(0)
+    fields, channels = (chunks(b), a.shape[-2]) if result == "input" else (chunks(a), b.shape[-1])
+
+    def write(index: Array, done: Array) -> Array:
+        chunk = product(a, fields[index]) if result == "input" else product(fields[index], b)
+        return lax.dynamic_update_index_in_dim(done, chunk, index, 0)
+
+    # Not `lax.map`, whose blank result depends on nothing: XLA would allocate each at the start.
+    blank = jnp.full((len(fields), size, channels, points), fields[0, 0, 0, 0])
+    return lax.collapse(lax.fori_loop(0, len(fields), write, blank), 0, 2)
+
+
+def _output(x: Array, kernel: Array, stencil: Stencil) -> Array:
     """The convolution itself."""
     summed, stacked = _split_axes(stencil, *kernel.shape[-2:])
     return _multiply(_as_matrix(kernel, summed), x, stacked, summed, transposed=False)
 
 
-def input_gradient(kernel: Array, cotangent: Array, stencil: Stencil) -> Array:
-    """The transpose of `output` in its input."""
+def _input_gradient(kernel: Array, cotangent: Array, stencil: Stencil) -> Array:
+    """The transpose of `_output` in its input."""
     summed, stacked = _split_axes(stencil, *kernel.shape[-2:])
     return _multiply(_as_matrix(kernel, summed).T, cotangent, summed, stacked, transposed=True)
 
 
-def kernel_gradient(x: Array, cotangent: Array, stencil: Stencil) -> Array:
-    """The transpose of `output` in its kernel."""
+def _kernel_gradient(x: Array, cotangent: Array, stencil: Stencil) -> Array:
+    """The transpose of `_output` in its kernel."""
     (_, inputs, points), outputs = x.shape, cotangent.shape[1]
     summed, stacked = _split_axes(stencil, inputs, outputs)
     left = _stack(_with_margin(cotangent, summed), summed, points, transposed=True)

@@ -12,17 +12,11 @@ import numpy as np
 from filelock import FileLock
 
 from aphynity_jax.errors import AphynityWarning
+from aphynity_jax.locations import cache_folder
 
 Chunks = Callable[[], Iterable[np.ndarray]]
 
 _DTYPE = np.dtype("<f4")
-
-
-def cache_folder() -> Path:
-    """$APHYNITY_CACHE, or else `aphynity` in the XDG cache folder."""
-    if chosen := os.environ.get("APHYNITY_CACHE"):
-        return Path(chosen).expanduser()
-    return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "aphynity"
 
 
 def cached(

@@ -1,0 +1,78 @@
+"""Compile a C++ handler for this machine's CPU, keep it in the cache folder, and tell XLA of it."""
+
+import ctypes
+import hashlib
+import os
+import shlex
+import shutil
+import subprocess
+import warnings
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import jax
+import jaxlib
+
+from aphynity_jax.errors import AphynityWarning
+from aphynity_jax.locations import cache_folder
+
+_FLAGS = ("-std=c++17", "-O3", "-march=native", "-ffp-contract=fast", "-fPIC", "-w")
+
+
+@cache
+def register(name: str, source: Path) -> bool:
+    """Whether XLA can now call the handler `name`. It cannot if $CXX is empty or not installed."""
+    compiler = shlex.split(os.environ.get("CXX", "c++"))
+    if not compiler or not shutil.which(compiler[0]):
+        return False
+    try:
+        library = _library([*compiler, *_FLAGS], source)
+    except (OSError, subprocess.CalledProcessError) as error:
+        said = (getattr(error, "stderr", None) or str(error)).strip().splitlines()
+        cause = next((line for line in said if "error" in line), said[0] if said else "")
+        warnings.warn(
+            f"{compiler[0]} could not build {source.name} ({cause}), so slower code takes its "
+            "place. Set CXX to another C++17 compiler, or to nothing to stop trying.",
+            AphynityWarning,
+            stacklevel=2,
+        )
+        return False
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
+    return True
+
+
+def _library(command: list[str], source: Path) -> ctypes.CDLL:
+    # The macros name the compiler and the CPU's instructions: a cluster's nodes share one cache.
+    macros = _run([*command, "-E", "-dM", "-x", "c++", os.devnull])
+    recipe = [*command, *sorted(macros.splitlines()), jaxlib.__version__, source.read_text("utf-8")]
+    stem = f"{source.stem}-{_digest(repr(recipe).encode())}"
+    with suppress(OSError, RuntimeError):
+        for kept in cache_folder().glob(f"{stem}-*.so"):
+            # Loading a damaged library would crash the process.
+            if kept.stem == f"{stem}-{_digest(kept.read_bytes())}":
+                return ctypes.CDLL(str(kept))
+    with TemporaryDirectory() as scratch:
+        built = Path(scratch, f"{stem}.so")
+        _run([*command, "-shared", "-I", jax.ffi.include_dir(), str(source), "-o", str(built)])
+        with suppress(OSError, RuntimeError):
+            return ctypes.CDLL(str(_keep(built)))
+        return ctypes.CDLL(str(built))
+
+
+def _keep(built: Path) -> Path:
+    kept = cache_folder() / f"{built.stem}-{_digest(built.read_bytes())}.so"
+    kept.parent.mkdir(parents=True, exist_ok=True)
+    # Renamed into place, since another process may be running the file that is there.
+    with TemporaryDirectory(dir=kept.parent) as beside:
+        return Path(shutil.copy(built, beside)).replace(kept)
+
+
+def _run(command: list[str]) -> str:
+    done = subprocess.run(command, capture_output=True, check=True, text=True, errors="replace")
+    return done.stdout
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]

@@ -1,0 +1,67 @@
+import shutil
+import subprocess
+
+import jax
+import pytest
+
+from aphynity_jax.errors import AphynityWarning
+from aphynity_jax.numerics import native
+
+pytestmark = pytest.mark.skipif(not shutil.which("c++"), reason="There is no C++ compiler.")
+register = native.register.__wrapped__
+
+
+@pytest.fixture
+def source(tmp_path, monkeypatch):
+    monkeypatch.setenv("APHYNITY_CACHE", str(tmp_path / "cache"))
+    monkeypatch.delenv("CXX", raising=False)
+    (tmp_path / "answer.cc").write_text('extern "C" int answer() { return 42; }')
+    return tmp_path / "answer.cc"
+
+
+@pytest.fixture
+def answers(monkeypatch):
+    """What each registered function returns."""
+    found = []
+    monkeypatch.setattr(jax.ffi, "pycapsule", lambda function: function)
+    monkeypatch.setattr(jax.ffi, "register_ffi_target", lambda _, f, platform: found.append(f()))
+    return found
+
+
+def test_a_library_is_built_once_and_again_when_its_source_changes(source, answers, monkeypatch):
+    commands, run = [], subprocess.run
+    monkeypatch.setattr(subprocess, "run", lambda c, **k: commands.append(c) or run(c, **k))
+    assert register("answer", source) and register("answer", source)
+    source.write_text(source.read_text().replace("42", "43"))
+    assert register("answer", source)
+    assert answers == [42, 42, 43]
+    assert sum("-shared" in command for command in commands) == 2
+
+
+def test_a_truncated_library_is_built_again(source, answers):
+    register("answer", source)
+    (kept,) = (source.parent / "cache").iterdir()
+    whole = kept.read_bytes()
+    kept.unlink()
+    kept.write_bytes(whole[:1000])
+    assert register("answer", source)
+    assert kept.read_bytes() == whole
+
+
+def test_an_unusable_cache_is_no_obstacle(source, answers):
+    (source.parent / "cache").write_text("a file")
+    assert register("answer", source)
+    assert answers == [42]
+
+
+@pytest.mark.parametrize("compiler", ["", "no-such-compiler"])
+def test_without_a_compiler_nothing_is_registered(source, answers, monkeypatch, compiler):
+    monkeypatch.setenv("CXX", compiler)
+    assert not register("answer", source)
+    assert answers == []
+
+
+def test_a_failed_build_says_why_and_what_to_do(source, answers):
+    source.write_text("#error too old")
+    with pytest.warns(AphynityWarning, match="too old.*Set CXX"):
+        assert not register("answer", source)
