@@ -15,13 +15,13 @@ def batch_norm(
     bias: Float[Array, " channel"],
 ) -> Float[Array, "channel point"]:
     """Normalise each channel over its points and over the `vmap` named `BATCH_AXIS`."""
-    # The field is centred on a constant, and `drift`, which is zero, carries the mean's derivative.
-    # The gradient then takes two sums and one pass over the field, like a hand-written one.
     mean = _mean(x)
+    # The variance has no slope in the mean, and saying so saves the gradient a pass over the field.
     centre = lax.stop_gradient(mean)
-    centred, drift = x - centre[:, None], mean - centre
-    gain = scale * lax.rsqrt(_mean(centred * centred) - drift**2 + EPSILON)
-    return centred * gain[:, None] + (bias - drift * gain)[:, None]
+    variance = _mean((x - centre[:, None]) ** 2) - (mean - centre) ** 2
+    gain = scale * lax.rsqrt(variance + EPSILON)
+    # In terms of `x`, or the backward pass would keep the centred field too.
+    return x * gain[:, None] + (bias - mean * gain)[:, None]
 
 
 def _mean(x: Array) -> Array:

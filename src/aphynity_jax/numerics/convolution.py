@@ -63,7 +63,7 @@ def _operands(result: str) -> list[str]:
     return [role for role in _ROLES if role != result]
 
 
-def _members(a: Any, b: Any, result: str) -> tuple[int, ...]:
+def _members(a: Any, b: Any, *, result: str) -> tuple[int, ...]:
     return (b if result == "input" else a).shape[:-3]
 
 
@@ -113,7 +113,7 @@ def _lower_each_member(
     compute: Callable[..., Array], context: Any, *operands: Any, **params: Any
 ) -> Any:
     mapped = partial(compute, **params)
-    for _ in _members(*context.avals_in, params["result"]):
+    for _ in _members(*context.avals_in, result=params["result"]):
         mapped = jax.vmap(mapped)
     return mlir.lower_fun(mapped, multiple_results=False)(context, *operands)
 
