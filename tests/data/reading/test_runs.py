@@ -42,6 +42,22 @@ def test_a_row_with_no_label_is_refused(read):
         read(LABELLED + ",7,1\n", "x", trajectory="run")
 
 
+@pytest.mark.parametrize("options", [{"trajectory": "rig"}, {}, {"dt": 1}])
+def test_a_row_of_totals_is_refused(read, options):
+    with pytest.raises(AphynityError, match="row 5, column 'rig': 'Total' marks a summary"):
+        read("rig,t,x\na,0,1\na,1,2\na,2,3\nTotal,3,6\n", "x", **options)
+
+
+def test_a_summary_that_is_no_row_of_data_is_let_be(read):
+    data = read("rig,t,x\na,0,1\na,1,2\nmean,0,3\nmean,1,4\nTotal,,\n", "x", trajectory="rig")
+    assert data.names == ("rig:a", "rig:mean")
+
+
+def test_a_run_of_one_row_among_longer_ones_is_doubted(read):
+    with pytest.warns(AphynityWarning, match="row 7, column 'run': the run 'A' has only this row"):
+        read(LABELLED + "A,7,1\n", "x", trajectory="run")
+
+
 def test_runs_side_by_side_end_where_their_values_do(read):
     data = read("t1,x1,t2,x2\n0,1,0,3\n1,2,2,4\n,,3,5\n", "x", time="t1,t2", columns={"x": "x1,x2"})
     assert summary(data) == {"rig:1": ([0, 1], [1, 2]), "rig:2": ([0, 2, 3], [3, 4, 5])}

@@ -1,12 +1,13 @@
 """From the chosen columns of a table to runs."""
 
+import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from aphynity_jax.data.reading import limits
-from aphynity_jax.data.reading.cells import as_text, is_missing, read_number, unquote
+from aphynity_jax.data.reading.cells import as_text, is_missing, read_number, shorten, unquote
 from aphynity_jax.data.reading.clock import check_increasing, column_times
 from aphynity_jax.data.reading.names import RUN_NAMES, plain
 from aphynity_jax.data.reading.numbers import column_numbers
@@ -16,6 +17,9 @@ from aphynity_jax.data.reading.table import Table
 from aphynity_jax.data.reading.warn import warn
 from aphynity_jax.data.trajectories import Trajectory
 from aphynity_jax.errors import AphynityError
+
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|avg):?", re.IGNORECASE)
+_ROWS_OF_A_FOOTER = 5
 
 
 def table_runs(
@@ -49,9 +53,12 @@ def table_runs(
             rows = rows[~(unused if side_by_side else unused & ~_has_value(u))]
     if not len(rows):
         raise AphynityError(f"{table.label}: the chosen columns are empty. Choose others.")
+    _refuse_summary(table, rows)
 
     hint = _runs_hint(table, selection)
-    for label, own in _group(table, selection.trajectory, rows).items():
+    groups = _group(table, selection.trajectory, rows)
+    _warn_of_lone_row(table, selection.trajectory, groups)
+    for label, own in groups.items():
         # A slice keeps a large array from being copied.
         index = slice(own[0], own[-1] + 1) if own[-1] - own[0] + 1 == len(own) else own
         if times is None or selection.time is None:
@@ -65,6 +72,28 @@ def table_runs(
         warn(
             f"{table.place(labels)} seems to label several runs, but all rows are read as one. "
             f"To keep them apart, give --trajectory {table.headers[labels]}."
+        )
+
+
+def _refuse_summary(table: Table, rows: np.ndarray) -> None:
+    """A row of totals passes for data if its label is in a column that is not read as numbers."""
+    for column, cells in enumerate(table.columns):
+        if cells.dtype.kind != "T" or cells.ndim > 1:
+            continue
+        for row in rows[1:][-_ROWS_OF_A_FOOTER:]:
+            if _SUMMARY.fullmatch(cells[row]) and np.count_nonzero(cells == cells[row]) == 1:
+                raise AphynityError(
+                    f"{table.place(column, row)}: {shorten(cells[row])} marks a summary of other "
+                    "rows. Delete the row, or reword the cell if the row is a measurement."
+                )
+
+
+def _warn_of_lone_row(table: Table, column: int | None, groups: dict[str, np.ndarray]) -> None:
+    lone = [label for label, own in groups.items() if len(own) == 1]
+    if column is not None and 0 < len(lone) < len(groups):
+        warn(
+            f"{table.place(column, groups[lone[0]][0])}: the run {shorten(lone[0])} has only this "
+            "row. Correct the label if it is mistyped, or delete the row if it is a subtotal."
         )
 
 
