@@ -170,3 +170,8 @@ def test_rows_far_down_are_read_and_numbered_like_the_first(read, separator):
     lines[19_000:19_002] = ["18997,1", "2,18998,1,2"]
     with pytest.raises(AphynityError, match="row 19001 has 2 cells"):
         read(text())
+
+
+def test_units_in_full_width_brackets(read):
+    (run,) = read("Time （s）,v【m/s】,x［m］\n0,1,2\n")
+    assert run.x.tolist() == [[2, 1]]

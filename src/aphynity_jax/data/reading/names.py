@@ -11,6 +11,8 @@ _UNIT = re.compile(
     r"(\^?-?[1-4²³])?"
 )
 _BRACKETED = re.compile(r"(.*?)\s*(?:\(([^()]*)\)|\[([^][]*)\]|\{([^{}]*)\})", re.DOTALL)
+# As Chinese and Japanese keyboards type them.
+_WIDE_BRACKETS = str.maketrans("（）［］【】", "()[][]")
 _TIME_WITH_UNIT = re.compile(r"(t|time)(in)?(s|sec|secs|seconds|ms|us|μs|ns|min|h|hours|days)")
 _TIME_IN_OTHER_WORDS = frozenset(
     {"times", "timestamp", "datetime", "elapsed", "elapsedtime", "seconds", "sec", "secs"}
@@ -23,7 +25,7 @@ RUN_NAMES = frozenset({"trajectory", "traj", "run", "trial", "experiment"})
 
 
 def is_unit(text: str) -> bool:
-    if text[:1] + text[-1:] in ("()", "[]"):
+    if (text[:1] + text[-1:]).translate(_WIDE_BRACKETS) in ("()", "[]"):
         return True
     parts = [part.strip() for part in re.split(r"[/*·]", text.removeprefix("1/"))]
     return all(_UNIT.fullmatch(part) for part in parts)
@@ -33,7 +35,7 @@ def split_unit(header: str) -> tuple[str, str]:
     """The name and the unit in a header such as `angle (rad)`, `angle [rad]` or `angle / rad`."""
     if len(header) > _LONGEST_NAME:
         return header, ""
-    if (match := _BRACKETED.fullmatch(header)) and match[1]:
+    if (match := _BRACKETED.fullmatch(header.translate(_WIDE_BRACKETS))) and match[1]:
         return match[1], (match[2] or match[3] or match[4] or "").strip()
     for link in ("/", ",", " in "):
         name, _, unit = header.partition(link)
