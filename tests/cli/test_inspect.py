@@ -74,3 +74,9 @@ def test_any_header_can_be_shown_on_any_terminal(show, monkeypatch):
 def test_bad_flags_are_refused(show, flags, message):
     with pytest.raises(AphynityError, match=message):
         show(TEXT, *flags)
+
+
+@pytest.mark.parametrize("text", ["note,t (s),x\na,0,1\n", "t (s),note,x\n0,a,1\n"])
+def test_the_table_of_columns_keeps_one_order(show, text):
+    heading = show(text).partition("columns:\n")[2].splitlines()[0]
+    assert heading.split()[:5] == ["number", "name", "unit", "role", "kind"]

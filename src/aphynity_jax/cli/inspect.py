@@ -44,7 +44,8 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
 
 
 def _table(entries: list[dict[str, Any]]) -> Iterator[str]:
-    keys = list(dict.fromkeys(k for entry in entries for k in entry if entry[k] not in (None, "")))
+    every_key = dict.fromkeys(key for entry in entries for key in entry)
+    keys = [key for key in every_key if any(entry.get(key) not in (None, "") for entry in entries)]
     rows = [[key.replace("_", " ") for key in keys]]
     rows += [[_show(entry.get(key)) for key in keys] for entry in entries]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
