@@ -145,6 +145,12 @@ def test_a_faulty_model_file_is_cited(aphynity, old, new, message):
     assert not Path("run").exists()
 
 
+def test_data_in_the_models_place_are_not_run_as_python(aphynity):
+    Path("model.py").write_text(DECAY)
+    Path("data.csv").write_text("t,level\n0,1\n")
+    assert "data.csv is a data file" in aphynity("fit data.csv model.py --out run", 2)
+
+
 def test_the_example_is_what_its_fitted_model_forecasts(aphynity):
     aphynity("example demo")
     shutil.copytree(Path(__file__).parents[1] / "runs" / "format_1", "run")

@@ -14,6 +14,8 @@ from aphynity_jax.runs.model_source import place_in, run_model_file
 from aphynity_jax.runs.result import Result
 from aphynity_jax.training.settings import Settings
 
+_DATA_SUFFIXES = (".csv", ".tsv", ".dat", ".gz", ".xlsx", ".xls", ".npz", ".npy", ".mat", ".nc")
+
 
 @dataclass(frozen=True)
 class ModelFile:
@@ -27,6 +29,11 @@ class ModelFile:
 
 
 def read_model_file(path: str | Path) -> ModelFile:
+    if Path(path).suffix.lower() in _DATA_SUFFIXES:
+        raise AphynityError(
+            f"{path} is a data file, but stands where MODEL.py belongs. Check the order of the "
+            "arguments; `aphynity example DIR` writes a model file to start from."
+        )
     names, sources = run_model_file(Path(path))
     names = {"residual": Residual(), "encoder": None, "settings": None} | names
     for kind in (Physics, Residual, Encoder, Settings):
