@@ -49,9 +49,5 @@ def varying_params(trial: Trial) -> tuple[str, ...]:
 
 
 def given_params(trial: Trial) -> tuple[str, ...]:
-    """The per-run parameters that a model is told, as inputs.
-
-    The true physics knows them by definition, and the paper hands them to its Neural ODE on a grid.
-    """
-    told = trial.physics == "true" or (trial.physics == "none" and trial.system != PENDULUM)
-    return varying_params(trial) if told else ()
+    """The per-run parameters that a model takes as inputs."""
+    return varying_params(trial) if trial.is_told else ()

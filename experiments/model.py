@@ -43,7 +43,7 @@ def build(trial: Trial, preset_name: str = "tuned") -> Model:
             physics, None, None, ap.Settings(substeps=4 if trial.system == PENDULUM else 1)
         )
     encoder = None
-    if trial.varying and trial.encoder and not given_params(trial):
+    if trial.encodes:
         swings = trial.system == PENDULUM
         context = _CONTEXT if swings and trial.residual else 0
         frames = trial.warmup if swings else trial.warmup - 1

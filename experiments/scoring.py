@@ -21,10 +21,16 @@ _CHUNK_VALUES = 2**22
 def score(trial: Trial, result: ap.Result, splits: Splits) -> dict[str, Any]:
     """The test error, the errors of the parameters, and those of the projection."""
     mse, found = forecast_error(trial, result, splits.test)
-    return logarithms(mse) | {
-        "param_error_percent": percent_errors(found, splits.true_params_of(splits.test)),
+    truth = splits.true_params_of(splits.test)
+    scores = logarithms(mse) | {
+        "param_error_percent": percent_errors(found, truth),
         "projection_error_percent": projection_errors(trial, splits),
     }
+    if trial.encodes:
+        mse, found = forecast_error(trial, result, splits.test, refine=False)
+        alone = logarithms(mse) | {"param_error_percent": percent_errors(found, truth)}
+        scores |= {f"encoder_{name}": value for name, value in alone.items()}
+    return scores
 
 
 def true_model_score(trial: Trial, splits: Splits) -> dict[str, float]:
@@ -47,7 +53,7 @@ def logarithms(mse: float) -> dict[str, float]:
 
 
 def forecast_error(
-    trial: Trial, result: ap.Result, test: ap.Trajectories
+    trial: Trial, result: ap.Result, test: ap.Trajectories, refine: bool = True
 ) -> tuple[float, dict[str, Any]]:
     """The mean squared error of every forecast row, and the parameters that made the forecasts.
 
@@ -64,7 +70,9 @@ def forecast_error(
         warnings.simplefilter("ignore", ap.AphynityWarning)
         for chunk in _chunks(test, given + horizon):
             opening = chunk.rows(0, given + horizon)
-            for run, first in zip(chunk, result.predict(opening, given), strict=True):
+            for run, first in zip(
+                chunk, result.predict(opening, given, refine=refine), strict=True
+            ):
                 found.append(first.params)
                 errors.append(mean_square(first.observed[given:], run.x[given : given + horizon]))
                 params = {name: first.params[name] for name in own}

@@ -62,10 +62,18 @@ class Trial:
         return self.physics == "true" and self.residual is None
 
     @property
+    def is_told(self) -> bool:
+        """Whether it is given each run's parameters, as the paper's Neural ODE on a grid is."""
+        return self.physics == "true" or (self.physics == "none" and self.system != PENDULUM)
+
+    @property
+    def encodes(self) -> bool:
+        return self.varying and self.encoder and not (self.is_told or self.baseline)
+
+    @property
     def has_network(self) -> bool:
         """Without one, the seed decides nothing."""
-        encodes = self.varying and self.encoder and self.physics != "true"
-        return bool(self.residual or self.baseline or self.physics == "hamiltonian" or encodes)
+        return bool(self.residual or self.baseline or self.physics == "hamiltonian" or self.encodes)
 
     @property
     def horizon(self) -> int:

@@ -5,15 +5,15 @@ from experiments.trial import PENDULUM, Trial
 
 # Gradient steps for each tier of a residual, or a baseline's optimiser steps with its tuning.
 STEPS = {
-    "reaction-diffusion": 1500,
+    "reaction-diffusion": 3000,
     "wave": 700,
     "pendulum": 600,
     "reaction-diffusion-varying": 1000,
     "wave-varying": 500,
     "pendulum-varying": 2500,
-    "predrnn": 1500,
+    "predrnn": 6000,
     "dgm": 6000,
-    "nbeats": 12_000,
+    "nbeats": 48_000,
 }
 
 # The paper's one solver step between frames, as for the true models. The pendulum's are chosen.

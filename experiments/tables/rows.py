@@ -77,6 +77,7 @@ def _main() -> Iterator[Trial]:
         yield Trial(system, residual="tiered")
         if system == WAVE:
             yield Trial(system, residual="tiered", stencil=4)
+            yield Trial(system, "complete", stencil=4)
         else:
             yield Trial(system, residual=RESIDUALS[system][1])
 

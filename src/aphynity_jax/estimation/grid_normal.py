@@ -90,7 +90,7 @@ def _columns(
         if not estimated:
             return jnp.where(sound, columns.T, 0), None
 
-        # The transpose of the gradient stands in for forward mode, which fast convolutions lack.
+        # The transpose of the gradient stands in for forward mode, and reuses its linearisation.
         _, push = jax.vjp(lambda cotangent: pull_back(cotangent)[0], jnp.zeros_like(error))
 
         def absorb(column: jax.Array) -> tuple[jax.Array, jax.Array]:

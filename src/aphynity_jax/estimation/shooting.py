@@ -65,7 +65,7 @@ class Shooting:
         table, windows = track.table, tile(track.table, steps)
         if table.data.grid_shape and not track.estimated:
             count = max(_GRID_VALUES // (table.row_size * int(windows.steps.max())), 8)
-            if model.local_size and model.encoder is None:
+            if model.local_size:
                 windows = windows.spread_by(table.run[windows.first], count)
             else:
                 windows = windows.spread(count)

@@ -25,7 +25,7 @@ class Unknowns:
         self.keys = tuple(sorted(key for key in free if key != "runs" and size_of(weights[key])))
         self.shared = sum(size_of(weights[key]) for key in self.keys)
         varying = per_run_slots(model.physics)
-        self.runs, self.local = len(weights["runs"]), len(varying) if "runs" in free else 0
+        self.runs, self.local = len(weights["runs"]), model.local_size if "runs" in free else 0
         vector = self.vector(weights)
         self.lower, self.upper = np.full(len(vector), -np.inf), np.full(len(vector), np.inf)
         self.physical = np.arange(len(vector)) >= self.shared
@@ -37,8 +37,9 @@ class Unknowns:
                 # The offsets carry these; a free common value would repeat them.
                 self.lower[where[varying]] = self.upper[where[varying]] = z[varying]
         if self.local:
-            self.lower[self.shared :] = np.tile((lower - z)[varying], self.runs)
-            self.upper[self.shared :] = np.tile((upper - z)[varying], self.runs)
+            context = np.full(self.local - len(varying), np.inf)
+            self.lower[self.shared :] = np.tile(np.r_[(lower - z)[varying], -context], self.runs)
+            self.upper[self.shared :] = np.tile(np.r_[(upper - z)[varying], context], self.runs)
 
     def __len__(self) -> int:
         return self.shared + self.runs * self.local

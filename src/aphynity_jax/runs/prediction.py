@@ -39,14 +39,14 @@ class Forecast:
     params: dict[str, float | np.ndarray]
 
 
-def predict(fitted: Fitted, data: Trajectories, warmup: int) -> list[Forecast]:
+def predict(fitted: Fitted, data: Trajectories, warmup: int, refine: bool = True) -> list[Forecast]:
     fitted.model.physics.check(data, fitted.grid_shape)
     _check_warmup(fitted, data, warmup)
     table = tabulate(data, fitted.linear, fitted.longest_step)
     first, last = table.stretches
     ends = np.flatnonzero(table.source == warmup - 1)
     warm = np.flatnonzero(np.arange(len(table)) <= ends[table.run])
-    weights, track = warm_up(fitted, table.select(warm), warmup)
+    weights, track = warm_up(fitted, table.select(warm), warmup, refine)
 
     states = np.empty((len(table), *fitted.grid_shape, len(track.names)), fitted.model.dtype)
     states[warm] = track.at(np.arange(len(warm)))
@@ -72,10 +72,12 @@ def roll_out(fitted: Fitted, table: Table, start: np.ndarray) -> np.ndarray:
     return states[table.source >= 0]
 
 
-def warm_up(fitted: Fitted, table: Table, warmup: int) -> tuple[Weights, Track]:
+def warm_up(
+    fitted: Fitted, table: Table, warmup: int, refine: bool = True
+) -> tuple[Weights, Track]:
     """Each run's `local` in `weights["runs"]`, and the states over the warm-up rows."""
     model, physics = fitted.model, fitted.model.physics
-    local, unknown = _stored_locals(fitted, table)
+    local, unknown = _stored_locals(fitted, table, refine)
     weights = fitted.weights | {"runs": local}
     measured = not np.isnan(table.observations(np.arange(len(table)))).any()
     whole = measured and not physics.hidden and physics.observe is None
@@ -133,12 +135,12 @@ def extremes(values: np.ndarray) -> np.ndarray:
     return np.array([[f.reduce(c, axis=None) for c in columns] for f in (np.fmin, np.fmax)], float)
 
 
-def _stored_locals(fitted: Fitted, table: Table) -> tuple[np.ndarray, np.ndarray]:
+def _stored_locals(fitted: Fitted, table: Table, refine: bool) -> tuple[np.ndarray, np.ndarray]:
     """Each run's `local` as far as it is known, and which runs must have theirs estimated."""
     model, data = fitted.model, table.data
     unknown = np.zeros(len(data), bool)
     if model.encoder is not None:
-        return encode(model, fitted.weights, table.openings(model.encoder.frames)), unknown
+        return encode(model, fitted.weights, table.openings(model.encoder.frames)), unknown | refine
     local = np.tile(fitted.usual_local, (len(data), 1))
     places = {known.name: i for i, known in enumerate(fitted.runs)}
     for i, run in enumerate(data if model.local_size else ()):

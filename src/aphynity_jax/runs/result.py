@@ -87,14 +87,18 @@ class Result:
         with fitted.precision():
             return roll_out(fitted, tabulate(data, fitted.linear, fitted.longest_step), start)
 
-    def predict(self, data: Trajectories, warmup: int = 1) -> list[Forecast]:
+    def predict(
+        self, data: Trajectories, warmup: int = 1, *, refine: bool = True
+    ) -> list[Forecast]:
         """Forecast each run of `data`: its first `warmup` rows set the state, then only its times
         and inputs are used.
 
         A run that was fitted keeps its per-run parameters. Others get theirs from the warm-up.
+        With an encoder, all start at its prediction, which least squares then fits to the warm-up
+        unless `refine` is False.
         """
         with self._fitted.precision():
-            return predict(self._fitted, data, warmup)
+            return predict(self._fitted, data, warmup, refine)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a run folder that `load` opens. `overwrite` replaces a run that is there."""

@@ -8,10 +8,9 @@ import jax
 import numpy as np
 
 from aphynity_jax.estimation.marquardt import FIRST_DAMPING, Solution, minimise
-from aphynity_jax.estimation.physics_fit import track_of
 from aphynity_jax.estimation.shooting import Shooting
 from aphynity_jax.estimation.simulation import encode
-from aphynity_jax.estimation.track import Track
+from aphynity_jax.estimation.track import Track, track_of
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.training.algorithm import Trainer, TrainState, init
 from aphynity_jax.training.batches import Batches
