@@ -27,7 +27,7 @@ def test_every_whole_window_is_scored_from_its_measured_start(varying, starts):
         assert params == ({"c": 7.0} if varying else {})
         return np.broadcast_to(x0, (len(ts), *x0.shape))
 
-    def predict(data, warmup):
+    def predict(data, warmup, refine):
         held = [np.broadcast_to(run.x[warmup - 1], run.x.shape) for run in data]
         return [SimpleNamespace(observed=one, params={"c": 7.0}) for one in held]
 

@@ -75,7 +75,7 @@ def plot_history(result: Result, path: str | Path) -> Figure:
         _trace(one, np.asarray(history[key], float), logarithmic=key in _TRAINING)
         for change in changes:
             one.axvline(change + 1.5, color="#cccccc", linewidth=0.8, zorder=0)
-        label(one, title=title, x="epoch")
+        label(one, title=title, x="epoch (grey: a new stage)" if len(changes) else "epoch")
     for unused in axes.flat[len(titles) :]:
         unused.remove()
     save(figure, path)

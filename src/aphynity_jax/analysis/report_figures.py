@@ -73,7 +73,7 @@ def forecast_figure(explanation: Explanation) -> tuple[bytes, list[str]]:
                 axes.plot(run.t, forecast.observed[at], "--", color=colour, lw=1, label=text)
             # A model that blows up must not flatten the rest.
             axes.set_ylim(np.clip(axes.get_ylim(), 2 * low - high, 2 * high - low))
-            axes.set_ylabel(f"{name} at {point}" if point else name)
+            axes.set_ylabel(f"{name}, cell {', '.join(map(str, point))}" if point else name)
             gaps.set_ylabel("data less forecast")
         for axes in rows[-1]:
             axes.set_xlabel("time")

@@ -118,6 +118,20 @@ class Member:
         scales = replace(model.scales, output=self.progress.output * on[:, None])
         return cast(replace(model, scales=scales), model.dtype).first_tiers(tiers)
 
+    def outcome(self) -> tuple[Forecaster, Weights]:
+        """The model and the weights that the fit returns."""
+        course, best, tiers = self.course, self.state.best, len(self.course.model.tiers)
+        plain = course.physics_fit and not (course.model.has_learned or course.model.encoder)
+        if plain and self.progress.best_row < 0:
+            # No network helped, and training began from the fit to the shortest windows only.
+            best = best | {key: course.physics_alone.weights[key] for key in ("physics", "runs")}
+        return self.model(tiers, selected=tiers if course.settings.tuned else 0), best
+
+    @property
+    def rows_run(self) -> np.ndarray:
+        """The rows of the history whose epochs were not skipped."""
+        return np.flatnonzero(~np.isnan(self.progress.history[:, HISTORY.index("step")]))
+
     def stage_model(self, stage: Stage) -> Forecaster:
         return self.model(stage.tiers, max(stage.tiers - 1, 0) if self.course.settings.tuned else 0)
 

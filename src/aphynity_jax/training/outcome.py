@@ -40,7 +40,7 @@ def conclude(course: Course, member: Member | None) -> Result:
         )
     else:
         fitted, track, figures = _trained(member)
-        history = _history(fitted, member.progress.history)
+        history = _history(fitted, member.progress.history[member.rows_run])
         if course.physics_fit is None or model.has_learned:
             alone = replace(fitted, model=fitted.model.first_tiers(0))
         else:
@@ -90,13 +90,8 @@ def _physics_alone(course: Course) -> Fitted:
 
 
 def _trained(member: Member) -> tuple[Fitted, Track, dict[str, Any]]:
-    course, best = member.course, member.state.best
-    plain = course.physics_fit and not (course.model.has_learned or course.model.encoder)
-    if plain and member.progress.best_row < 0:
-        # No network helped, and training began from the fit to the shortest windows only.
-        best = best | {key: course.physics_alone.weights[key] for key in ("physics", "runs")}
-    tiers, ladder = len(course.model.tiers), course.rows.ladder
-    model = member.model(tiers, selected=tiers if course.settings.tuned else 0)
+    course, ladder = member.course, member.course.rows.ladder
+    model, best = member.outcome()
     short = member.follow(model, best, ladder[0], 10)
     # A refit has seen the validation rows, so the error is that of the weights before it.
     selected = member.state.weights if _refitted(member) else best
@@ -146,7 +141,6 @@ def _fitted(
 
 
 def _history(fitted: Fitted, table: np.ndarray) -> dict[str, np.ndarray]:
-    table = table[~np.isnan(table[:, HISTORY.index("step")])]
     columns = dict(zip(HISTORY, table.T, strict=False))
     values = fitted.model.space.unit * np.sinh(table[:, len(HISTORY) :])
     for name, where in slots(fitted.model.physics).items():

@@ -71,8 +71,7 @@ def _overrule_a_short_validation(member: Member) -> Member:
     The end of one short record may lie outside the rest, where only the physics extrapolates. No
     fit to noise gains this much.
     """
-    progress, state = member.progress, member.state
-    rows = np.flatnonzero(~np.isnan(progress.history[:, 0]))
+    progress, state, rows = member.progress, member.state, member.rows_run
     if progress.best_row >= 0 or not len(rows):
         return member
     loss, found = progress.history[rows[-1], [HISTORY.index("loss"), HISTORY.index("validation")]]

@@ -7,7 +7,7 @@ from aphynity_jax.estimation.marquardt import minimise
 from aphynity_jax.estimation.simulation import residual_at
 from aphynity_jax.estimation.track import Track
 from aphynity_jax.models.forecaster import Forecaster, Weights
-from aphynity_jax.training.member import Member
+from aphynity_jax.training.member import HISTORY, Member
 from aphynity_jax.training.plan import Stage
 
 # A tier must earn its place by this share of the score. After that, later weights are nearer the
@@ -57,7 +57,7 @@ def review(member: Member, stage: Stage, row: int, loss: float) -> Member:
         member = member.updated(best_row=row)
 
     history = progress.history.copy()
-    steps = np.nanmax(history[:, 0], initial=0) + (stage.steps / stage.epochs if stage.steps else 0)
+    steps = np.nanmax(history[:, HISTORY.index("step")], initial=0) + stage.steps / stage.epochs
     norm = residual_norm(model, member.localised(state.weights), member.train, values=2**16)
     figures = (steps, stage.tiers, stage.window, loss, found, state.multiplier, norm)
     history[row] = (*figures, *state.weights["physics"])

@@ -144,13 +144,11 @@ def _ended(ledger: Ledger, members: Sequence[Member]) -> Ledger:
 
 
 def _figures(member: Member) -> list[float]:
-    course, state, progress = member.course, member.state, member.progress
-    tiers = len(course.model.tiers)
-    model = member.model(tiers, selected=tiers if course.settings.tuned else 0)
+    model, best = member.outcome()
     return [
-        float(progress.diverged or not np.isfinite(state.best_score)),
-        float(state.best_score),
-        float(np.sum(~np.isnan(progress.history[:, 0]))),
-        residual_norm(model, member.localised(state.best), member.train),
-        *model.space.unit * np.sinh(state.best["physics"]),
+        float(member.progress.diverged or not np.isfinite(member.state.best_score)),
+        float(member.state.best_score),
+        len(member.rows_run),
+        residual_norm(model, member.localised(best), member.train),
+        *model.space.unit * np.sinh(best["physics"]),
     ]
