@@ -10,7 +10,7 @@ STEPS = {
     "pendulum": 600,
     "reaction-diffusion-varying": 1000,
     "wave-varying": 500,
-    "pendulum-varying": 2500,
+    "pendulum-varying": 12_000,
     "predrnn": 6000,
     "dgm": 6000,
     "nbeats": 48_000,

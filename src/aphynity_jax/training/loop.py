@@ -33,7 +33,7 @@ def train(
             # Those that have stopped ride along, so that the compiled shapes stay the same.
             stepped = gradient_epoch(members, stage, position, placement, partial(report, stage))
             going, losses = zip(*(stepped[i] for i in active), strict=True)
-            ended = placement.each(partial(_review_steps, stage, row), going, losses)
+            ended = placement.each(partial(_review_steps, stage, position[1], row), going, losses)
         else:
             ended = placement.each(partial(_polish_epoch, stage, row), [members[i] for i in active])
             report(stage, 1.0)
@@ -42,10 +42,10 @@ def train(
         yield row + 1, members
 
 
-def _review_steps(stage: Stage, row: int, member: Member, loss: float) -> Member:
+def _review_steps(stage: Stage, epoch: int, row: int, member: Member, loss: float) -> Member:
     if member.progress.diverged:
         return member
-    if member.train.estimated:
+    if member.train.estimated and epoch + 1 >= stage.measured_epochs:
         solution = member.follow(member.stage_model(stage), member.state.weights, stage.window, 1)
         member = member.updated(train_states=solution.track.states)
     return review(member, stage, row, loss)

@@ -33,6 +33,7 @@ class Stage:
         rate: Its share of the learning rate.
         jitter: Noise on each start, as a share of the error before this tier.
         opens_tier: Whether it is the first stage of its tier.
+        measured_epochs: How many of the first start their windows at the measurements.
         refit: Whether it takes the selected weights on to all rows, with no validation.
     """
 
@@ -46,6 +47,7 @@ class Stage:
     rate: float = 1.0
     jitter: float = 0.0
     opens_tier: bool = False
+    measured_epochs: int = 0
     refit: bool = False
 
     def steps_by(self, epoch: int) -> int:
@@ -130,6 +132,11 @@ def _tier_stages(
             stages, rungs = stages if settings.steps else [], rungs[1:]
         stages += [Stage(tiers, free, rung, epochs=4) for rung in rungs]
         return [replace(stages[0], opens_tier=True), *stages[1:]]
+    whole = model.physics.observe is None and not model.physics.hidden and rows.survey.density == 1
+    if rows.estimated and whole and tiers <= 1:
+        # Starts that were estimated under a poor model hide its errors, and gradient steps would
+        # then undo only a part of that in each epoch.
+        stages[0] = replace(stages[0], measured_epochs=stages[0].epochs // 2)
     if by_trajectory and len(rows.ladder) > 1 and not plenty:
         longer = settings.batch_size or (max(size // 2, 2) if gridded else size)
         stages.append(gradient(rows.ladder[1], longer, max(steps // 10, 1), _EPOCHS // 2, 0.05))

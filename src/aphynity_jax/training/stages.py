@@ -5,6 +5,7 @@ import numpy as np
 
 from aphynity_jax.estimation.marquardt import FIRST_DAMPING, linearise
 from aphynity_jax.estimation.shooting import Shooting, Shot
+from aphynity_jax.estimation.track import track_of
 from aphynity_jax.estimation.unknowns import Unknowns
 from aphynity_jax.training.member import HISTORY, Member
 from aphynity_jax.training.plan import Stage
@@ -52,11 +53,12 @@ def _open_tier(member: Member, stage: Stage) -> Member:
         for _ in range(2):
             member, found = score(member, model, state.weights)
         member = member.updated(best_score=found)
+    track = track_of(model, member.train.table, True) if stage.measured_epochs else solution.track
     return member.updated(
         output=output,
         loss_unit=unit,
         physics_rate=rate,
-        train_states=solution.track.states,
+        train_states=track.states,
         multiplier=member.course.settings.multiplier,
     )
 
