@@ -1,13 +1,17 @@
 """Networks that read a run's opening frames and say which system it is."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
 from aphynity_jax.errors import AphynityError
-from aphynity_jax.models.networks import MLP, ConvNet
+from aphynity_jax.models.networks import MLP, ConvNet, finite_differences
+
+# A grid's batch holds a few runs. At full size, each noisy step would move a parameter by a tenth.
+_OUTPUT_SIZE = 0.1
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,8 @@ class FrameEncoder(nn.Module):
     """A ConvNet over the stacked frames, pooled over the grid.
 
     Coefficients of a PDE are ratios of how much things change to how large they are, so it is given
-    differences between frames, and pools the logarithm of each feature's energy.
+    differences between frames, and pools the logarithm of each feature's energy. Filters would take
+    long to find finite differences, so it is also given their energies, whitened.
     """
 
     width: int
@@ -61,10 +66,26 @@ class FrameEncoder(nn.Module):
     def __call__(self, frames: jax.Array) -> jax.Array:
         stacked = jnp.concatenate([frames[0], *jnp.diff(frames, axis=0)], axis=-1)
         convolve = ConvNet((self.width,), self.width, boundary=self.boundary, zero_start=False)
-        energy = jnp.mean(convolve(stacked) ** 2, axis=tuple(range(stacked.ndim - 1)))
-        level = jnp.log(energy + 1e-8)
-        pooled = jnp.append(level - level.mean(), level.mean() / 4)
-        return MLP((self.width,), self.outputs, "silu")(pooled)
+        learned = _level(convolve(stacked).reshape(-1, self.width).T)
+        fixed = frame_statistics(frames, self.boundary)
+        # Set from the data, and not trained.
+        centre = self.param("centre", nn.initializers.zeros, fixed.shape, fixed.dtype)
+        whitening = self.param("whitening", nn.initializers.zeros, fixed.shape * 2, fixed.dtype)
+        centre, whitening = jax.lax.stop_gradient((centre, whitening))
+        white = jnp.matmul(fixed - centre, whitening, precision="highest")
+        pooled = jnp.concatenate([learned - learned.mean(), learned.mean()[None] / 4, white])
+        return _OUTPUT_SIZE * MLP((self.width,), self.outputs, "silu")(pooled)
+
+
+def frame_statistics(frames: jax.Array, boundary: str | tuple[str, ...]) -> jax.Array:
+    """The log energy of each field's finite differences, in space and from frame to frame."""
+    in_space = jax.vmap(partial(finite_differences, boundary=boundary))(frames)
+    in_time = jnp.diff(frames, axis=0).reshape(len(frames) - 1, -1, frames.shape[-1]).mT
+    return jnp.append(_level(in_space), _level(in_time))
+
+
+def _level(fields: jax.Array) -> jax.Array:
+    return jnp.log(jnp.mean(fields**2, axis=-1) + 1e-8)
 
 
 def settle_encoder(

@@ -152,7 +152,7 @@ class Forecaster:
     def encode(self, weights: Weights, opening: Any) -> Any:
         """`local` for the run whose first rows (observed, then inputs) are `opening`."""
         assert self.encoder is not None and self.encoder.network is not None
-        scaled = self._scaled_opening(opening)
+        scaled = self.scaled_opening(opening)
         local: Any = self.encoder.network.apply({"params": weights["encoder"]}, scaled)
         if local.shape != (self.local_size,):
             raise AphynityError(
@@ -203,7 +203,7 @@ class Forecaster:
             features = jnp.concatenate([features, context], axis=-1)
         return features
 
-    def _scaled_opening(self, opening: Any) -> jax.Array:
+    def scaled_opening(self, opening: Any) -> jax.Array:
         states = len(self.physics.states)
         centre = jnp.concatenate([self.scales.observed_centre, self.scales.centre[states:]])
         spread = jnp.concatenate([self.scales.observed_spread, self.scales.spread[states:]])

@@ -13,7 +13,7 @@ from aphynity_jax.estimation.marquardt import Solution, minimise
 from aphynity_jax.estimation.physics_fit import PhysicsFit, fit_physics
 from aphynity_jax.estimation.shooting import PULL_SHARE, Shooting
 from aphynity_jax.estimation.track import Track, track_of
-from aphynity_jax.models.encoder import Encoder, settle_encoder
+from aphynity_jax.models.encoder import Encoder, FrameEncoder, settle_encoder
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.models.param_space import ParamSpace, per_run_slots
 from aphynity_jax.models.physics import Physics
@@ -27,6 +27,7 @@ from aphynity_jax.training.scaling import (
     needs_float64,
     with_difference_gains,
     with_hidden_scales,
+    with_whitening,
 )
 from aphynity_jax.training.settings import Settings
 
@@ -56,6 +57,8 @@ class Course:
         """`weights`, with networks that `seed` decides."""
         fresh = _fresh_weights(self.model, self.rows, seed)
         fresh = with_difference_gains(self.model, fresh, self.track)
+        if self.model.encoder and isinstance(self.model.encoder.network, FrameEncoder):
+            fresh = with_whitening(self.model, fresh, self.openings[0])
         runs = self.weights["runs"] if self.model.encoder is None else fresh["runs"]
         return cast(fresh | {"physics": self.weights["physics"], "runs": runs}, self.model.dtype)
 

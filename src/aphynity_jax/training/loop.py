@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
+from aphynity_jax.estimation.marquardt import minimise
 from aphynity_jax.training.devices import Placement
 from aphynity_jax.training.epochs import gradient_epoch
 from aphynity_jax.training.member import Member
@@ -48,7 +49,18 @@ def _review_steps(stage: Stage, epoch: int, row: int, member: Member, loss: floa
     if member.train.estimated and epoch + 1 >= stage.measured_epochs:
         solution = member.follow(member.stage_model(stage), member.state.weights, stage.window, 1)
         member = member.updated(train_states=solution.track.states)
+    elif member.train.table.data.grid_shape and member.state.weights["runs"].size:
+        member = _with_runs_refitted(member, stage)
     return review(member, stage, row, loss)
+
+
+def _with_runs_refitted(member: Member, stage: Stage) -> Member:
+    """A grid's batch holds so few runs that gradient steps hardly reach each one's parameters."""
+    if not (member.course.settings.tuned and "runs" in stage.free):
+        return member
+    problem = member.shooting(member.stage_model(stage), member.train, stage.window)
+    solution = minimise(problem, member.state.weights, ("runs",), iterations=2)
+    return member.updated(weights=solution.weights)
 
 
 def _polish_epoch(stage: Stage, row: int, member: Member) -> Member:

@@ -11,7 +11,9 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from aphynity_jax.data.survey import Survey, centre_and_spread, sample_rows
 from aphynity_jax.data.table import Table
 from aphynity_jax.estimation.shooting import LARGEST_ERROR, Shooting, Shot
+from aphynity_jax.estimation.simulation import in_tiles
 from aphynity_jax.estimation.track import Track
+from aphynity_jax.models.encoder import FrameEncoder, frame_statistics
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.networks import DIFFERENCE_GAIN, finite_differences
 from aphynity_jax.models.physics import Physics
@@ -75,6 +77,22 @@ def _mean_square_differences(model: Forecaster, x: Any, u: Any, k: int, boundary
         return (finite_differences(features, boundary) ** 2).mean(axis=1)
 
     return jax.vmap(squares)(x, u).mean(axis=0)
+
+
+def with_whitening(model: Forecaster, weights: Weights, openings: np.ndarray) -> Weights:
+    """With a `FrameEncoder`'s statistics uncorrelated over the runs, and of about unit size."""
+    found = in_tiles(_frame_statistics, (model.first_tiers(0),), (openings,), 16).astype(float)
+    centre = found.mean(axis=0)
+    variances, axes = np.linalg.eigh((found - centre).T @ (found - centre) / len(found))
+    whitening = axes / np.sqrt(np.abs(variances) + _SMALLEST_DIFFERENCE**2)
+    return weights | {"encoder": weights["encoder"] | {"centre": centre, "whitening": whitening}}
+
+
+@jax.jit
+def _frame_statistics(model: Forecaster, openings: Any) -> jax.Array:
+    assert model.encoder is not None and isinstance(model.encoder.network, FrameEncoder)
+    boundary = model.encoder.network.boundary
+    return jax.vmap(lambda one: frame_statistics(model.scaled_opening(one), boundary))(openings)
 
 
 def missing_rate(problem: Shooting, shot: Shot) -> np.ndarray:
