@@ -7,6 +7,7 @@ import numpy as np
 from aphynity_jax.baselines.dgm import fit_dgm
 from aphynity_jax.baselines.nbeats import fit_nbeats
 from aphynity_jax.baselines.predrnn import fit_predrnn
+from aphynity_jax.baselines.predrnn_network import PredRNN
 from aphynity_jax.systems.splits import Splits
 from experiments.model import physics_of
 from experiments.scoring import logarithms, mean_square, percent_errors
@@ -21,7 +22,9 @@ def score_baseline(trial: Trial, splits: Splits, seed: int, steps: int) -> dict[
         nbeats = fit_nbeats(*data, steps=steps, lookback=trial.warmup)
         forecast = nbeats.forecast(x[:, : trial.warmup])
     elif trial.baseline == "predrnn":
-        forecast = fit_predrnn(*data, steps=steps).forecast(x[:, 0], t)[:, 1:]
+        # The other rows' networks are told the boundary too.
+        network = PredRNN(boundary="periodic")
+        forecast = fit_predrnn(*data, steps=steps, network=network).forecast(x[:, 0], t)[:, 1:]
     else:
         dgm = fit_dgm(physics_of(trial), *data, steps=steps)
         forecast, params = dgm.forecast(x[:, 0], t)[:, 1:], dgm.params
