@@ -10,6 +10,7 @@ import numpy as np
 
 import aphynity_jax as ap
 from aphynity_jax.cli.job_options import divide_cpu
+from aphynity_jax.cli.runtime import release_compiler_memory
 from aphynity_jax.data.windows import Batch
 from aphynity_jax.models.param_space import slots
 from aphynity_jax.training.algorithm import Trainer
@@ -31,6 +32,7 @@ def measure(
     `sizes` are the simulator's, with "train" the batch, and `options` change the settings.
     """
     divide_cpu(options.get("devices"))
+    release_compiler_memory()
     trial = Trial(system, residual=RESIDUALS[system][0])
     model = build(trial, "paper")
     chosen: dict[str, Any] = {"platform": platform, "batch_size": sizes["train"], **options}

@@ -7,7 +7,8 @@ from itertools import count
 from pathlib import Path
 
 from aphynity_jax.cli.job_options import divide_cpu
-from aphynity_jax.cli.main import guard, use_compilation_cache
+from aphynity_jax.cli.main import guard
+from aphynity_jax.cli.runtime import set_up_jax
 from aphynity_jax.errors import AphynityError
 from experiments.flags import parser_for, trial_from
 
@@ -25,7 +26,7 @@ def _run(system: str, args: argparse.Namespace) -> None:
         from experiments.experiment import run
 
         divide_cpu(args.devices)
-        use_compilation_cache()
+        set_up_jax()
         run(trial, args, out)
 
 

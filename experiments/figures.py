@@ -14,7 +14,8 @@ from PIL import Image
 import aphynity_jax as ap
 from aphynity_jax.analysis.drawing import DATA, HYBRID, drawable, label, limits, panels
 from aphynity_jax.analysis.field_plot import draw_frames
-from aphynity_jax.cli.main import Parser, guard, use_compilation_cache
+from aphynity_jax.cli.main import Parser, guard
+from aphynity_jax.cli.runtime import set_up_jax
 from aphynity_jax.data.trajectories import Trajectory
 from aphynity_jax.runs.files import replacing, writing
 from aphynity_jax.systems import reaction_diffusion
@@ -128,7 +129,7 @@ def _save_small(figure: Figure, path: Path) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
-    use_compilation_cache()
+    set_up_jax()
     store = Store.of(args.preset, args.out)
     kept = Kept(store, args.preset)
     with warnings.catch_warnings():

@@ -7,7 +7,8 @@ import sys
 from collections.abc import Sequence
 
 from aphynity_jax.cli.job_options import divide_cpu
-from aphynity_jax.cli.main import Parser, guard, use_compilation_cache
+from aphynity_jax.cli.main import Parser, guard
+from aphynity_jax.cli.runtime import set_up_jax
 from aphynity_jax.cli.sweep import add_sweep_options, sweeping
 from experiments.command import run_folder
 from experiments.flags import parser_for, trial_from
@@ -37,7 +38,7 @@ def _run(argv: Sequence[str] | None) -> None:
         from experiments.experiment import run
 
         divide_cpu(args.devices)
-        use_compilation_cache()
+        set_up_jax()
         run(trial, args, out, best)
 
 

@@ -7,7 +7,8 @@ import time
 import warnings
 from pathlib import Path
 
-from aphynity_jax.cli.main import Parser, guard, use_compilation_cache
+from aphynity_jax.cli.main import Parser, guard
+from aphynity_jax.cli.runtime import set_up_jax
 from aphynity_jax.errors import AphynityError, AphynityWarning, unknown_name
 from experiments.tables.store import ROOT, Store
 
@@ -36,7 +37,7 @@ def _run(args: argparse.Namespace) -> None:
             raise AphynityError(f"The case {REAL} needs its data. Name the file with --swing.")
         if name not in known:
             raise unknown_name("case", name, known)
-    use_compilation_cache()
+    set_up_jax()
     for name in args.cases or [name for name in known if (name, 0) not in store.read()]:
         print(f"Measuring {name}", file=sys.stderr, flush=True)
         wall, cpu = time.perf_counter(), time.process_time()

@@ -8,7 +8,7 @@ from aphynity_jax.cli.main import Parser, guard
 from aphynity_jax.errors import unknown_name
 from aphynity_jax.runs.files import replacing, writing
 from experiments.flags import PRESET_HELP, whole
-from experiments.tables.page import render, table_lines
+from experiments.tables.page import render, render_claims, table_lines
 from experiments.tables.rows import ROWS, TABLES
 from experiments.tables.schedule import jobs, run_all
 from experiments.tables.store import Store
@@ -22,9 +22,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def write_page(store: Store) -> Path:
+    """Write the results page, and that of the claims beside it."""
     page = store.page
-    with writing(page), store.lock("records"), replacing(page) as partial:
-        partial.write_text(render(store.read(), page.parent), "utf-8")
+    with writing(page), store.lock("records"):
+        records = store.read()
+        texts = {page.name: render(records, page.parent), "claims.md": render_claims(records)}
+        for name, text in texts.items():
+            with replacing(page.with_name(name)) as partial:
+                partial.write_text(text, "utf-8")
     return page
 
 

@@ -10,7 +10,8 @@ from pathlib import Path
 import jax
 
 import aphynity_jax as ap
-from aphynity_jax.cli.main import guard, use_compilation_cache
+from aphynity_jax.cli.main import guard
+from aphynity_jax.cli.runtime import set_up_jax
 from experiments.data import TINY, simulate
 from experiments.model import build
 from experiments.scoring import score
@@ -45,7 +46,7 @@ def measure(trial: Trial, seed: int, preset: str, out: Path, resume: bool = Fals
 
 
 def _run(row: str, seed: str, preset: str, out: str, start: str) -> None:
-    use_compilation_cache()
+    set_up_jax()
     print(json.dumps(measure(ROWS[row], int(seed), preset, Path(out), start == "resume")))
 
 

@@ -1,4 +1,4 @@
-"""The results page, written from the records."""
+"""The pages of results and of claims, written from the records."""
 
 import csv
 from collections.abc import Iterable, Iterator, Sequence
@@ -45,7 +45,6 @@ def render(records: Records, folder: Path) -> str:
     """The whole page, with the figures that have been drawn in its `folder`."""
     introduction = Path(__file__).with_name("introduction.md").read_text("utf-8")
     lines = [introduction.rstrip(), "", *_cost_lines(records)]
-    lines += ["", "## The paper's claims", "", *claim_lines(records, paper_values())]
     for name, table in TABLES.items():
         lines += ["", f"## {table.title}", "", f"`python -m experiments.tables --table {name}`"]
         lines += table_lines(table.rows, records)
@@ -56,11 +55,17 @@ def render(records: Records, folder: Path) -> str:
     return "\n".join(lines) + "\n"
 
 
+def render_claims(records: Records) -> str:
+    verdicts = Path(__file__).with_name("verdicts.md").read_text("utf-8")
+    return "\n".join([verdicts, *claim_lines(records, paper_values())]) + "\n"
+
+
 def table_lines(trials: Sequence[Trial], records: Records) -> Iterator[str]:
     """A Markdown table for each system among the rows."""
     for _, group in groupby(trials, key=lambda trial: trial.study):
         rows = list(group)
         heading = (f"**{rows[0].study}**", f"{rows[0].logarithm} MSE", *_COLUMNS)
+        heading += ("the encoder alone: MSE; parameter error, %",) * rows[0].varying
         yield from ("", _line(heading), _line(["---"] * len(heading)))
         yield from (_line(_cells(trial, records)) for trial in rows)
 
@@ -84,7 +89,15 @@ def _cells(trial: Trial, records: Records) -> list[str]:
         f"{len(seeds)}" + f" (+{failed} failed)" * bool(failed),
         f"{median(one['cpu_seconds'] for one in seeds):.0f}" if seeds else "",
         f"`{trial.name}`",
+        *[_encoder_alone(trial, seeds)] * trial.varying,
     ]
+
+
+def _encoder_alone(trial: Trial, seeds: Sequence[Record]) -> str:
+    if not (trial.encodes and seeds):
+        return ""
+    error = _mean_and_spread([float(one[f"encoder_{trial.logarithm}_mse"]) for one in seeds])
+    return "; ".join(filter(None, [error, _errors(seeds, "encoder_param_error_percent")]))
 
 
 def _mean_and_spread(values: Sequence[float]) -> str:

@@ -23,7 +23,7 @@ for command in ([], *([name] for name in _COMMANDS)):
 """
 CACHE = """
 import os, jax
-from aphynity_jax.cli.main import use_compilation_cache
+from aphynity_jax.cli.runtime import use_compilation_cache
 for folder in ("file/cache", "cache", "other"):
     os.environ["APHYNITY_CACHE"] = folder
     use_compilation_cache()

@@ -10,7 +10,7 @@ import pytest
 from experiments.tables import schedule
 from experiments.tables.claims import claim_lines
 from experiments.tables.command import main, select
-from experiments.tables.page import paper_values, render, table_lines
+from experiments.tables.page import paper_values, render, render_claims, table_lines
 from experiments.tables.rows import ROWS, TABLES, is_ours
 from experiments.tables.store import Store
 
@@ -60,6 +60,7 @@ def test_the_page_matches_the_records():
     store = Store.of("tuned")
     page = render(store.read(), store.page.parent)
     assert store.page.read_text("utf-8") == page, "Run: python -m experiments.tables --seeds 0"
+    assert store.page.with_name("claims.md").read_text("utf-8") == render_claims(store.read())
 
 
 def test_the_tables_have_the_papers_rows():

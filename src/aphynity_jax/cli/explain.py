@@ -8,7 +8,7 @@ import argparse
 import warnings
 from pathlib import Path
 
-from aphynity_jax.cli.main import use_compilation_cache
+from aphynity_jax.cli.runtime import set_up_jax
 from aphynity_jax.errors import AphynityWarning
 
 
@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> None:
     from aphynity_jax.runs.folder import RunFolder
     from aphynity_jax.runs.model_source import MODEL
 
-    use_compilation_cache()
+    set_up_jax()
     with citing(args.model or args.run / MODEL):
         result = load_run(args.run, args.model)
         with RunFolder.of(args.run).locked():

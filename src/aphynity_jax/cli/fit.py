@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from aphynity_jax.cli.data_options import add_data_options, read_options
 from aphynity_jax.cli.job_options import add_job_options, join_job
-from aphynity_jax.cli.main import use_compilation_cache
+from aphynity_jax.cli.runtime import set_up_jax
 from aphynity_jax.cli.settings_options import add_settings_options, settings_from
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def run(args: argparse.Namespace, train: Callable[..., "Result"] | None = None) 
     from aphynity_jax.runs.model_source import Origin
     from aphynity_jax.training.fit import fit
 
-    use_compilation_cache()
+    set_up_jax()
     model, reading = read_model_file(args.model), read_options(args)
     settings = settings_from(args, model.settings)
     data = read_data(args.data, model.physics, **reading)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from aphynity_jax.cli.data_options import add_data_options, read_options
-from aphynity_jax.cli.main import use_compilation_cache
+from aphynity_jax.cli.runtime import set_up_jax
 from aphynity_jax.errors import AphynityError, AphynityWarning
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
     from aphynity_jax.runs.forecast_files import check_output, write_forecasts
     from aphynity_jax.runs.model_source import MODEL
 
-    use_compilation_cache()
+    set_up_jax()
     for given in (args.data, args.model, *RunFolder.of(args.run).files()):
         if given is not None and given.exists() and args.out.exists() and args.out.samefile(given):
             raise AphynityError(f"--out would overwrite {given}, an input. Name another file.")

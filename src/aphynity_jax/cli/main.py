@@ -3,7 +3,6 @@
 import argparse
 import os
 import sys
-import tempfile
 import warnings
 from collections.abc import Callable, Sequence
 from importlib import import_module
@@ -11,7 +10,6 @@ from importlib.metadata import version
 from typing import Any, NoReturn
 
 from aphynity_jax.errors import AphynityError, AphynityWarning
-from aphynity_jax.locations import cache_folder
 
 # Each is a module here with `configure(parser)` and `run(args)`, that imports JAX only in `run`.
 _COMMANDS = (
@@ -22,7 +20,6 @@ _COMMANDS = (
     "forecast",
     "explain",
 )
-_CACHE_BYTES = 2**28
 
 
 class Parser(argparse.ArgumentParser):
@@ -71,24 +68,6 @@ def guard(command: Callable[[], object]) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
     return 0
-
-
-def use_compilation_cache() -> None:
-    """Keep compiled programs between commands. Whatever JAX's own variables say comes first."""
-    import jax
-
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        try:
-            folder = cache_folder() / "compiled"
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-            tempfile.TemporaryFile(dir=folder).close()
-        except (OSError, RuntimeError):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        if "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:
-            jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 def _dispatch(argv: Sequence[str] | None) -> None:

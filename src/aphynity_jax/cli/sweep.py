@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from aphynity_jax.cli import fit
+from aphynity_jax.cli.runtime import compute_in_calling_threads
 from aphynity_jax.errors import AphynityError
 
 if TYPE_CHECKING:
@@ -59,6 +60,7 @@ def sweeping(
     if not (grid or default):
         raise AphynityError("Name what to vary, as in --seed 0-3 --multiplier 1,10,100.")
     options = {"sample": args.sample, "sample_seed": args.sample_seed, "chunk": args.chunk}
+    compute_in_calling_threads()
 
     def best(*model: Any, **given: Any) -> "Result":
         import jax
