@@ -12,7 +12,7 @@ SETTINGS = ap.Settings(steps=400, polish=False, starts=1, substeps=1, window=8)
 
 @pytest.fixture(scope="module")
 def data():
-    return pendulum.simulate(train=15, validation=1, test=1, steps=8).train
+    return pendulum.simulate(train=40, validation=1, test=1, steps=8).train
 
 
 def test_a_fit_says_what_is_confounded(data):
