@@ -43,7 +43,7 @@ def _parser() -> Parser:
         "--devices",
         type=int,
         choices=(1, 2, 4, 8),
-        help="CPU devices for a step (default: one a core)",
+        help="CPU devices for a step (default: one; for the pendulum, one a core)",
     )
     add("--json", metavar="FILE", type=Path, help="add the figures to this file, by name")
     return parser

@@ -16,7 +16,7 @@ SIZES = {
 }
 # What the baseline needs, with room to spare.
 _BASELINE_GB = {PENDULUM: 1, REACTION_DIFFUSION: 6, WAVE: 18}
-_SECONDS = 4.0
+_SECONDS = 15.0
 # Enough of a grid's batch to check in float64, where any real difference shows.
 _CHECKED = {"train": 3, "steps": 3}
 
@@ -31,8 +31,8 @@ _SCALED: dict[str, dict[str, int]] = {
 
 def compare(system: str, machine: Figures) -> Figures:
     platform = machine["platform"]
-    # PyTorch uses every core. So does JAX, if each core is a device.
-    cores = 2 ** int(math.log2(min(machine["cores"], 8)))
+    # PyTorch uses every core. So do our convolutions; a small dense network needs a device on each.
+    cores = 2 ** int(math.log2(min(machine["cores"], 8))) if system == PENDULUM else 1
     devices = (machine.get("devices") or cores) if platform == "cpu" else 1
 
     def ours(sizes: dict[str, int], budget: float, **options: Any) -> tuple[Figures, Any]:
@@ -44,8 +44,8 @@ def compare(system: str, machine: Figures) -> Figures:
         exact = isolated("torch_step.measure", case, platform, 0)
     figures, case = ours(SIZES[system], _SECONDS, devices=devices)
     figures["share_of_peak"] = figures["gflops"] / machine["peak_gflops"]
-    if devices > 1 and system != WAVE:
-        figures["one_device_step_seconds"] = ours(SIZES[system], _SECONDS / 2)[0]["step_seconds"]
+    if devices > 1:
+        figures["one_device_step_seconds"] = ours(SIZES[system], _SECONDS / 4)[0]["step_seconds"]
     if reason:
         return figures | {"speedup": None, "note": f"The baseline was skipped: {reason}."}
     figures |= isolated("torch_step.measure", case, platform, _SECONDS)

@@ -61,6 +61,17 @@ def test_an_mlp_acts_on_each_point_alone(grid):
     np.testing.assert_allclose(apply(network, weights, x), expected, atol=1e-5)
 
 
+def test_a_wide_mlp_is_the_same_function():
+    network = MLP((64, 70), outputs=3)
+    weights, x = random_problem(network, (5, 2))
+    *hidden, last, skip = weights["params"].values()
+    h = x
+    for layer in hidden:
+        h = np.tanh(h @ layer["kernel"] + layer["bias"])
+    expected = h @ last["kernel"] + last["bias"] + x @ skip["kernel"]
+    np.testing.assert_allclose(apply(network, weights, x), expected, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("grid", "boundary", "mode"),
     [((5,), None, "constant"), ((4, 5), "periodic", "wrap"), ((3, 4, 5), "neumann", "reflect")],

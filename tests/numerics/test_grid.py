@@ -1,3 +1,4 @@
+import shutil
 from functools import partial
 
 import jax
@@ -71,6 +72,26 @@ def test_both_modes_of_differentiation_give_the_stencils_matrix(boundary, order)
     columns, forward, reverse = matrices(np.eye(5))
     np.testing.assert_allclose(forward, columns, atol=1e-12)
     np.testing.assert_allclose(reverse, columns, atol=1e-12)
+
+
+@pytest.mark.skipif(not shutil.which("c++"), reason="There is no C++ compiler.")
+@pytest.mark.parametrize("seed", range(6))
+def test_compiled_stencils_match_those_of_an_export(seed):
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(3, 40, 1 + seed % 3)
+    grid = Grid(rng.uniform(0.5, 2, len(sizes)), rng.choice([*WAVES], len(sizes)).tolist(), 4)
+    fields = rng.normal(size=(7, *sizes)).astype(np.float32 if seed % 2 else np.float64)
+
+    @jax.jit
+    @jax.vmap
+    def stencils(f):
+        return [grid.laplacian(f), *(grid.derivative(f, n % f.ndim, n) for n in (1, 2, 3, 4))]
+
+    exported = jax.export.export(stencils)(fields)
+    assert "aphynity_differences" in stencils.lower(fields).as_text()
+    assert "aphynity_differences" not in exported.mlir_module()
+    tolerance = 5000 * np.finfo(fields.dtype).eps
+    np.testing.assert_allclose(stencils(fields), exported.call(fields), atol=tolerance)
 
 
 def test_a_constant_has_no_derivative_even_in_float32():

@@ -38,6 +38,14 @@ def test_a_library_is_built_once_and_again_when_its_source_changes(source, answe
     assert sum("-shared" in command for command in commands) == 2
 
 
+def test_a_changed_header_is_compiled_in(source, answers):
+    source.write_text('#include "answer.h"\nextern "C" int answer() { return ANSWER; }')
+    for answer in (1, 2):
+        source.with_suffix(".h").write_text(f"#define ANSWER {answer}")
+        register("answer", source)
+    assert answers == [1, 2]
+
+
 def test_a_truncated_library_is_built_again(source, answers):
     register("answer", source)
     (kept,) = (source.parent / "cache").iterdir()

@@ -1,6 +1,7 @@
 """The networks that a residual uses by default. Each acts on one sample."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import flax.linen as nn
 import jax
@@ -15,6 +16,7 @@ from aphynity_jax.numerics.convolution import convolve
 from aphynity_jax.numerics.padding import pad_axis, per_axis
 
 DIFFERENCE_GAIN = "difference_gain"
+_WIDE_LAYER = 2**12
 
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": jnp.tanh,
@@ -112,6 +114,10 @@ def _layers(
     outputs = inputs if network.outputs is None else network.outputs
     # Channels come first inside: loops over a short last axis are several times slower on a CPU.
     h = x = x.reshape(-1, inputs).T if grid else x
+    # `convolve` has a quicker product for a wide network, whose vector is a grid of one point.
+    wide = not grid and any(a * b >= _WIDE_LAYER for a, b in pairwise(network.hidden))
+    if wide:
+        grid, h, x = (1,), h[:, None], x[:, None]
     for index, width in enumerate(network.hidden, start=1):
         h = _Layer(width, grid, boundary, bias=not norm, name=f"layer{index}")(h)
         if index == 1 and slopes is not None:
@@ -126,7 +132,7 @@ def _layers(
     if network.skip:
         x = x if slopes is None else jnp.concatenate([x, slopes])
         y += _Layer(outputs, grid, gain=gain, bias=False, name="skip")(x)
-    return y.T.reshape(*grid, outputs)
+    return y[:, 0] if wide else y.T.reshape(*grid, outputs)
 
 
 class _Layer(nn.Module):

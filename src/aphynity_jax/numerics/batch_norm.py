@@ -2,11 +2,14 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.sharding import get_abstract_mesh
 from jaxtyping import Float
 
 BATCH_AXIS, DEVICE_AXIS = "batch", "batch_devices"
 EPSILON = 1e-5
+# Names them for rematerialisation: they are tiny to keep, and a pass over the field to recompute.
+STATISTICS = "batch_statistics"
 
 
 def batch_norm(
@@ -26,4 +29,6 @@ def batch_norm(
 
 def _mean(x: Array) -> Array:
     mean = lax.pmean(jnp.mean(x, axis=1), BATCH_AXIS)
-    return lax.pmean(mean, DEVICE_AXIS) if DEVICE_AXIS in get_abstract_mesh().manual_axes else mean
+    if DEVICE_AXIS in get_abstract_mesh().manual_axes:
+        mean = lax.pmean(mean, DEVICE_AXIS)
+    return checkpoint_name(mean, STATISTICS)

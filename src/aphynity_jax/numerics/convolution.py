@@ -5,7 +5,8 @@ under differentiation. They are one JAX primitive here, rather than a `custom_vj
 mode works and so that a `vmap` over samples becomes one call.
 
 The primitive's fields are (*members, sample, channel, point), and its kernel is (*members, *taps,
-input, output). Members are what a `vmap` over kernels adds, as in a sweep.
+input, output). Members are what a `vmap` over kernels adds, as in a sweep. With no taps and one
+point, it is a dense layer.
 """
 
 import math
@@ -29,7 +30,10 @@ from aphynity_jax.numerics.shifted_products import Stencil
 
 # The primitive computes any one of these from the other two, which it takes in this order.
 _ROLES = ("input", "kernel", "output")
-_HANDLER, _SOURCE = "aphynity_convolution", Path(__file__).with_name("direct_convolution.cc")
+_CONVOLUTION = "aphynity_convolution", Path(__file__).with_name("direct_convolution.cc")
+_DENSE = "aphynity_dense_layer", Path(__file__).with_name("dense_layer.cc")
+# Past these, XLA's own matrix product repays the packing of its operands.
+_MOST_DENSE_SAMPLES, _MOST_DENSE_WEIGHTS = 64, 2**18
 
 
 def convolve(
@@ -78,6 +82,8 @@ def _shape(a: Any, b: Any, *, result: str, stencil: Stencil) -> Any:
 
 
 def _stock_output(x: Array, kernel: Array, stencil: Stencil) -> Array:
+    if not stencil.sizes and x.shape[-1] == 1:
+        return jnp.matmul(x[..., 0], kernel, precision="highest")[..., None]
     if not stencil.sizes:
         return jnp.einsum("bip,io->bop", x, kernel, precision="highest")
     padded = x.reshape(*x.shape[:2], *stencil.sizes)
@@ -100,10 +106,13 @@ def _stock(a: Array, b: Array, *, result: str, stencil: Stencil) -> Array:
 
 
 def _direct(a: Array, b: Array, *, result: str, stencil: Stencil) -> Any:
-    return jax.ffi.ffi_call(_HANDLER, _shape(a, b, result=result, stencil=stencil))(
+    shape, role = _shape(a, b, result=result, stencil=stencil), np.int64(_ROLES.index(result))
+    if not stencil.sizes:
+        return jax.ffi.ffi_call(_DENSE[0], shape)(a, b, role=role)
+    return jax.ffi.ffi_call(_CONVOLUTION[0], shape)(
         a,
         b,
-        role=np.int64(_ROLES.index(result)),
+        role=role,
         sizes=np.array(stencil.sizes, np.int64),
         boundaries=np.array([PADDINGS.index(name) for name in stencil.boundaries], np.int64),
     )
@@ -119,22 +128,18 @@ def _lower_each_member(
 
 
 def _lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
-    if params["stencil"].sizes and _can_call_out(context) and native.register(_HANDLER, _SOURCE):
+    roles = (*_operands(params["result"]), params["result"])
+    arrays = dict(zip(roles, (*context.avals_in, *context.avals_out), strict=True))
+    *members, samples, _, points = arrays["input"].shape
+    handler = _CONVOLUTION if params["stencil"].sizes else None
+    dense = handler is None and points == 1
+    few = samples <= _MOST_DENSE_SAMPLES and arrays["kernel"].size <= _MOST_DENSE_WEIGHTS
+    if dense and few and not members:
+        handler = _DENSE
+    if handler and native.can_call(context, *handler):
         return mlir.lower_fun(_direct, multiple_results=False)(context, *operands, **params)
-    return _lower_each_member(shifted_products.compute, context, *operands, **params)
-
-
-def _can_call_out(context: Any) -> bool:
-    """An export must run without this package, and XLA cannot split a call among devices."""
-    module, arrays = context.module_context, (*context.avals_in, *context.avals_out)
-    if module.lowering_parameters.for_export:
-        return False
-    if not all(one.size and one.dtype in (np.float32, np.float64) for one in arrays):
-        return False
-    devices = module.axis_context
-    if hasattr(devices, "manual_axes"):
-        return devices.manual_axes == set(devices.mesh.axis_names)
-    return getattr(devices, "num_devices", 0) == 1
+    compute = _stock if dense else shifted_products.compute
+    return _lower_each_member(compute, context, *operands, **params)
 
 
 @partial(jax.jit, static_argnames=("result", "stencil"))

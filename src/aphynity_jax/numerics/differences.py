@@ -6,18 +6,22 @@ would build it from many padded copies instead, which takes a CPU several times 
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from aphynity_jax.numerics.padding import pad_axis
+from aphynity_jax.numerics import native
+from aphynity_jax.numerics.padding import PADDINGS, pad_axis
 
 # Transposing an odd derivative turns an even reflection into an odd one, and the other way round.
 _OPPOSITE = {"periodic": "periodic", "neumann": "dirichlet", "dirichlet": "neumann"}
+_HANDLER = "aphynity_differences", Path(__file__).with_name("central_differences.cc")
 
 
 class Difference(NamedTuple):
@@ -60,10 +64,25 @@ def _compute(f: Array, *, differences: tuple[Difference, ...]) -> Array:
     return sum(terms[1:], terms[0])
 
 
+def _direct(f: Array, *, differences: tuple[Difference, ...]) -> Any:
+    table = [(d.axis, len(d.weights), d.odd, PADDINGS.index(d.boundary)) for d in differences]
+    return jax.ffi.ffi_call(_HANDLER[0], jax.ShapeDtypeStruct(f.shape, f.dtype))(
+        f,
+        table=np.array(table, np.int64).ravel(),
+        weights=np.concatenate([each.weights for each in differences], dtype=np.float64),
+    )
+
+
+def _lower_for_cpu(context: Any, f: Any, **params: Any) -> Any:
+    compute = _direct if native.can_call(context, *_HANDLER) else _compute
+    return mlir.lower_fun(compute, multiple_results=False)(context, f, **params)
+
+
 _differences = Primitive("central_differences")
 _differences.def_impl(_compute)
 _differences.def_abstract_eval(lambda f, differences: f)
 mlir.register_lowering(_differences, mlir.lower_fun(_compute, multiple_results=False))
+mlir.register_lowering(_differences, _lower_for_cpu, platform="cpu")
 ad.deflinear2(
     _differences,
     lambda cotangent, f, differences: [

@@ -11,52 +11,15 @@
 #include <type_traits>
 #include <vector>
 
-#include "xla/ffi/api/ffi.h"
+#include "handlers.h"
 
 namespace {
 
-namespace ffi = xla::ffi;
-using Index = int64_t;
-using Indices = ffi::Span<const Index>;
-
-// kBlock channels of three vectors each must fit in the registers.
-#if defined(__AVX512F__)
-constexpr int kBytes = 64, kBlock = 8;
-#elif defined(__AVX__)
-constexpr int kBytes = 32, kBlock = 4;
-#elif defined(__aarch64__)
-constexpr int kBytes = 16, kBlock = 8;
-#else
-constexpr int kBytes = 16, kBlock = 4;
-#endif
 // The samples are cut up in the same way on any number of threads, so that sums round alike.
 constexpr Index kMostParts = 8;
 constexpr Index kLeastProductsInPart = 1 << 23;
 // Vectors of each channel that the kernel's gradient keeps in the first-level cache.
 constexpr Index kTile = 72;
-
-// In the order of PADDINGS, and of the roles in convolution.py.
-enum Boundary { kPeriodic, kNeumann, kDirichlet, kZeros };
-enum Role { kInput, kKernel, kOutput };
-
-template <typename T, int Bytes = kBytes>
-struct Lanes {
-  typedef T Vector __attribute__((vector_size(Bytes), aligned(sizeof(T)), may_alias));
-  static constexpr int kCount = Bytes / sizeof(T);
-
-  static Vector& at(T* values) { return *reinterpret_cast<Vector*>(values); }
-
-  static T sum(T* values) {
-    if constexpr (kCount == 2) {
-      return values[0] + values[1];
-    } else {
-      using Half = Lanes<T, Bytes / 2>;
-      T halved[kCount / 2];
-      Half::at(halved) = Half::at(values) + Half::at(values + kCount / 2);
-      return Half::sum(halved);
-    }
-  }
-};
 
 // Where a grid's points, ghost cells and neighbours lie once it is padded and flattened.
 struct Layout {
@@ -201,7 +164,8 @@ void weigh(T* x, const std::vector<Index>& offsets, const T* weights, Index chan
 
 // Adds the sum over p of x[p + t] * y[o][p] to total[t][o], for three taps and Size channels.
 template <typename T, int Size>
-void correlate(T* x, T* y, Index stride, Index first, Index end, T* total, Index tap_stride) {
+void correlate(T* x, T* y, Index stride, Index first, Index end, T* total, Index tap_stride,
+               Index channel_stride) {
   using L = Lanes<T>;
   typename L::Vector sums[3][Size] = {};
   for (Index p = first; p < end; p += L::kCount) {
@@ -218,7 +182,7 @@ void correlate(T* x, T* y, Index stride, Index first, Index end, T* total, Index
     for (int o = 0; o < Size; ++o) {
       T lanes[L::kCount];
       L::at(lanes) = sums[t][o];
-      total[t * tap_stride + o] += L::sum(lanes);
+      total[t * tap_stride + o * channel_stride] += L::sum(lanes);
     }
   }
 }
@@ -262,19 +226,30 @@ struct Convolution {
 
   void add_kernel_gradient(const T* input, const T* cotangent, T* total, Index samples) const {
     Fields<T> x(layout, inputs), y(layout, outputs);
-    Index vectors = (layout.end() - layout.first() - 1) / Lanes<T>::kCount + 1;
-    Index tile = ((vectors - 1) / ((vectors - 1) / kTile + 1) + 1) * Lanes<T>::kCount;
+    // The side with fewer channels is shifted. Shifted outputs also meet the inputs' ghost cells.
+    bool shifts_inputs = inputs <= outputs;
+    constexpr Index lanes = Lanes<T>::kCount;
+    Index start = shifts_inputs ? layout.first() : layout.first() % lanes - lanes;
+    Index stop = shifts_inputs ? layout.end() : layout.padded, pairs = inputs * outputs;
+    Index vectors = (stop - start - 1) / lanes + 1;
+    Index tile = ((vectors - 1) / ((vectors - 1) / kTile + 1) + 1) * lanes;
     for (Index sample = 0; sample < samples; ++sample) {
       x.read(input + sample * inputs * layout.points);
       x.fill_ghosts();
       y.read(cotangent + sample * outputs * layout.points);
-      for (Index first = layout.first(); first < layout.end(); first += tile) {
-        Index end = std::min(first + tile, layout.end());
-        in_blocks(outputs, [&](auto size, Index o) {
-          for (Index i = 0; i < inputs; ++i) {
+      for (Index first = start; first < stop; first += tile) {
+        Index end = std::min(first + tile, stop);
+        in_blocks(std::max(inputs, outputs), [&](auto size, Index block) {
+          for (Index one = 0; one < std::min(inputs, outputs); ++one) {
             for (size_t tap = 0; tap < layout.taps.size(); tap += 3) {
-              correlate<T, size()>(x[i] + layout.taps[tap], y[o], y.stride, first, end,
-                                   total + (tap * inputs + i) * outputs + o, inputs * outputs);
+              if (shifts_inputs) {
+                correlate<T, size()>(x[one] + layout.taps[tap], y[block], y.stride, first, end,
+                                     total + tap * pairs + one * outputs + block, pairs, 1);
+              } else {
+                correlate<T, size()>(y[one] - layout.taps[tap + 2], x[block], x.stride, first, end,
+                                     total + (tap + 2) * pairs + block * outputs + one, -pairs,
+                                     outputs);
+              }
             }
           }
         });
@@ -302,7 +277,7 @@ void share(ffi::ThreadPool& pool, Index tasks, const Task& task) {
 
 // Every array may have the same leading axes of members, each with a kernel of its own.
 template <typename T>
-void run(ffi::ThreadPool& pool, ffi::AnyBuffer (&arrays)[3], Role result, const Layout& layout) {
+void run(ffi::ThreadPool& pool, const Arrays& arrays, Role result, const Layout& layout) {
   auto shape = arrays[kInput].dimensions();
   Index samples = shape[shape.size() - 3], inputs = shape[shape.size() - 2];
   Convolution<T> convolution{layout, inputs, arrays[kKernel].dimensions().back()};
@@ -334,9 +309,7 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::AnyBuffer a, ffi::AnyBuffer b,
                   ffi::Result<ffi::AnyBuffer> found, Index role, Indices sizes,
                   Indices boundaries) {
   Role result = static_cast<Role>(role);
-  ffi::AnyBuffer arrays[3] = {result == kInput ? *found : a,
-                              result == kInput ? a : result == kKernel ? *found : b,
-                              result == kOutput ? *found : b};
+  Arrays arrays = by_role(result, a, b, *found);
   Layout layout(sizes, boundaries);
   if (a.element_type() == ffi::F32) {
     run<float>(pool, arrays, result, layout);

@@ -11,14 +11,34 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import jax
 import jaxlib
+import numpy as np
 
 from aphynity_jax.errors import AphynityWarning
 from aphynity_jax.locations import cache_folder
 
 _FLAGS = ("-std=c++17", "-O3", "-march=native", "-ffp-contract=fast", "-fPIC", "-w")
+
+
+def can_call(context: Any, name: str, source: Path) -> bool:
+    """Whether the operation that is being lowered may go to a handler.
+
+    An export must run without this package, and XLA cannot split a call among devices.
+    """
+    module, arrays = context.module_context, (*context.avals_in, *context.avals_out)
+    if module.lowering_parameters.for_export:
+        return False
+    if not all(one.size and one.dtype in (np.float32, np.float64) for one in arrays):
+        return False
+    devices = module.axis_context
+    if hasattr(devices, "manual_axes"):
+        whole = devices.manual_axes == set(devices.mesh.axis_names)
+    else:
+        whole = getattr(devices, "num_devices", 0) == 1
+    return whole and register(name, source)
 
 
 @cache
@@ -46,7 +66,8 @@ def register(name: str, source: Path) -> bool:
 def _library(command: list[str], source: Path) -> ctypes.CDLL:
     # The macros name the compiler and the CPU's instructions: a cluster's nodes share one cache.
     macros = _run([*command, "-E", "-dM", "-x", "c++", os.devnull])
-    recipe = [*command, *sorted(macros.splitlines()), jaxlib.__version__, source.read_text("utf-8")]
+    texts = [one.read_text("utf-8") for one in (source, *sorted(source.parent.glob("*.h")))]
+    recipe = [*command, *sorted(macros.splitlines()), jaxlib.__version__, *texts]
     stem = f"{source.stem}-{_digest(repr(recipe).encode())}"
     with suppress(OSError, RuntimeError):
         for kept in cache_folder().glob(f"{stem}-*.so"):

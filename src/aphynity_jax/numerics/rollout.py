@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
 from aphynity_jax.errors import AphynityError
+from aphynity_jax.numerics.batch_norm import STATISTICS
 from aphynity_jax.numerics.solvers import RK4
 
 Field = Callable[[Array, Array, Any], Array]
@@ -120,6 +121,10 @@ def rollout(
 
 def _fixed_steps(rate: Callable[..., Array], integrator: Integrator, x: Array) -> Array:
     solver, length = integrator.solver, 1 / integrator.substeps
+    if integrator.remat:
+        # Stage by stage, so that what is recomputed is still in the cache when it is used.
+        kept = jax.checkpoint_policies.save_only_these_names(STATISTICS)
+        rate = jax.checkpoint(rate, policy=kept)
     term = diffrax.ODETerm(rate)
 
     def step(carry: tuple[Array, Any], start: Any) -> tuple[tuple[Array, Any], None]:
@@ -127,8 +132,6 @@ def _fixed_steps(rate: Callable[..., Array], integrator: Integrator, x: Array) -
         x, _, _, memory, _ = solver.step(term, start, start + length, x, None, memory, False)
         return (x, memory), None
 
-    if integrator.remat:
-        step = jax.checkpoint(step, prevent_cse=False)
     carry = (x, solver.init(term, 0.0, length, x, None))
     if integrator.substeps == 1:
         carry, _ = step(carry, jnp.zeros((), x.dtype))
