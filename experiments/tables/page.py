@@ -64,8 +64,8 @@ def table_lines(trials: Sequence[Trial], records: Records) -> Iterator[str]:
     """A Markdown table for each system among the rows."""
     for _, group in groupby(trials, key=lambda trial: trial.study):
         rows = list(group)
-        heading = (f"**{rows[0].study}**", f"{rows[0].logarithm} MSE", *_COLUMNS)
-        heading += ("the encoder alone: MSE; parameter error, %",) * rows[0].varying
+        heading = [f"**{rows[0].study}**", f"{rows[0].logarithm} MSE", *_COLUMNS]
+        heading += ["the encoder alone: MSE; parameter error, %"] * rows[0].varying
         yield from ("", _line(heading), _line(["---"] * len(heading)))
         yield from (_line(_cells(trial, records)) for trial in rows)
 
