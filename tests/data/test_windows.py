@@ -39,7 +39,8 @@ def test_tiles_cover_each_interval_once(table, steps):
     assert windows.steps.max() <= steps
 
     entries = Entries(table, windows)
-    moving = entries.calls[entries.previous[entries.calls] != entries.calls]
+    taken = np.concatenate([slots[:count] for slots, count in entries.calls])
+    moving = taken[entries.previous[taken] != taken]
     assert_array_equal(np.sort(entries.rows[moving]), reached)
 
 

@@ -1,5 +1,6 @@
 import signal
 import socket
+import time
 import tracemalloc
 from dataclasses import replace
 
@@ -10,13 +11,42 @@ import pytest
 import aphynity_jax as ap
 from aphynity_jax.cli.main import main
 from aphynity_jax.data.trajectories import Trajectory
-from aphynity_jax.training import epochs, sweep_chunks
+from aphynity_jax.training import devices, epochs, sweep_chunks
 from aphynity_jax.training.course import chart, lay_out
 from aphynity_jax.training.devices import Placement
 from aphynity_jax.training.member import Member
 from experiments.data import TINY, simulate
 from experiments.model import build
 from experiments.trial import RESIDUALS, SYSTEMS, Trial
+
+
+@pytest.mark.parametrize(("members", "size"), [(8, 2), (6, 2), (7, 7), (1, 1)])
+def test_cores_take_equal_groups_and_progress_is_told_once(monkeypatch, members, size):
+    def work(group, advance):
+        advance(1.0)
+        return [(member, len(group)) for member in group]
+
+    monkeypatch.setattr(devices, "_threads", lambda: 4)
+    told = []
+    done = Placement(ap.Settings(), stacked=True).in_groups(work, range(members), told.append)
+    assert done == [(member, size) for member in range(members)]
+    assert told == [1.0]
+
+
+def test_an_interruption_ends_every_group(monkeypatch):
+    def work(group, advance):
+        for _ in range(3000):
+            if group[0] == 0:
+                raise KeyboardInterrupt
+            advance(0.0)
+            time.sleep(0.01)
+        finished.append(group)
+
+    monkeypatch.setattr(devices, "_threads", lambda: 2)
+    finished = []
+    with pytest.raises(KeyboardInterrupt):
+        Placement(ap.Settings(), stacked=True).in_groups(work, range(2), print)
+    assert not finished
 
 
 def assert_same_fit(found, expected):

@@ -1,7 +1,7 @@
 """Simulate any set of windows with one compiled program.
 
-Windows are laid end to end in a few lanes, which advance a fixed number of steps a call. So neither
-the number of windows nor their lengths cause a new compilation.
+Windows are laid end to end in a few lanes, which advance up to a fixed number of steps a call. So
+neither the number of windows nor their lengths cause a new compilation.
 """
 
 from collections.abc import Callable
@@ -56,8 +56,11 @@ class Entries:
         return cast((table.t[start], table.t[end] - table.t[start], table.u[start], u_end), dtype)
 
     @cached_property
-    def calls(self) -> np.ndarray:
-        """(call, step, lane): the entry that each step reaches. An idle one has a first entry."""
+    def calls(self) -> list[tuple[np.ndarray, int]]:
+        """For each, the entry that each (step, lane) reaches, and how many steps are needed.
+
+        An idle step has a first entry.
+        """
         count, size = len(self.windows), self.table.row_size
         lanes, length = _LANES, 64
         if self.table.data.grid_shape:
@@ -69,10 +72,10 @@ class Entries:
         offset = before - before[np.searchsorted(lane, lane)]
         moving = np.flatnonzero(self.previous != np.arange(len(self)))
         window = self.window[moving]
-        depth = -(-max((offset + steps).max(), 1) // length) * length
-        slots = np.tile(self.first[np.arange(lanes) % count], (depth, 1))
+        depth = max(int((offset + steps).max()), 1)
+        slots = np.tile(self.first[np.arange(lanes) % count], (depth + -depth % length, 1))
         slots[offset[window] + moving - self.first[window] - 1, lane[window]] = moving
-        return slots.reshape(-1, length, lanes)
+        return [(slots[k : k + length], min(depth - k, length)) for k in range(0, depth, length)]
 
 
 def simulate(model: Forecaster, weights: Weights, entries: Entries, starts: Any) -> np.ndarray:
@@ -81,13 +84,13 @@ def simulate(model: Forecaster, weights: Weights, entries: Entries, starts: Any)
     states = np.empty((len(entries), *starts.shape[1:]), model.dtype)
     # Left on the host: `device_put` of so many small arrays takes longer than the work itself.
     fixed = (model, shared_weights(model, weights))
-    x = np.zeros((entries.calls.shape[2], *starts.shape[1:]), model.dtype)
-    for chosen in entries.calls:
+    x = np.zeros((entries.calls[0][0].shape[1], *starts.shape[1:]), model.dtype)
+    for chosen, count in entries.calls:
         window = entries.window[chosen]
         restart = entries.previous[chosen] == entries.first[window]
         steps = (restart, starts[window], local[entries.run[chosen]])
-        reached = _advance_lanes(*fixed, x, (*steps, entries.intervals(chosen, model.dtype)))
-        states[chosen] = reached = np.asarray(reached)
+        reached = _advance_lanes(*fixed, x, (*steps, entries.intervals(chosen, model.dtype)), count)
+        states[chosen[:count]] = reached = np.asarray(reached)[:count]
         x = reached[-1]
     states[entries.first] = starts
     return states
@@ -137,17 +140,20 @@ def in_tiles(function: Callable[..., Any], fixed: Any, rows: Any, size: int) -> 
 
 
 @jax.jit
-def _advance_lanes(model: Forecaster, weights: Weights, x: Any, steps: Any) -> jax.Array:
+def _advance_lanes(
+    model: Forecaster, weights: Weights, x: Any, steps: Any, count: Any
+) -> jax.Array:
     def cross(x: Any, step: Any) -> jax.Array:
         restart, start, local, (t, dt, u_start, u_end) = step
         field, x = model.field(weights, local), jnp.where(restart, start, x)
         return advance(field, model.integrator, x, t, dt, u_start, u_end, model.state_spread)
 
-    def cross_lanes(x: Any, step: Any) -> tuple[jax.Array, jax.Array]:
-        x = jax.vmap(cross, axis_name=BATCH_AXIS)(x, step)
-        return x, x
+    def cross_lanes(k: Any, carry: Any) -> tuple[jax.Array, jax.Array]:
+        x, reached = carry
+        x = jax.vmap(cross, axis_name=BATCH_AXIS)(x, jax.tree.map(lambda a: a[k], steps))
+        return x, reached.at[k].set(x)
 
-    return jax.lax.scan(cross_lanes, x, steps)[1]
+    return jax.lax.fori_loop(0, count, cross_lanes, (x, jnp.zeros_like(steps[1])))[1]
 
 
 @jax.jit

@@ -2,10 +2,11 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
+from threading import Event
 from typing import Any
 
 import jax
@@ -120,6 +121,35 @@ class Placement:
             for i, member in enumerate(members)
         ]
 
+    def in_groups(
+        self,
+        function: Callable[..., list[Any]],
+        members: Sequence[Member],
+        advance: Callable[[float], None],
+    ) -> list[Any]:
+        """`function(members, advance=advance)`. On one CPU device, which would leave all cores but
+        one idle, each core takes a group of the members.
+        """
+        alone = self.count == 1 and self._mesh.devices[0].platform == "cpu"
+        # Groups of one size share their compiled code.
+        groups = max(n for n in range(1, _threads() + 1) if len(members) % n == 0) if alone else 1
+        if groups == 1:
+            return function(members, advance=advance)
+        size, ended = len(members) // groups, Event()
+
+        def run(first: int) -> list[Any]:
+            def heed(share: float) -> None:
+                # Otherwise Ctrl-C would wait for the end of the epoch.
+                if ended.is_set():
+                    raise CancelledError
+                if first == 0:
+                    advance(share)
+
+            return function(members[first : first + size], advance=heed)
+
+        done = _in_threads(run, [(first,) for first in range(0, len(members), size)], ended.set)
+        return [one for group in done for one in group]
+
     def spare_bytes(self) -> int:
         """What a sweep may fill of each device. Every process gives the same answer."""
         local = self._mesh.local_devices
@@ -140,18 +170,29 @@ class Placement:
         return jax.tree.map(put, tree)
 
 
-def _in_threads(function: Callable[..., Member], work: Sequence[Any]) -> list[Member]:
+def _threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
+def _in_threads(
+    function: Callable[..., Any],
+    work: Sequence[Any],
+    before_waiting: Callable[[], None] = lambda: None,
+) -> list[Any]:
     double, device = jax.enable_x64.value, jax.default_device.value
 
-    def run(arguments: Any) -> Member:
+    def run(arguments: Any) -> Any:
         # JAX keeps these two for each thread.
         with jax.enable_x64(double), jax.default_device(device):
             return function(*arguments)
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # Set here, since threads that each set and restore BLAS's limit would undo each other's.
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(min(cores or 1, _MOST_THREADS)) as pool:
-        return list(pool.map(run, work))
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(_threads()) as pool:
+        try:
+            return list(pool.map(run, work))
+        finally:
+            before_waiting()
 
 
 def _exchange(tree: Any) -> list[Any]:

@@ -32,7 +32,8 @@ def train(
         active = [i for i, member in enumerate(members) if not member.state.stopped]
         if stage.steps and active:
             # Those that have stopped ride along, so that the compiled shapes stay the same.
-            stepped = gradient_epoch(members, stage, position, placement, partial(report, stage))
+            step = partial(gradient_epoch, stage=stage, position=position, placement=placement)
+            stepped = placement.in_groups(step, members, partial(report, stage))
             going, losses = zip(*(stepped[i] for i in active), strict=True)
             ended = placement.each(partial(_review_steps, stage, position[1], row), going, losses)
         else:
