@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -16,6 +17,7 @@ from benchmarks.isolation import Figures, isolated, median_seconds
 from experiments.sweep import GRID
 
 ROOT = Path(__file__).resolve().parents[1]
+_SEPARATE = 6
 
 
 def sweep(machine: Figures) -> Figures:
@@ -23,15 +25,16 @@ def sweep(machine: Figures) -> Figures:
     members = [dict(zip(GRID, one, strict=True)) for one in itertools.product(*GRID.values())]
     count, place = len(members), ("--platform", machine["platform"])
     # Far apart in the grid.
-    timed = members[count // 3], members[-count // 3]
-    warm = isolated("fits.warm_seconds", machine["platform"], timed)
+    timed = members[:: count // _SEPARATE + 1]
+    warm = isolated("fits.warm_seconds", machine["platform"], timed[1:3])
     with _scratch() as folder:
-        first, repeat = (
+        first, *later = (
             _seconds(folder, "experiments.pendulum", "--out", folder / str(i), *place, *_flags(one))
             for i, one in enumerate(timed)
         )
     with _scratch() as folder:
         seconds = _seconds(folder, "experiments.sweep", "--out", folder / "run", *place)
+    repeat = statistics.median(later)
     separate = first + (count - 1) * repeat
     return {
         "members": count,
@@ -44,8 +47,9 @@ def sweep(machine: Figures) -> Figures:
         "speedup_without_cache": count * first / seconds,
         "speedup_over_warm_loop": count * warm / seconds,
         "note": (
-            "The separate commands are extrapolated from two real ones, of which the second finds "
-            "the first's compiled code. The warm loop is extrapolated from two fits."
+            f"The separate commands are extrapolated from {len(timed)} real ones: a first, and the "
+            "median of the rest, which find its compiled code. The warm loop is extrapolated from "
+            "two fits."
         ),
     }
 

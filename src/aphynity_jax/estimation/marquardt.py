@@ -78,6 +78,8 @@ def minimise(
     rounding = float(np.finfo(problem.model.dtype).eps) ** 2
     if not len(unknowns) and not problem.track.estimated:
         iterations, idle = 0, 2
+    # Starts alone converge quadratically, so one very small gain says that none is left.
+    negligible = 0 if len(unknowns) else tolerance / 4
     for _ in range(iterations):
         normal = linearise(problem, shot, unknowns)
         added = penalty.gram(shot.weights, unknowns) if penalty else 0.0
@@ -97,7 +99,7 @@ def minimise(
             if reached < cost * (1 + tolerance / 10) + rounding:
                 break
             damping = min(max(damping, 1e-9) * 8, 1e6)
-        idle = 0 if gain > tolerance else idle + (1 if gain else 2)
+        idle = 0 if gain > tolerance else idle + (1 if gain > negligible else 2)
         if idle >= 2:
             break
     return Solution(shot, problem.tracked(shot), damping, idle >= 2)

@@ -99,7 +99,7 @@ def error_jacobian(problem: Shooting, shot: Shot, unknowns: Unknowns) -> np.ndar
             chain[at] = reached = np.add(reached, chain[at], out=reached)
         physics = model.physics
         if readings is None:
-            jacobian = chain[:, [physics.states.index(name) for name in physics.observed]]
+            jacobian = chain.take([physics.states.index(name) for name in physics.observed], 1)
         else:
             jacobian = readings[..., :count] @ chain
             jacobian[..., count:] += readings[..., count:]
@@ -121,15 +121,15 @@ def _step_jacobians(
 
     def jacobians(local: Any, x: Any, interval: Any, arrived: Any) -> Any:
         def step(change: jax.Array) -> jax.Array:
-            field = model.field(*perturbed(weights, local, keys, change[count:]))
+            offset, change = jnp.split(change, [count])
+            field, start = model.field(*perturbed(weights, local, keys, change)), x + offset
             t, dt, u_start, u_end = interval
-            start = x + change[:count]
             return advance(field, integrator, start, t, dt, u_start, u_end, model.state_spread)
 
         def reading(change: jax.Array) -> jax.Array:
-            t, state, u = arrived
-            params = model.params(*perturbed(weights, local, keys, change[count:]))
-            return model.physics.output(t, state + change[:count], u, params)
+            (t, state, u), (offset, change) = arrived, jnp.split(change, [count])
+            params = model.params(*perturbed(weights, local, keys, change))
+            return model.physics.output(t, state + offset, u, params)
 
         def at_zero(function: Any) -> jax.Array:
             # A square root at zero has no slope to follow, but the other directions still do.

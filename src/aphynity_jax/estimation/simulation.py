@@ -18,7 +18,7 @@ from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
 from aphynity_jax.numerics.rollout import advance
 
-_LANES = 16
+_LANES, _MOST_GRID_LANES = 32, 16
 _VALUES_IN_A_CALL = 2**16
 
 
@@ -64,7 +64,8 @@ class Entries:
         count, size = len(self.windows), self.table.row_size
         lanes, length = _LANES, 64
         if self.table.data.grid_shape:
-            lanes = min(4 ** int(np.log2(count) / 2), _LANES, max(_VALUES_IN_A_CALL // size, 1))
+            fitting = max(_VALUES_IN_A_CALL // size, 1)
+            lanes = min(4 ** int(np.log2(count) / 2), _MOST_GRID_LANES, fitting)
             length = 8 if size < 1024 else 1
         steps = self.windows.steps
         before = np.cumsum(steps) - steps

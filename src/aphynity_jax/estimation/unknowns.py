@@ -88,10 +88,9 @@ def shifted(weights: Weights, keys: tuple[str, ...], step: Any) -> Weights:
     """`weights` with a flat `step` added to the given keys."""
     leaves, structure = jax.tree.flatten([weights[key] for key in keys])
     ends = np.cumsum([np.size(leaf) for leaf in leaves], dtype=int)
-    moved = [
-        leaf + step[end - np.size(leaf) : end].reshape(np.shape(leaf))
-        for leaf, end in zip(leaves, ends, strict=True)
-    ]
+    # Not slices, whose gradients would each be padded to the whole width and then added up.
+    parts = (jnp if isinstance(step, jax.Array) else np).split(step, ends)[:-1]
+    moved = [leaf + part.reshape(np.shape(leaf)) for leaf, part in zip(leaves, parts, strict=True)]
     return weights | dict(zip(keys, jax.tree.unflatten(structure, moved), strict=True))
 
 
@@ -99,9 +98,8 @@ def perturbed(
     weights: Weights, local: Any, keys: tuple[str, ...], step: jax.Array
 ) -> tuple[Weights, jax.Array]:
     """The weights and one run's `local` after a step of [shared, local]."""
-    shared = size_of([weights[key] for key in keys])
-    offsets = jnp.pad(step[shared:], (0, len(local) - (len(step) - shared)))
-    return shifted(weights, keys, step[:shared]), local + offsets
+    shared, own = jnp.split(step, [size_of([weights[key] for key in keys])])
+    return shifted(weights, keys, shared), local + jnp.pad(own, (0, len(local) - len(own)))
 
 
 def block_columns(values: np.ndarray, block: np.ndarray, blocks: int) -> sparse.csr_array:
