@@ -66,7 +66,8 @@ def minimise(
 ) -> Solution:
     """Lower the loss by changing the `free` keys of `weights`, and any starts that are estimated.
 
-    It ends early once two steps in a row gain less than `tolerance` of the cost.
+    It ends early once two steps in a row gain less than `tolerance` of the cost; or for starts
+    alone, once one gains far less.
     """
     unknowns = Unknowns(problem.model, weights, free)
 

@@ -11,6 +11,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from threading import Lock
 from typing import Any
 
 import jax
@@ -21,6 +22,8 @@ from aphynity_jax.errors import AphynityWarning
 from aphynity_jax.locations import cache_folder
 
 _FLAGS = ("-std=c++17", "-O3", "-march=native", "-ffp-contract=fast", "-fPIC", "-w")
+# A sweep's threads lower at once, and XLA refuses a second handler of the same name.
+_REGISTERING = Lock()
 
 
 def can_call(context: Any, name: str, source: Path) -> bool:
@@ -38,7 +41,8 @@ def can_call(context: Any, name: str, source: Path) -> bool:
         whole = devices.manual_axes == set(devices.mesh.axis_names)
     else:
         whole = getattr(devices, "num_devices", 0) == 1
-    return whole and register(name, source)
+    with _REGISTERING:
+        return whole and register(name, source)
 
 
 @cache
