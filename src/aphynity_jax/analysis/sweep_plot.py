@@ -59,6 +59,8 @@ def plot_sweep(table: Rows, path: str | Path) -> None:
             one.xaxis.set_minor_locator(NullLocator())
         elif one.get_xscale() == "linear":
             one.xaxis.set_major_locator(MaxNLocator(3, integer=name == "seed"))
+            # Members often agree to five digits, and an offset would cover the label.
+            one.ticklabel_format(axis="x", useOffset=False)
         label(one, x=name.replace("params/", "fitted ").replace(GUESS, "guess of "))
     for unused in axes.flat[len(names) :]:
         unused.set_visible(False)
