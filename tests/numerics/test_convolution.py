@@ -132,7 +132,7 @@ def test_a_large_batch_goes_in_parts_to_the_same_result(path):
     )
     program = jax.jit(ours).lower(x, kernel).as_text()
     assert ("aphynity_convolution" if path == "direct" else "while") in program
-    assert_same_derivatives(ours, theirs, x, kernel, tolerance=1e-9)
+    assert_same_derivatives(ours, theirs, x, kernel)
 
 
 def test_single_precision_agrees_with_double(path):
