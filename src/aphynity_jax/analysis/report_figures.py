@@ -14,6 +14,7 @@ from aphynity_jax.analysis.explanation import Explanation
 from aphynity_jax.analysis.held_out import longest_piece
 from aphynity_jax.analysis.terms import evaluate
 from aphynity_jax.errors import AphynityWarning
+from aphynity_jax.models.physics import measures_every_state
 
 _STYLE: Any = {
     "font.size": 9,
@@ -37,7 +38,7 @@ def forecast_figure(explanation: Explanation) -> tuple[bytes, list[str]]:
     fitted, physics = evidence.best, result.physics
     piece = longest_piece(evidence.table, evidence.window)
     (run,) = piece
-    whole = not (physics.hidden or physics.observe or result._fitted.model.local_size)
+    whole = measures_every_state(physics) and not result._fitted.model.local_size
     warmup = 1 if whole and not np.isnan(run.x[0]).any() else max(len(run) // 4, 1)
     encoder = result._fitted.model.encoder
     warmup = min(max(warmup, encoder.frames if encoder else 1), len(run))

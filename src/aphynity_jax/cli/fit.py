@@ -84,9 +84,11 @@ def report(result: "Result", data: "Trajectories", folder: Path) -> None:
 
 def _warmup(result: "Result", data: "Trajectories") -> int:
     """Rows enough to set what one row does not hold."""
+    from aphynity_jax.models.physics import measures_every_state
+
     fitted, physics = result._fitted, result.physics
     if fitted.model.encoder is not None:
         return fitted.model.encoder.frames
-    if not (physics.hidden or physics.observe or fitted.model.local_size or fitted.estimated):
+    if measures_every_state(physics) and not (fitted.model.local_size or fitted.estimated):
         return 1
     return max(min(fitted.ladder[0] + 1, max(map(len, data)) // 4), 1)

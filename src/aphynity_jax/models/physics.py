@@ -113,6 +113,11 @@ class Physics:
         return x[..., np.array([self.states.index(name) for name in self.observed])]
 
 
+def measures_every_state(physics: Physics) -> bool:
+    """Whether a complete row of data is the state itself."""
+    return physics.observe is None and not physics.hidden
+
+
 def as_names(names: Iterable[str], what: str) -> tuple[str, ...]:
     """Distinct names. A bare string is one name, since `("x")` is an easy slip."""
     listed = (names,) if isinstance(names, str) else names

@@ -14,6 +14,7 @@ from aphynity_jax.estimation.shooting import Shooting
 from aphynity_jax.estimation.simulation import Entries, encode, measure, simulate
 from aphynity_jax.estimation.track import Track, track_of
 from aphynity_jax.models.forecaster import Weights
+from aphynity_jax.models.physics import measures_every_state
 from aphynity_jax.runs.fitted import Fitted
 
 # A forecast may pass the range of the training data by this share of it, without a warning.
@@ -80,7 +81,7 @@ def warm_up(
     local, unknown = _stored_locals(fitted, table, refine)
     weights = fitted.weights | {"runs": local}
     measured = not np.isnan(table.observations(np.arange(len(table)))).any()
-    whole = measured and not physics.hidden and physics.observe is None
+    whole = measured and measures_every_state(physics)
     track = track_of(model, table, estimated=not whole or (fitted.estimated and warmup > 1))
     if warmup == 1:
         invertible = physics.observe is None or not fitted.grid_shape

@@ -77,6 +77,10 @@ class Course:
         problem = Shooting.tiled(fitted.model, track, fitted.window)
         return minimise(problem, fitted.final.weights, ("physics", "runs"), iterations=30)
 
+    def with_physics_alone(self, weights: Weights) -> Weights:
+        """`weights`, with the physical parameters that were fitted without a network."""
+        return weights | {key: self.physics_alone.weights[key] for key in ("physics", "runs")}
+
     def whole_track(self, model: Forecaster, weights: Weights, window: int) -> Track:
         """The states at the training and validation rows together, for windows this long."""
         assert self.rows.whole is not None

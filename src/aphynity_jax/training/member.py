@@ -124,7 +124,7 @@ class Member:
         plain = course.physics_fit and not (course.model.has_learned or course.model.encoder)
         if plain and self.progress.best_row < 0:
             # No network helped, and training began from the fit to the shortest windows only.
-            best = best | {key: course.physics_alone.weights[key] for key in ("physics", "runs")}
+            best = course.with_physics_alone(best)
         return self.model(tiers, selected=tiers if course.settings.tuned else 0), best
 
     @property

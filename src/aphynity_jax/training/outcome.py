@@ -34,10 +34,8 @@ def conclude(course: Course, member: Member | None) -> Result:
     model, rows = course.model, course.rows
     if member is None:
         fitted, alone, history = _physics_alone(course), None, {}
-        track, figures = (
-            course.physics_alone.track,
-            {"error": float(course.physics_alone.loss) ** 0.5},
-        )
+        track = course.physics_alone.track
+        figures = {"error": float(course.physics_alone.loss) ** 0.5}
     else:
         fitted, track, figures = _trained(member)
         history = _history(fitted, member.progress.history[member.rows_run])

@@ -7,6 +7,7 @@ import numpy as np
 from aphynity_jax.data.windows import tile
 from aphynity_jax.estimation.unknowns import size_of
 from aphynity_jax.models.forecaster import Forecaster, Weights
+from aphynity_jax.models.physics import measures_every_state
 from aphynity_jax.training.rows import Rows
 from aphynity_jax.training.settings import Settings
 
@@ -132,7 +133,7 @@ def _tier_stages(
             stages, rungs = stages if settings.steps else [], rungs[1:]
         stages += [Stage(tiers, free, rung, epochs=4) for rung in rungs]
         return [replace(stages[0], opens_tier=True), *stages[1:]]
-    whole = model.physics.observe is None and not model.physics.hidden and rows.survey.density == 1
+    whole = measures_every_state(model.physics) and rows.survey.density == 1
     if rows.estimated and whole and tiers <= 1:
         # Starts that were estimated under a poor model hide its errors, and gradient steps would
         # then undo only a part of that in each epoch.

@@ -48,8 +48,7 @@ def refit(member: Member, stage: Stage) -> Member:
     course, weights, row = member.course, member.state.best, int(member.progress.best_row)
     member = member.updated(weights=weights)
     if row < 0 and not course.model.has_learned:
-        alone = course.physics_alone.weights
-        return member.updated(best=weights | {key: alone[key] for key in ("physics", "runs")})
+        return member.updated(best=course.with_physics_alone(weights))
     if row < sum(earlier.epochs for earlier in course.stages if earlier.steps):
         return member
     assert course.physics_fit is not None

@@ -10,7 +10,7 @@ from aphynity_jax.data.survey import Survey, activity, survey
 from aphynity_jax.data.table import Table, tabulate, usual_longest_step
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
-from aphynity_jax.models.physics import Physics
+from aphynity_jax.models.physics import Physics, measures_every_state
 from aphynity_jax.training.settings import Settings
 
 _COMFORTABLE_ROWS = 4096
@@ -75,7 +75,7 @@ def arrange(
         )
 
     found, gridded = survey(train), bool(data.grid_shape)
-    whole = physics.observe is None and not physics.hidden
+    whole = measures_every_state(physics)
     from_data = not settings.tuned or settings.objective.supervision == "derivative"
     estimated = not from_data and (not gridded or found.noisy)
     if not estimated and not (whole and _complete(train) and (held is None or _complete(held))):
