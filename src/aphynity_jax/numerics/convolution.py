@@ -131,15 +131,16 @@ def _lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
     roles = (*_operands(params["result"]), params["result"])
     arrays = dict(zip(roles, (*context.avals_in, *context.avals_out), strict=True))
     *members, samples, _, points = arrays["input"].shape
-    handler = _CONVOLUTION if params["stencil"].sizes else None
-    dense = handler is None and points == 1
-    few = samples <= _MOST_DENSE_SAMPLES and arrays["kernel"].size <= _MOST_DENSE_WEIGHTS
-    if dense and few and not members:
-        handler = _DENSE
-    if handler and native.can_call(context, *handler):
+    if params["stencil"].sizes:
+        direct, fallback = native.can_call(context, *_CONVOLUTION), shifted_products.compute
+    elif points == 1:
+        few = samples <= _MOST_DENSE_SAMPLES and arrays["kernel"].size <= _MOST_DENSE_WEIGHTS
+        direct, fallback = few and not members and native.can_call(context, *_DENSE), _stock
+    else:
+        direct, fallback = False, shifted_products.compute
+    if direct:
         return mlir.lower_fun(_direct, multiple_results=False)(context, *operands, **params)
-    compute = _stock if dense else shifted_products.compute
-    return _lower_each_member(compute, context, *operands, **params)
+    return _lower_each_member(fallback, context, *operands, **params)
 
 
 @partial(jax.jit, static_argnames=("result", "stencil"))
