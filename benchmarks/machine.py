@@ -1,6 +1,5 @@
 """The device, and the most that it can compute."""
 
-import os
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -10,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 import aphynity_jax as ap
-from aphynity_jax.training.devices import devices_for, host_memory
+from aphynity_jax.training.devices import devices_for, host_memory, usable_cores
 from benchmarks.isolation import Figures, median_seconds
 
 
@@ -27,9 +26,7 @@ def describe(platform: Any) -> Figures:
     return {
         "platform": platform,
         "device": name,
-        "cores": len(os.sched_getaffinity(0))
-        if hasattr(os, "sched_getaffinity")
-        else os.cpu_count(),
+        "cores": usable_cores(),
         "memory_gb": host_memory() / 1e9,
         "peak_gflops": 2 * size**3 / seconds / 1e9,
         "jax": jax.__version__,

@@ -170,9 +170,13 @@ class Placement:
         return jax.tree.map(put, tree)
 
 
-def _threads() -> int:
+def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS)
+    return cores or 1
+
+
+def _threads() -> int:
+    return min(usable_cores(), _MOST_THREADS)
 
 
 def _in_threads(
