@@ -1,0 +1,175 @@
+"""Accuracy on the examples, the experiments and the missing terms, beside that of release 0.1.
+
+Only public names are used, so the same file measures any commit. Each fit has its own process, and
+its figures are kept as soon as it ends.
+"""
+
+import argparse
+import importlib
+import json
+import runpy
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+
+import aphynity_jax as ap
+
+Scores = dict[str, float]
+
+RELEASED = Path(__file__).with_name("regression_released.jsonl")
+_EXAMPLES = Path(__file__).parents[1] / "examples"
+_MORE_IS_BETTER = ("named", "coverage")
+
+
+def _example(name: str) -> ModuleType:
+    sys.path.insert(0, str(_EXAMPLES))
+    return importlib.import_module(name)
+
+
+def _scored(result: ap.Result, test: ap.Trajectories, warmup: int = 1) -> Scores:
+    return {"rmse": _example("scoring").rmse(result, test, warmup)}
+
+
+def _real_pendulum(args: argparse.Namespace, seed: int) -> Scores:
+    from scipy.io import loadmat
+
+    example = _example("real_pendulum")
+    path = args.data / "multiarm_single" / "SinglePendulumDataForParameterEstimation.mat"
+    train = ap.read_data(path, example.physics, dt=1e-3, columns={"angle": "Y_id:1"})
+    result = ap.fit(example.physics, train, example.residual, seed=seed)
+    errors = [
+        result.forecast(piece[:, 0], 1e-3 * np.arange(piece.shape[1]))[:, 0] - piece[0]
+        for piece in loadmat(path)["Y_vad"].ravel()
+    ]
+    return {"rmse": _example("scoring").root_mean_square(errors)}
+
+
+def _tanks(args: argparse.Namespace, seed: int, scoped: bool) -> Scores:
+    example, path = _example("cascaded_tanks"), args.data / "cascaded_tanks" / "dataBenchmark.csv"
+    residual = example.residual if scoped else ap.Residual()
+    result = ap.fit(example.physics, example.read(path, "Est"), residual, seed=seed)
+    return _scored(result, example.read(path, "Val"), 50)
+
+
+def _emps(args: argparse.Namespace, seed: int, curve: str) -> Scores:
+    example, folder = _example("emps"), args.data / "emps"
+    train, test = (example.read(folder / f"DATA_EMPS{part}.mat") for part in ("", "_PULSES"))
+    result = ap.fit(example.physics, train, getattr(example, curve), seed=seed)
+    return _scored(result, test, 20) | {"mass_percent": abs(result.params["mass"] / 0.9511 - 100)}
+
+
+def _tclab(args: argparse.Namespace, seed: int) -> Scores:
+    example = _example("tclab")
+    files = [args.data / "tclab" / f"{name}_data.txt" for name in ("hybrid_mimo", "mimo_steps")]
+    records, warmup = ap.read_data(files, example.physics), example.WARMUP
+    train = replace(records, runs=tuple(run[: 3 * len(run) // 4] for run in records))
+    test = replace(records, runs=tuple(run[3 * len(run) // 4 - warmup :] for run in records))
+    return _scored(ap.fit(example.physics, train, seed=seed), test, warmup)
+
+
+def _burgers(args: argparse.Namespace, seed: int) -> Scores:
+    example, path = _example("burgers"), args.data / "burgers" / "burgers.mat"
+    record = ap.read_data(path, example.complete, columns={"u": "usol"})
+    result = ap.fit(example.incomplete, record.rows(stop=71), seed=seed)
+    return _scored(result, record.rows(start=70))
+
+
+def _experiment(args: argparse.Namespace, seed: int, system: str) -> Scores:
+    from experiments.command import main
+
+    with tempfile.TemporaryDirectory() as folder:
+        main(system, argv=["--seed", str(seed), "--out", f"{folder}/run"])
+        metrics = json.loads(Path(folder, "run", "metrics.json").read_text())
+    errors = metrics["param_error_percent"].items()
+    return {"log10_mse": metrics["log10_mse"]} | {f"{n}_percent": abs(e) for n, e in errors}
+
+
+def _missing_terms(args: argparse.Namespace, seed: int) -> Scores:
+    scorer = runpy.run_path(str(args.missing_terms / "score.py"))
+    with tempfile.TemporaryDirectory() as folder:
+        rows = scorer["run"](args.missing_terms / "cases.json", Path(folder, "rows.jsonl"))
+    totals = scorer["totals"](rows)
+    coverage = totals["covered"] / totals["intervals"]
+    return {"named": totals["named"], "misled": totals["misled"], "coverage": coverage}
+
+
+# Each case's function, and its number of seeds.
+CASES: dict[str, tuple[Callable[[argparse.Namespace, int], Scores], int]] = {
+    "real_pendulum": (_real_pendulum, 5),
+    "tanks": (partial(_tanks, scoped=True), 5),
+    "tanks_full_scope": (partial(_tanks, scoped=False), 5),
+    "emps_smooth": (partial(_emps, curve="smooth"), 5),
+    "emps_detailed": (partial(_emps, curve="detailed"), 1),
+    "tclab": (_tclab, 5),
+    "burgers": (_burgers, 5),
+    "pendulum": (partial(_experiment, system="pendulum"), 5),
+    "reaction_diffusion": (partial(_experiment, system="reaction-diffusion"), 3),
+    "wave": (partial(_experiment, system="wave"), 3),
+    "missing_terms": (_missing_terms, 1),
+}
+
+
+def read(path: Path) -> dict[str, dict[int, Scores]]:
+    """The figures in a file, by case and seed."""
+    found: dict[str, dict[int, Scores]] = {}
+    for row in map(json.loads, path.read_text().splitlines() if path.exists() else ()):
+        found.setdefault(row["case"], {})[row["seed"]] = row["scores"]
+    return found
+
+
+def table(then: dict[str, dict[int, Scores]], now: dict[str, dict[int, Scores]]) -> str:
+    """Medians and ranges, in Markdown. "Worse" is by more than the range of the earlier seeds."""
+
+    def cell(values: list[float]) -> str:
+        spread = f" ({min(values):.3g} to {max(values):.3g})" * (len(values) > 1)
+        return f"{np.median(values):.3g}{spread}"
+
+    lines = ["| Case | Figure | Release 0.1 | Now | |", "|---|---|---|---|---|"]
+    for case in (case for case in CASES if case in now and case in then):
+        for name in next(iter(now[case].values())):
+            old, new = ([one[name] for one in side[case].values()] for side in (then, now))
+            loss = (np.median(new) - np.median(old)) * (-1 if name in _MORE_IS_BETTER else 1)
+            worse = name != "cpu_seconds" and not loss <= np.ptp(old)
+            lines.append(
+                f"| {case} | {name} | {cell(old)} | {cell(new)} | {'worse' * int(worse)} |"
+            )
+    return "\n".join(lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.regression", description=__doc__)
+    add = parser.add_argument
+    add("out", type=Path, help="a JSON Lines file; fits that it holds are not run again")
+    add("--data", type=Path, required=True, help="the examples' data, a folder for each")
+    add("--missing-terms", type=Path, required=True, help="a folder with cases.json and score.py")
+    add("--only", nargs="+", choices=CASES, default=list(CASES), metavar="CASE")
+    add("--seeds", type=int, default=5, help="the most seeds of a case")
+    add("--one", nargs=2, help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.one:
+        case, seed, began = args.one[0], int(args.one[1]), time.process_time()
+        with warnings.catch_warnings(action="ignore"):
+            scores = CASES[case][0](args, seed) | {"cpu_seconds": time.process_time() - began}
+        with args.out.open("a") as file:
+            print(json.dumps({"case": case, "seed": seed, "scores": scores}), file=file)
+        return
+    for seed in range(args.seeds):
+        for case in args.only:
+            if seed < CASES[case][1] and seed not in read(args.out).get(case, ()):
+                print(f"Fitting {case} with seed {seed}", file=sys.stderr, flush=True)
+                command = [sys.executable, "-m", "benchmarks.regression", *sys.argv[1:]]
+                subprocess.run([*command, "--one", case, str(seed)], stdout=subprocess.DEVNULL)
+    print(table(read(RELEASED), read(args.out)))
+
+
+if __name__ == "__main__":
+    main()
