@@ -16,13 +16,13 @@ import jax
 import numpy as np
 
 import aphynity_jax as ap
-from aphynity_jax.data.table import tabulate
+from aphynity_jax.data.timeline import tabulate
 from aphynity_jax.data.windows import tile
-from aphynity_jax.estimation import simulation
-from aphynity_jax.training.course import chart, lay_out
+from aphynity_jax.inference import simulation
 from aphynity_jax.training.devices import Placement, on_platform
+from aphynity_jax.training.fit_plan import plan_fit, set_up
+from aphynity_jax.training.fit_state import FitState
 from aphynity_jax.training.loop import train
-from aphynity_jax.training.member import Member
 from benchmarks.isolation import Figures
 from experiments.data import simulate
 from experiments.flags import parser_for, trial_from
@@ -41,9 +41,12 @@ def measure(system: str, platform: Any) -> Figures:
     settings = arguments["settings"] = replace(arguments["settings"], platform=platform)
 
     began, seconds, scored = time.perf_counter(), None, None
-    model, rows = lay_out(**arguments)
+    model, rows = set_up(**arguments)
     with on_platform(settings), jax.enable_x64(model.dtype == np.float64):
-        first, placement = Member.begin(chart(model, rows, settings), 0), Placement(settings, False)
+        first, placement = (
+            FitState.begin(plan_fit(model, rows, settings), 0),
+            Placement(settings, False),
+        )
         for _, (member,) in train([first], 0, placement, lambda stage, share: None):
             if scored == (scored := int(member.progress.best_row)):
                 continue
@@ -71,14 +74,14 @@ def _papers_error(trial: Trial) -> float:
     return next(float(row["log_mse"].split()[0]) for row in rows if row["row"] == name)
 
 
-def _running_error(member: Member, test: ap.Trajectories, horizon: int) -> Iterator[float]:
+def _running_error(member: FitState, test: ap.Trajectories, horizon: int) -> Iterator[float]:
     """Rises to the mean squared error as runs are added, so that a poor model is soon dismissed."""
-    tiers, total = len(member.course.model.tiers), 0.0
+    tiers, total = len(member.plan.model.tiers), 0.0
     model = member.model(tiers, selected=tiers)
     for first in range(0, len(test), _RUNS_AT_ONCE):
         runs = test[first : first + _RUNS_AT_ONCE]
         table = tabulate(runs, linear=False, longest_step=np.inf)
-        entries = simulation.Entries(table, tile(table, horizon))
+        entries = simulation.WindowIndex(table, tile(table, horizon))
         measured = table.observations(entries.rows)
         weights = member.state.best | {"runs": np.zeros((len(runs), 0))}
         errors = simulation.simulate(model, weights, entries, measured[entries.first]) - measured

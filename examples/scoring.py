@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import aphynity_jax as ap
-from aphynity_jax.analysis.plots import plot_forecast
+from aphynity_jax.reporting.plots import plot_forecast
 
 
 def arguments(description: str | None, **files: str) -> argparse.Namespace:

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import aphynity_jax as ap
-from aphynity_jax.analysis.plots import plot_forecast, plot_history
-from aphynity_jax.analysis.summary import print_summary
 from aphynity_jax.cli.settings_options import settings_from
+from aphynity_jax.reporting.plots import plot_forecast, plot_history
+from aphynity_jax.reporting.summary import print_summary
 from aphynity_jax.runs.folder import FORECAST_PLOT, HISTORY_PLOT, RunFolder, add_metrics
 from aphynity_jax.runs.model_source import MODEL, Origin
 from experiments.data import MODULES, TINY, simulate

@@ -11,8 +11,8 @@ import aphynity_jax as ap
 
 PACKAGE = Path(ap.__file__).parent
 LAYERS = (
-    *("errors", "locations", "numerics", "data", "models", "systems", "baselines"),
-    *("estimation", "runs", "training", "analysis", "cli"),
+    *("errors", "locations", "numerics", "data", "models", "systems"),
+    *("inference", "runs", "training", "discovery", "reporting", "cli"),
 )
 
 
@@ -28,8 +28,8 @@ def imported_layers(path):
 @pytest.mark.parametrize("layer", LAYERS[2:])
 def test_imports_point_one_way(layer):
     allowed = set(LAYERS[: LAYERS.index(layer) + 1])
-    if layer not in ("systems", "baselines", "cli"):
-        allowed -= {"systems", "baselines"}
+    if layer not in ("systems", "cli"):
+        allowed -= {"systems"}
     files = list((PACKAGE / layer).rglob("*.py"))
     assert files
     assert {

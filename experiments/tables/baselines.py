@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from aphynity_jax.baselines.dgm import fit_dgm
-from aphynity_jax.baselines.nbeats import fit_nbeats
-from aphynity_jax.baselines.predrnn import fit_predrnn
-from aphynity_jax.baselines.predrnn_network import PredRNN
 from aphynity_jax.systems.splits import Splits
+from experiments.baselines.dgm import fit_dgm
+from experiments.baselines.nbeats import fit_nbeats
+from experiments.baselines.predrnn import fit_predrnn
+from experiments.baselines.predrnn_network import PredRNN
 from experiments.model import physics_of
 from experiments.scoring import logarithms, mean_square, percent_errors
 from experiments.trial import Trial

@@ -7,10 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from aphynity_jax.analysis.explain import explain as explain
-    from aphynity_jax.analysis.explanation import Explanation as Explanation
     from aphynity_jax.data.reading.read import read_data as read_data
     from aphynity_jax.data.trajectories import Trajectories as Trajectories
+    from aphynity_jax.discovery.explain import explain as explain
+    from aphynity_jax.discovery.explanation import Explanation as Explanation
     from aphynity_jax.errors import AphynityError as AphynityError
     from aphynity_jax.errors import AphynityWarning as AphynityWarning
     from aphynity_jax.models.encoder import Encoder as Encoder
@@ -41,7 +41,7 @@ _HOMES = {
     "AphynityWarning": "errors",
     "ConvNet": "models.networks",
     "Encoder": "models.encoder",
-    "Explanation": "analysis.explanation",
+    "Explanation": "discovery.explanation",
     "Grid": "numerics.grid",
     "Learned": "models.param",
     "MLP": "models.networks",
@@ -56,7 +56,7 @@ _HOMES = {
     "Sweep": "training.sweep",
     "TrainState": "training.algorithm",
     "Trajectories": "data.trajectories",
-    "explain": "analysis.explain",
+    "explain": "discovery.explain",
     "fit": "training.fit",
     "init": "training.algorithm",
     "load": "runs.loading",

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from aphynity_jax.baselines.dgm import DGM, fit_dgm
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.models.param import Param
 from aphynity_jax.models.physics import Physics
+from experiments.baselines.dgm import DGM, fit_dgm
 
 ROWS = np.array([0.0, 1.0])
 STARTS = np.array([[-0.8], [0.1], [0.7]])

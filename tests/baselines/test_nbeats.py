@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from aphynity_jax.baselines.nbeats import NBeats, fit_nbeats
 from aphynity_jax.errors import AphynityError
+from experiments.baselines.nbeats import NBeats, fit_nbeats
 
 T = np.arange(12.0)
 NETWORK = NBeats(horizon=4, blocks=2, width=24, layers=1)

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from aphynity_jax.baselines.predrnn import fit_predrnn
-from aphynity_jax.baselines.predrnn_network import GradientHighway, Memory, PredRNN
-from aphynity_jax.baselines.weights import starting_weights
 from aphynity_jax.errors import AphynityError
+from experiments.baselines.predrnn import fit_predrnn
+from experiments.baselines.predrnn_network import GradientHighway, Memory, PredRNN
+from experiments.baselines.weights import starting_weights
 
 T = 0.5 * np.arange(5)
 

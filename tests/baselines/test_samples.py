@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from aphynity_jax.baselines.samples import as_batch, common_interval, elapsed, windows
 from aphynity_jax.errors import AphynityError
+from experiments.baselines.samples import as_batch, common_interval, elapsed, windows
 
 T = np.arange(22.0)
 # The tens of thousands give the run, and the rest the row.

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from aphynity_jax.baselines.tuning import override, tune
 from aphynity_jax.errors import AphynityError
+from experiments.baselines.tuning import override, tune
 
 
 def run(validation_error, steps=400, **search):

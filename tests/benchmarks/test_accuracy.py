@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import aphynity_jax as ap
-from aphynity_jax.training.course import chart, lay_out
-from aphynity_jax.training.member import Member
+from aphynity_jax.training.fit_plan import plan_fit, set_up
+from aphynity_jax.training.fit_state import FitState
 from benchmarks.accuracy import _running_error
 
 
@@ -12,8 +12,8 @@ def test_the_running_error_ends_at_the_mean_over_windows_that_restart_from_the_d
     t, starts = np.arange(7) / 10, np.random.default_rng(0).normal(size=(11, 1, 4, 4, 1))
     x = starts * np.exp(-2 * t)[:, None, None, None]
     data, settings = ap.read_data({"t": t, "x": x}, physics), ap.Settings(tuned=False)
-    model, rows = lay_out(physics, data, ap.Residual(pointwise=True), data, None, settings)
-    untrained = Member.begin(chart(model, rows, settings), 0)
+    model, rows = set_up(physics, data, ap.Residual(pointwise=True), data, None, settings)
+    untrained = FitState.begin(plan_fit(model, rows, settings), 0)
 
     gaps = np.exp(-t[1:4]) - np.exp(-2 * t[1:4])
     partial, whole = _running_error(untrained, data, horizon=3)

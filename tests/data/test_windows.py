@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from aphynity_jax.data.splits import split, thin
-from aphynity_jax.data.table import tabulate
+from aphynity_jax.data.timeline import tabulate
 from aphynity_jax.data.trajectories import Trajectories, Trajectory
 from aphynity_jax.data.windows import gather, sliding, tile
-from aphynity_jax.estimation.simulation import Entries
+from aphynity_jax.inference.simulation import WindowIndex
 
 quick = settings(max_examples=40, deadline=None, derandomize=True)
 
@@ -38,7 +38,7 @@ def test_tiles_cover_each_interval_once(table, steps):
     assert_array_equal(reached, np.flatnonzero(~table.opens))
     assert windows.steps.max() <= steps
 
-    entries = Entries(table, windows)
+    entries = WindowIndex(table, windows)
     taken = np.concatenate([slots[:count] for slots, count in entries.calls])
     moving = taken[entries.previous[taken] != taken]
     assert_array_equal(np.sort(entries.rows[moving]), reached)

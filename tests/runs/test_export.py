@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import aphynity_jax as ap
-from aphynity_jax.training.course import lay_out
+from aphynity_jax.training.fit_plan import set_up
 
 WITHOUT_THE_PACKAGE = """
 import sys
@@ -46,11 +46,13 @@ def test_a_convnet_on_a_grid_is_saved_and_exported_in_float64(finished, tmp_path
     t, x = np.arange(16) / 10, np.random.default_rng(0).normal(size=(1, 16, 6, 5, 1))
     data = ap.read_data({"t": t, "x": x}, physics)
     residual = ap.Residual(network=ap.ConvNet((2,), batch_norm=True, zero_start=False))
-    model, _ = lay_out(physics, data, residual, None, None, ap.Settings(float64=True))
+    model, _ = set_up(physics, data, residual, None, None, ap.Settings(float64=True))
     with jax.enable_x64():
         weights = model.init_weights(jax.random.key(0), x[0, 0], np.zeros(0), 1)
     changes = {"model": model, "weights": weights, "grid_shape": (6, 5)}
-    fitted = dataclasses.replace(finished.result._fitted, **changes, reach=np.array([[-3], [3.0]]))
+    fitted = dataclasses.replace(
+        finished.result._fitted, **changes, training_range=np.array([[-3], [3.0]])
+    )
     ap.Result(fitted, None, data).save(tmp_path)
     ap.load(tmp_path, physics).export(tmp_path / "file")
     with jax.enable_x64():

@@ -250,11 +250,11 @@ def test_overwrite_deletes_only_the_runs_own_files(finished, run):
 
 
 def test_overwrite_waits_until_training_is_sure_to_start(spring, run, contents, monkeypatch):
-    def chart(*_):
+    def plan_fit(*_):
         raise ap.AphynityError("It blows up.")
 
     before = contents(run)
-    monkeypatch.setattr(fitting, "chart", chart)
+    monkeypatch.setattr(fitting, "chart", plan_fit)
     for out in (run, run.parent / "new"):
         with pytest.raises(ap.AphynityError, match="blows up"):
             spring.fit(out, overwrite=True)

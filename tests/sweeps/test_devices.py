@@ -12,9 +12,9 @@ import aphynity_jax as ap
 from aphynity_jax.cli.main import main
 from aphynity_jax.data.trajectories import Trajectory
 from aphynity_jax.training import devices, epochs, sweep_chunks
-from aphynity_jax.training.course import chart, lay_out
 from aphynity_jax.training.devices import Placement
-from aphynity_jax.training.member import Member
+from aphynity_jax.training.fit_plan import plan_fit, set_up
+from aphynity_jax.training.fit_state import FitState
 from experiments.data import TINY, simulate
 from experiments.model import build
 from experiments.trial import RESIDUALS, SYSTEMS, Trial
@@ -147,8 +147,8 @@ def test_mapped_data_reach_the_device_a_few_batches_at_a_time(tmp_path, monkeypa
     data = ap.Trajectories(tuple(runs), observed=("w",))
     physics = ap.Physics(lambda t, x, u, params: -params["k"] * x, ("w",), params={"k": 1.0})
     settings = ap.Settings(tuned=False, steps=128, batch_size=4)
-    model, rows = lay_out(physics, data, ap.Residual(pointwise=True), data[:1], None, settings)
-    member, seen = Member.begin(chart(model, rows, settings), 0), []
+    model, rows = set_up(physics, data, ap.Residual(pointwise=True), data[:1], None, settings)
+    member, seen = FitState.begin(plan_fit(model, rows, settings), 0), []
 
     def run(trainer, carry, batches, steps, period):
         assert sum(leaf.nbytes for leaf in jax.tree.leaves(batches)) < x.nbytes / 7
@@ -158,7 +158,7 @@ def test_mapped_data_reach_the_device_a_few_batches_at_a_time(tmp_path, monkeypa
     monkeypatch.setattr(epochs, "_run", run)
     tracemalloc.start()
     placement = Placement(settings, stacked=False)
-    epochs.gradient_epoch([member], member.course.stages[0], (0, 0), placement, lambda _: None)
+    epochs.gradient_epoch([member], member.plan.stages[0], (0, 0), placement, lambda _: None)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert sorted(seen) == list(range(512))

@@ -44,12 +44,12 @@ def test_other_guesses_and_multipliers_match_their_fit_too(spring):
 
 
 def test_a_guess_that_gives_no_fit_is_marked(spring, swept, monkeypatch):
-    def chart(model, rows, settings, guesses, usual=sweep_chunks.chart):
+    def plan_fit(model, rows, settings, guesses, usual=sweep_chunks.plan_fit):
         if guesses["k"] > 100:
             raise ap.AphynityError("It is stiff.")
         return usual(model, rows, settings, guesses)
 
-    monkeypatch.setattr(sweep_chunks, "chart", chart)
+    monkeypatch.setattr(sweep_chunks, "plan_fit", plan_fit)
     with pytest.warns(ap.AphynityWarning, match="marked as diverged. It is stiff"):
         table = spring.sweep(**spring.GRID, guesses={"k": [1e9, 2.0]}).table
     assert table[0]["validation_score"] == swept.found.table[0]["validation_score"]

@@ -70,8 +70,8 @@ def report(result: "Result", data: "Trajectories", folder: Path) -> None:
     """Print a saved run's table, and draw its plots."""
     import jax
 
-    from aphynity_jax.analysis.plots import plot_forecast, plot_history
-    from aphynity_jax.analysis.summary import print_summary
+    from aphynity_jax.reporting.plots import plot_forecast, plot_history
+    from aphynity_jax.reporting.summary import print_summary
     from aphynity_jax.runs.folder import FORECAST_PLOT, HISTORY_PLOT
 
     if jax.process_index() != 0:
@@ -91,4 +91,4 @@ def _warmup(result: "Result", data: "Trajectories") -> int:
         return fitted.model.encoder.frames
     if measures_every_state(physics) and not (fitted.model.local_size or fitted.estimated):
         return 1
-    return max(min(fitted.ladder[0] + 1, max(map(len, data)) // 4), 1)
+    return max(min(fitted.window_lengths[0] + 1, max(map(len, data)) // 4), 1)

@@ -65,7 +65,7 @@ def sweeping(
     def best(*model: Any, **given: Any) -> "Result":
         import jax
 
-        from aphynity_jax.analysis.sweep_plot import plot_sweep, print_sweep
+        from aphynity_jax.reporting.sweep_plot import plot_sweep, print_sweep
         from aphynity_jax.runs.folder import SWEEP_PLOT, RunFolder
         from aphynity_jax.training.sweep import sweep
 

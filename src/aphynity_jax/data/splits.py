@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aphynity_jax.data.table import Table
+from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.windows import tile
 from aphynity_jax.errors import AphynityError
 
@@ -10,7 +10,7 @@ _VALIDATION_SHARE = 0.2
 _FEWEST_ROWS = 12
 
 
-def split(table: Table, by_run: bool) -> tuple[Table, Table]:
+def split(table: Timeline, by_run: bool) -> tuple[Timeline, Timeline]:
     """Hold out whole runs where `by_run` and there are enough, else the end of each run."""
     runs = len(table.data)
     lengths = np.bincount(table.run, minlength=runs)
@@ -35,7 +35,7 @@ def split(table: Table, by_run: bool) -> tuple[Table, Table]:
     )
 
 
-def thin(table: Table, stride: int) -> Table:
+def thin(table: Timeline, stride: int) -> Timeline:
     """Every `stride`-th row, and each row that an input needs to keep its course."""
     if stride <= 1:
         return table
@@ -51,7 +51,7 @@ def thin(table: Table, stride: int) -> Table:
     return table.select(np.flatnonzero(keep), joined=True)
 
 
-def limit(table: Table, rows: int) -> Table:
+def limit(table: Timeline, rows: int) -> Timeline:
     """About `rows` rows at most, as long pieces from all over the data."""
     if len(table) <= rows:
         return table

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aphynity_jax.data.table import Table
+from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.windows import sliding
 from aphynity_jax.errors import AphynityError
 
@@ -29,7 +29,7 @@ class Survey:
     noisy: bool
 
 
-def survey(table: Table) -> Survey:
+def survey(table: Timeline) -> Survey:
     count = max(_SAMPLE_VALUES // table.row_size, 8)
     values = table.observations(sample_rows(table, count))
     for name, present in zip(table.data.observed, _any(~np.isnan(values)), strict=True):
@@ -44,13 +44,13 @@ def survey(table: Table) -> Survey:
     return Survey(centre, spread, density, _lag(table, spread, count), _noisy(table, spread, count))
 
 
-def sample_rows(table: Table, count: int) -> np.ndarray:
+def sample_rows(table: Timeline, count: int) -> np.ndarray:
     if len(table) <= count:
         return np.arange(len(table))
     return np.sort(np.random.default_rng(0).choice(len(table), count, replace=False))
 
 
-def activity(table: Table, spread: np.ndarray) -> np.ndarray:
+def activity(table: Timeline, spread: np.ndarray) -> np.ndarray:
     """For each row of a complete table, the mean squared change to the next, in variances."""
     found = np.zeros(len(table))
     size = max(_SAMPLE_VALUES // table.row_size, 1)
@@ -83,7 +83,7 @@ def _mean(values: np.ndarray) -> np.ndarray:
     return np.nansum(values, axis=axes) / np.maximum((~np.isnan(values)).sum(axis=axes), 1)
 
 
-def _lag(table: Table, spread: np.ndarray, count: int) -> int:
+def _lag(table: Timeline, spread: np.ndarray, count: int) -> int:
     """Where the mean squared change, less the noise, first reaches 5 % of the variance."""
     longest = int(np.max(table.stretches[1] - table.stretches[0]))
     lag, floor = 1, np.zeros_like(spread)
@@ -99,7 +99,7 @@ def _lag(table: Table, spread: np.ndarray, count: int) -> int:
     return lag
 
 
-def _noisy(table: Table, spread: np.ndarray, count: int) -> bool:
+def _noisy(table: Timeline, spread: np.ndarray, count: int) -> bool:
     windows = sliding(table, 4)
     windows = windows[windows.steps == 4].spread(count)
     if not len(windows):

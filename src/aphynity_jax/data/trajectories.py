@@ -16,11 +16,15 @@ class Trajectory:
     An input that is logged on a finer clock than the states has rows of its own, where `x` is NaN.
 
     Attributes:
-        t: Strictly increasing float64 times, (time,).
+        t: Float64 times that never decrease, (time,). Replicates share a time.
         x: Observations, (time, grid..., observed).
         u: Inputs, (time, inputs) or (time, grid..., inputs). The last axis may be empty.
         name: What messages and per-run parameters call this run.
         dated: Whether `t` was read from calendar stamps, and so holds Unix seconds.
+        sd: (time, observed) the standard deviations in the columns that the physics' `noise`
+            names, and NaN for the other quantities. None if no such column was read.
+        lines: (time,) each row's number in its file, as the reader's messages count them.
+        skipped: How many rows were sliced off its beginning.
     """
 
     t: np.ndarray
@@ -28,12 +32,23 @@ class Trajectory:
     u: np.ndarray
     name: str
     dated: bool = False
+    sd: np.ndarray | None = None
+    lines: np.ndarray | None = None
+    skipped: int = 0
 
     def __len__(self) -> int:
         return len(self.t)
 
     def __getitem__(self, rows: slice) -> "Trajectory":
-        return replace(self, t=self.t[rows], x=self.x[rows], u=self.u[rows])
+        return replace(
+            self,
+            t=self.t[rows],
+            x=self.x[rows],
+            u=self.u[rows],
+            sd=None if self.sd is None else self.sd[rows],
+            lines=None if self.lines is None else self.lines[rows],
+            skipped=self.skipped + rows.indices(len(self))[0],
+        )
 
 
 @dataclass(frozen=True, eq=False)

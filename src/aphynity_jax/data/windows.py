@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aphynity_jax.data.table import Table
+from aphynity_jax.data.timeline import Timeline
 
 
 class Batch(NamedTuple):
@@ -70,7 +70,7 @@ class Windows:
         return self[np.sort(order[rank < max(count // len(np.unique(group)), 1)])]
 
 
-def tile(table: Table, steps: int) -> Windows:
+def tile(table: Timeline, steps: int) -> Windows:
     """Cover each stretch with windows of nearly equal length, each starting where the last ends."""
     firsts, lasts = [], []
     for first, last in zip(*table.stretches, strict=True):
@@ -81,14 +81,14 @@ def tile(table: Table, steps: int) -> Windows:
     return Windows(np.concatenate(firsts), np.concatenate(lasts))
 
 
-def sliding(table: Table, steps: int) -> Windows:
+def sliding(table: Timeline, steps: int) -> Windows:
     """Every window of this length, and the whole of each stretch that is shorter."""
     rows, end = np.arange(len(table)), table.stretch_end
     first = rows[(rows + steps <= end) | (table.opens & (rows < end))]
     return Windows(first, np.minimum(first + steps, end[first]))
 
 
-def gather(table: Table, windows: Windows, steps: int, states: Any, dtype: Any) -> Batch:
+def gather(table: Timeline, windows: Windows, steps: int, states: Any, dtype: Any) -> Batch:
     """The arrays of these windows, padded to `steps`."""
     rows = windows.rows(steps)
     t, u = table.t[rows], table.u[rows].astype(dtype)

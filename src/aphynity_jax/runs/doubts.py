@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from aphynity_jax.estimation.shooting import POOR_ERROR
+from aphynity_jax.inference.problem import POOR_ERROR
 from aphynity_jax.models.param_space import slots
 from aphynity_jax.runs.fitted import Fitted
 

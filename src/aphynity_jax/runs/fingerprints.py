@@ -54,7 +54,7 @@ def probe(fitted: Fitted, input_shape: tuple[int, ...]) -> dict[str, np.ndarray]
     """The values of each function, at points that fill the range of the training data."""
     model, states = fitted.model, len(fitted.model.physics.states)
     count = 2 if fitted.grid_shape else _POINTS
-    low, width = np.nan_to_num([fitted.reach[0], np.ptp(fitted.reach, axis=0)])
+    low, width = np.nan_to_num([fitted.training_range[0], np.ptp(fitted.training_range, axis=0)])
     x = low[:states] + width[:states] * _scattered((count, *fitted.grid_shape, states), 2)
     u = low[states:] + width[states:] * _scattered((count, *input_shape), 3)
     t = fitted.runs[0].start + 10.0 ** (6 * _scattered((count,), 5) - 3)

@@ -57,9 +57,9 @@ class Fitted:
     linear: bool
     longest_step: float
     estimated: bool
-    ladder: tuple[int, ...]
+    window_lengths: tuple[int, ...]
     loss: float
-    reach: np.ndarray
+    training_range: np.ndarray
 
     def precision(self) -> Any:
         """A context in which JAX keeps the model's floating type."""

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aphynity_jax.data.table import Table, tabulate
+from aphynity_jax.data.timeline import Timeline, tabulate
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.errors import AphynityError, AphynityWarning
-from aphynity_jax.estimation.marquardt import minimise
-from aphynity_jax.estimation.shooting import Shooting
-from aphynity_jax.estimation.simulation import Entries, encode, measure, simulate
-from aphynity_jax.estimation.track import Track, track_of
+from aphynity_jax.inference.marquardt import minimise
+from aphynity_jax.inference.problem import Problem
+from aphynity_jax.inference.simulation import WindowIndex, encode, measure, simulate
+from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
 from aphynity_jax.models.forecaster import Weights
 from aphynity_jax.models.physics import measures_every_state
 from aphynity_jax.runs.fitted import Fitted
@@ -51,9 +51,9 @@ def predict(fitted: Fitted, data: Trajectories, warmup: int, refine: bool = True
 
     states = np.empty((len(table), *fitted.grid_shape, len(track.names)), fitted.model.dtype)
     states[warm] = track.at(np.arange(len(warm)))
-    ahead = Entries(table, Windows(ends, last))
+    ahead = WindowIndex(table, Windows(ends, last))
     states[ahead.rows] = simulate(fitted.model, weights, ahead, states[ends])
-    observed = measure(fitted.model, weights, Entries(table, Windows(first, last)), states)
+    observed = measure(fitted.model, weights, WindowIndex(table, Windows(first, last)), states)
     forecasts = []
     for i, run in enumerate(data):
         rows = np.arange(first[i], last[i] + 1)
@@ -64,48 +64,48 @@ def predict(fitted: Fitted, data: Trajectories, warmup: int, refine: bool = True
     return forecasts
 
 
-def roll_out(fitted: Fitted, table: Table, start: np.ndarray) -> np.ndarray:
+def roll_out(fitted: Fitted, table: Timeline, start: np.ndarray) -> np.ndarray:
     """The states at the given rows of a table of one run."""
     weights = fitted.weights | {"runs": fitted.usual_local[None]}
-    entries = Entries(table, Windows(*table.stretches))
+    entries = WindowIndex(table, Windows(*table.stretches))
     states = simulate(fitted.model, weights, entries, start[None])
     warn_of_doubts(fitted, table, states)
     return states[table.source >= 0]
 
 
 def warm_up(
-    fitted: Fitted, table: Table, warmup: int, refine: bool = True
-) -> tuple[Weights, Track]:
+    fitted: Fitted, table: Timeline, warmup: int, refine: bool = True
+) -> tuple[Weights, StateEstimates]:
     """Each run's `local` in `weights["runs"]`, and the states over the warm-up rows."""
     model, physics = fitted.model, fitted.model.physics
     local, unknown = _stored_locals(fitted, table, refine)
     weights = fitted.weights | {"runs": local}
     measured = not np.isnan(table.observations(np.arange(len(table)))).any()
     whole = measured and measures_every_state(physics)
-    track = track_of(model, table, estimated=not whole or (fitted.estimated and warmup > 1))
+    track = first_estimates(model, table, estimated=not whole or (fitted.estimated and warmup > 1))
     if warmup == 1:
         invertible = physics.observe is None or not fitted.grid_shape
         _warn_of_short_warmup(fitted, measured and invertible, bool(unknown.any()))
         if physics.observe is None or fitted.grid_shape:
             return weights, track
-        problem = Shooting(model, track, Windows(*table.stretches), fitted.loss)
+        problem = Problem(model, track, Windows(*table.stretches), fitted.loss)
         return weights, minimise(problem, weights, iterations=50).track
 
-    rungs = fitted.ladder if track.estimated else fitted.ladder[:1]
-    for steps in sorted({min(rung, len(table)) for rung in rungs}):
-        problem = Shooting.tiled(model, track, steps, fitted.loss)
+    lengths = fitted.window_lengths if track.estimated else fitted.window_lengths[:1]
+    for steps in sorted({min(length, len(table)) for length in lengths}):
+        problem = Problem.tiled(model, track, steps, fitted.loss)
         if unknown.any():
             solution = minimise(problem, weights, ("runs",), iterations=40)
             weights = weights | {
                 "runs": np.where(unknown[:, None], solution.weights["runs"], local)
             }
-            problem = Shooting(model, solution.track, problem.windows, fitted.loss)
+            problem = Problem(model, solution.track, problem.windows, fitted.loss)
         if track.estimated:
             track = minimise(problem, weights, iterations=40).track
     return weights, track
 
 
-def warn_of_doubts(fitted: Fitted, table: Table, states: np.ndarray) -> None:
+def warn_of_doubts(fitted: Fitted, table: Timeline, states: np.ndarray) -> None:
     finite = np.isfinite(states.reshape(len(states), -1)).all(axis=1)
     if not finite.all():
         row = np.argmin(finite)
@@ -119,7 +119,10 @@ def warn_of_doubts(fitted: Fitted, table: Table, states: np.ndarray) -> None:
 
 def warn_of_range(fitted: Fitted, states: np.ndarray, u: np.ndarray) -> None:
     physics = fitted.model.physics
-    low, high = fitted.reach + _GRACE * np.diff(fitted.reach, axis=0) * [[-1], [1]]
+    low, high = fitted.training_range + _GRACE * np.diff(fitted.training_range, axis=0) * [
+        [-1],
+        [1],
+    ]
     found = np.concatenate([extremes(states), extremes(u)], axis=1)
     outside = np.array([*physics.states, *physics.inputs])[(found[0] < low) | (found[1] > high)]
     if len(outside):
@@ -136,7 +139,7 @@ def extremes(values: np.ndarray) -> np.ndarray:
     return np.array([[f.reduce(c, axis=None) for c in columns] for f in (np.fmin, np.fmax)], float)
 
 
-def _stored_locals(fitted: Fitted, table: Table, refine: bool) -> tuple[np.ndarray, np.ndarray]:
+def _stored_locals(fitted: Fitted, table: Timeline, refine: bool) -> tuple[np.ndarray, np.ndarray]:
     """Each run's `local` as far as it is known, and which runs must have theirs estimated."""
     model, data = fitted.model, table.data
     unknown = np.zeros(len(data), bool)

@@ -25,7 +25,7 @@ from aphynity_jax.runs.structure import (
 _SCALES = ("centre", "spread", "observed_centre", "observed_spread", "gate", "output")
 _COORDINATES = ("unit", "lower", "upper", "fixed")
 _STEPPING = ("substeps", "remat", "rtol", "atol")
-_PLAIN = ("linear", "longest_step", "estimated", "loss", "reach")
+_PLAIN = ("linear", "longest_step", "estimated", "loss")
 
 
 class Code(NamedTuple):
@@ -47,7 +47,8 @@ def fitted_record(fitted: Fitted) -> dict[str, Any]:
         "weights": fitted.weights,
         "runs": [_entries(run, ("name", "start", "first_row")) for run in fitted.runs],
         "grid_shape": fitted.grid_shape,
-        "ladder": fitted.ladder,
+        "ladder": fitted.window_lengths,
+        "reach": fitted.training_range,
         **_entries(fitted, _PLAIN),
     }
 
@@ -81,7 +82,8 @@ def fitted_from(record: Mapping[str, Any], code: Code) -> Fitted:
         weights=record["weights"],
         runs=tuple(KnownRun(**run) for run in record["runs"]),
         grid_shape=tuple(record["grid_shape"]),
-        ladder=tuple(record["ladder"]),
+        window_lengths=tuple(record["ladder"]),
+        training_range=record["reach"],
         **{name: record[name] for name in _PLAIN},
     )
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aphynity_jax.data.table import tabulate
+from aphynity_jax.data.timeline import tabulate
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.models.param_space import numeric_params

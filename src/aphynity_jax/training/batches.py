@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from aphynity_jax.data.windows import Batch, Windows, gather, sliding, tile
-from aphynity_jax.estimation.track import Track
+from aphynity_jax.inference.state_estimates import StateEstimates
 
 _EVEN_SHARE = 0.15
 
@@ -33,7 +33,7 @@ class Batches:
             of two frames would otherwise seldom hold the few that decide the loss.
     """
 
-    track: Track
+    track: StateEstimates
     window: int
     size: int
     dtype: Any

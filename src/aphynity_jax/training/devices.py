@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 from aphynity_jax.data.windows import Batch
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.numerics.batch_norm import DEVICE_AXIS
-from aphynity_jax.training.member import Member
+from aphynity_jax.training.fit_state import FitState
 from aphynity_jax.training.settings import Settings
 
 # Python's share of the host's work runs in one thread at a time, so more would gain nothing.
@@ -104,8 +104,8 @@ class Placement:
         return [jax.tree.map(lambda a, i=i: a[i], tree) for i in range(count)]
 
     def each(
-        self, function: Callable[..., Member], members: Sequence[Member], *others: Sequence[Any]
-    ) -> list[Member]:
+        self, function: Callable[..., FitState], members: Sequence[FitState], *others: Sequence[Any]
+    ) -> list[FitState]:
         """Map the host's work over the members, which processes and threads share out."""
         work = list(zip(members, *others, strict=True))
         if len(work) <= 1:
@@ -124,7 +124,7 @@ class Placement:
     def in_groups(
         self,
         function: Callable[..., list[Any]],
-        members: Sequence[Member],
+        members: Sequence[FitState],
         advance: Callable[[float], None],
     ) -> list[Any]:
         """`function(members, advance=advance)`. On one CPU device, which would leave all cores but

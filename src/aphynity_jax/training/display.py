@@ -8,7 +8,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from aphynity_jax.training.plan import Stage
+from aphynity_jax.training.schedule import Stage
 
 
 class Display:

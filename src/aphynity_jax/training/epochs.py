@@ -11,9 +11,9 @@ import numpy as np
 from aphynity_jax.data.windows import Batch
 from aphynity_jax.training.algorithm import StepInfo, Trainer, TrainState, step, update_lambda
 from aphynity_jax.training.devices import Placement
-from aphynity_jax.training.member import Member
+from aphynity_jax.training.fit_state import FitState
 from aphynity_jax.training.objective import losses
-from aphynity_jax.training.plan import Stage
+from aphynity_jax.training.schedule import Stage
 
 _VALUES_IN_A_CALL = 2**22
 
@@ -26,12 +26,12 @@ class Sums(NamedTuple):
 
 
 def gradient_epoch(
-    members: Sequence[Member],
+    members: Sequence[FitState],
     stage: Stage,
     position: tuple[int, int],
     placement: Placement,
     advance: Callable[[float], None],
-) -> list[tuple[Member, float]]:
+) -> list[tuple[FitState, float]]:
     """Each member after the epoch at `position` (stage, epoch), and its mean loss."""
     epoch = position[1]
     count = stage.steps_by(epoch + 1) - stage.steps_by(epoch)
@@ -42,7 +42,7 @@ def gradient_epoch(
     most = _VALUES_IN_A_CALL // (sources[0].values_in_one * len(members))
     size = int(np.clip(most, 1, -(-stage.steps // stage.epochs)))
 
-    zeros = np.zeros(3, members[0].course.model.dtype)
+    zeros = np.zeros(3, members[0].plan.model.dtype)
     trainer = placement.members([member.trainer(stage) for member in members])
     carry = placement.members([(member.state, Sums(zeros, zeros)) for member in members])
     for done in range(0, count, size):
@@ -67,7 +67,7 @@ def gradient_epoch(
     return results
 
 
-def bytes_of_one(member: Member) -> int:
+def bytes_of_one(member: FitState) -> int:
     """About what one member needs: chiefly what a step keeps for its backward pass."""
 
     def backward(trainer: Trainer, batches: Batch) -> Any:
@@ -80,7 +80,7 @@ def bytes_of_one(member: Member) -> int:
 
     kept = (
         jax.eval_shape(backward, member.trainer(stage), member.batches(stage)(jax.random.key(0), 1))
-        for stage in member.course.stages
+        for stage in member.plan.stages
         if stage.steps
     )
     return 2 * max(map(size, kept), default=0) + 4 * size(member.progress)

@@ -14,16 +14,16 @@ from aphynity_jax.errors import AphynityError, AphynityWarning
 from aphynity_jax.models.encoder import Encoder
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.residual import Residual, is_searched
+from aphynity_jax.runs.checkpointer import Checkpointer, checkpointing
 from aphynity_jax.runs.folder import RunFolder
-from aphynity_jax.runs.keeper import Keeper, keeping
 from aphynity_jax.runs.loading import load
 from aphynity_jax.runs.result import Result
-from aphynity_jax.training.course import Course, chart, lay_out
 from aphynity_jax.training.devices import Placement, on_platform
 from aphynity_jax.training.display import Display, display
+from aphynity_jax.training.fit_plan import FitPlan, plan_fit, set_up
+from aphynity_jax.training.fit_state import FitState
 from aphynity_jax.training.identity import identify
 from aphynity_jax.training.loop import train
-from aphynity_jax.training.member import Member
 from aphynity_jax.training.outcome import conclude
 from aphynity_jax.training.scope_search import search_scope
 from aphynity_jax.training.settings import Settings
@@ -62,15 +62,17 @@ def fit(
     """
     began, settings = time.perf_counter(), Settings() if settings is None else settings
     check_run(seed, out, resume, overwrite)
-    model, rows = lay_out(physics, data, residual, validation, encoder, settings)
-    folder, keeper = None if out is None else RunFolder.of(out), None
+    model, rows = set_up(physics, data, residual, validation, encoder, settings)
+    folder, checkpointer = None if out is None else RunFolder.of(out), None
     with ExitStack() as stack:
         stack.enter_context(on_platform(settings))
         if folder is not None:
             given = identify(model, data, validation, settings)
             given |= {"seed": int(seed), "scope_search": is_searched(residual)}
-            keeper = stack.enter_context(keeping(folder, given, resume=resume, overwrite=overwrite))
-            if keeper.finished:
+            checkpointer = stack.enter_context(
+                checkpointing(folder, given, resume=resume, overwrite=overwrite)
+            )
+            if checkpointer.finished:
                 found = load(
                     folder, physics, residual=residual, encoder=encoder, solver=settings.solver
                 )
@@ -81,35 +83,37 @@ def fit(
             residual = search_scope(
                 physics, data, validation=validation, encoder=encoder, settings=settings, seed=seed
             )
-            model, rows = lay_out(physics, data, residual, validation, encoder, settings)
+            model, rows = set_up(physics, data, residual, validation, encoder, settings)
 
         stack.enter_context(jax.enable_x64(model.dtype == np.float64))
         bar.doing("Fitting the physics alone")
-        course = chart(model, rows, settings)
-        member, began = _train(course, seed, keeper, bar, began)
-        result = conclude(course, member)
+        plan = plan_fit(model, rows, settings)
+        member, began = _train(plan, seed, checkpointer, bar, began)
+        result = conclude(plan, member)
         metrics = result.metrics | {"train_seconds": time.perf_counter() - began}
         result = replace(result, metrics=metrics, settings=result.settings | {"seed": int(seed)})
-        if folder is not None and keeper is not None:
+        if folder is not None and checkpointer is not None:
             result = replace(result, _origin=folder.origin)
-            keeper.finish(result)
+            checkpointer.finish(result)
     return warned(result)
 
 
 def _train(
-    course: Course, seed: int, keeper: Keeper | None, bar: Display, began: float
-) -> tuple[Member | None, float]:
+    plan: FitPlan, seed: int, checkpointer: Checkpointer | None, bar: Display, began: float
+) -> tuple[FitState | None, float]:
     """The trained member, if any, and `began` moved back by the time spent before a resume."""
-    first = Member.begin(course, seed).progress if course.stages else None
-    done, (progress, seconds) = keeper.begin((first, 0.0)) if keeper else (0, (first, 0.0))
+    first = FitState.begin(plan, seed).progress if plan.stages else None
+    done, (progress, seconds) = (
+        checkpointer.begin((first, 0.0)) if checkpointer else (0, (first, 0.0))
+    )
     if progress is None:
         return None, began
-    member, began = Member(course, progress), began - seconds
-    bar.expect(sum(stage.epochs for stage in course.stages), done)
-    epochs = train([member], done, Placement(course.settings, stacked=False), bar.report)
+    member, began = FitState(plan, progress), began - seconds
+    bar.expect(sum(stage.epochs for stage in plan.stages), done)
+    epochs = train([member], done, Placement(plan.settings, stacked=False), bar.report)
     states = ((n, (members[0].progress, time.perf_counter() - began)) for n, members in epochs)
-    for _, state in keeper.follow(states) if keeper else states:
-        member = Member(course, state[0])
+    for _, state in checkpointer.follow(states) if checkpointer else states:
+        member = FitState(plan, state[0])
     return member, began
 
 

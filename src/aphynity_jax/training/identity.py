@@ -19,7 +19,7 @@ _WHERE = ("platform", "devices")
 def identify(
     model: Forecaster, data: Trajectories, validation: Trajectories | None, settings: Settings
 ) -> dict[str, Any]:
-    """`model` is from `lay_out`."""
+    """`model` is from `set_up`."""
     physics = describe_physics(model.physics)
     for name, param in numeric_params(model.physics).items():
         for role, value in zip(("guess", "lower", "upper"), param.arrays(), strict=True):

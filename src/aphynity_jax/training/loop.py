@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-from aphynity_jax.estimation.marquardt import minimise
+from aphynity_jax.inference.marquardt import minimise
 from aphynity_jax.training.devices import Placement
 from aphynity_jax.training.epochs import gradient_epoch
-from aphynity_jax.training.member import Member
-from aphynity_jax.training.plan import Stage
-from aphynity_jax.training.polish import polish_epoch, refit
+from aphynity_jax.training.fit_state import FitState
+from aphynity_jax.training.least_squares import polish_epoch, refit
+from aphynity_jax.training.schedule import Stage
 from aphynity_jax.training.selection import review
 from aphynity_jax.training.stages import open_stage
 
@@ -16,13 +16,13 @@ Report = Callable[[Stage, float], None]
 
 
 def train(
-    members: Sequence[Member], done: int, placement: Placement, report: Report
-) -> Iterator[tuple[int, list[Member]]]:
+    members: Sequence[FitState], done: int, placement: Placement, report: Report
+) -> Iterator[tuple[int, list[FitState]]]:
     """Go on after `done` epochs. After each, yield the count and the members, to be saved.
 
     `report` is told the stage, and the share of an epoch that has passed since it was last called.
     """
-    stages, members = members[0].course.stages, list(members)
+    stages, members = members[0].plan.stages, list(members)
     epochs = [(i, epoch) for i, stage in enumerate(stages) for epoch in range(stage.epochs)]
     for row, position in enumerate(epochs[done:], start=done):
         stage = stages[position[0]]
@@ -44,7 +44,7 @@ def train(
         yield row + 1, members
 
 
-def _review_steps(stage: Stage, epoch: int, row: int, member: Member, loss: float) -> Member:
+def _review_steps(stage: Stage, epoch: int, row: int, member: FitState, loss: float) -> FitState:
     if member.progress.diverged:
         return member
     if member.train.estimated and epoch + 1 >= stage.measured_epochs:
@@ -55,16 +55,16 @@ def _review_steps(stage: Stage, epoch: int, row: int, member: Member, loss: floa
     return review(member, stage, row, loss)
 
 
-def _with_runs_refitted(member: Member, stage: Stage) -> Member:
+def _with_runs_refitted(member: FitState, stage: Stage) -> FitState:
     """A grid's batch holds so few runs that gradient steps hardly reach each one's parameters."""
-    if not (member.course.settings.tuned and "runs" in stage.free):
+    if not (member.plan.settings.tuned and "runs" in stage.free):
         return member
     problem = member.shooting(member.stage_model(stage), member.train, stage.window)
     solution = minimise(problem, member.state.weights, ("runs",), iterations=2)
     return member.updated(weights=solution.weights)
 
 
-def _polish_epoch(stage: Stage, row: int, member: Member) -> Member:
+def _polish_epoch(stage: Stage, row: int, member: FitState) -> FitState:
     if stage.refit:
         return refit(member, stage)
     member, loss = polish_epoch(member, stage)

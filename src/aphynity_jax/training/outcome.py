@@ -7,45 +7,45 @@ import jax
 import numpy as np
 
 from aphynity_jax.data.survey import sample_rows
-from aphynity_jax.estimation.confounding import (
+from aphynity_jax.inference.confounding import (
     by_parameter,
     confounding_doubts,
     deciding_scope,
     imitated_shares,
 )
-from aphynity_jax.estimation.field_sample import FieldSample
-from aphynity_jax.estimation.identifiability import Tie, entry_names, find_ties, telling_window
-from aphynity_jax.estimation.marquardt import minimise
-from aphynity_jax.estimation.shooting import POOR_ERROR
-from aphynity_jax.estimation.track import Track
+from aphynity_jax.inference.field_sample import FieldSample
+from aphynity_jax.inference.identifiability import Tie, entry_names, find_ties, telling_window
+from aphynity_jax.inference.marquardt import minimise
+from aphynity_jax.inference.problem import POOR_ERROR
+from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.models.param_space import per_run_slots, slots
 from aphynity_jax.runs.doubts import fit_doubts, is_poor
 from aphynity_jax.runs.fitted import Fitted, KnownRun
 from aphynity_jax.runs.prediction import extremes
 from aphynity_jax.runs.result import Result
-from aphynity_jax.training.course import Course
-from aphynity_jax.training.member import HISTORY, Member
+from aphynity_jax.training.fit_plan import FitPlan
+from aphynity_jax.training.fit_state import HISTORY, FitState
 from aphynity_jax.training.selection import residual_norm
 
 
-def conclude(course: Course, member: Member | None) -> Result:
+def conclude(plan: FitPlan, member: FitState | None) -> Result:
     """`member` is None where the physics was fitted alone."""
-    model, rows = course.model, course.rows
+    model, rows = plan.model, plan.rows
     if member is None:
-        fitted, alone, history = _physics_alone(course), None, {}
-        track = course.physics_alone.track
-        figures = {"error": float(course.physics_alone.loss) ** 0.5}
+        fitted, alone, history = _physics_alone(plan), None, {}
+        track = plan.physics_alone.track
+        figures = {"error": float(plan.physics_alone.loss) ** 0.5}
     else:
         fitted, track, figures = _trained(member)
         history = _history(fitted, member.progress.history[member.rows_run])
-        if course.physics_fit is None or model.has_learned:
+        if plan.physics_fit is None or model.has_learned:
             alone = replace(fitted, model=fitted.model.first_tiers(0))
         else:
-            alone = _physics_alone(course)
+            alone = _physics_alone(plan)
     sample, scope = FieldSample(fitted.model, fitted.weights, track), deciding_scope(fitted.model)
     shares = by_parameter(model.physics, imitated_shares(sample, scope))
-    ties, names = _ties(course, fitted, track), entry_names(model.physics)
+    ties, names = _ties(plan, fitted, track), entry_names(model.physics)
     diverged, refitted = member is not None and bool(member.progress.diverged), _refitted(member)
     observations = round(rows.survey.density * len(rows.train) * rows.train.row_size)
     warnings = (
@@ -73,53 +73,53 @@ def conclude(course: Course, member: Member | None) -> Result:
         None if held is None or held.data is rows.train.data else held.data,
         metrics=metrics,
         history=history,
-        settings=course.settings.record(),
+        settings=plan.settings.record(),
         warnings=warnings,
     )
 
 
-def _physics_alone(course: Course) -> Fitted:
-    assert course.physics_fit is not None
-    final, window = course.physics_alone, course.physics_fit.window
-    plain = replace(course.model.first_tiers(0), encoder=None)
+def _physics_alone(plan: FitPlan) -> Fitted:
+    assert plan.physics_fit is not None
+    final, window = plan.physics_alone, plan.physics_fit.window
+    plain = replace(plan.model.first_tiers(0), encoder=None)
     weights = final.weights | {"runs": final.weights["runs"][:, : plain.local_size]}
-    ladder = tuple(rung for rung in course.rows.ladder if rung <= window)
-    return _fitted(course, plain, weights, final.track, ladder, course.physics_fit.short.loss)
+    window_lengths = tuple(length for length in plan.rows.window_lengths if length <= window)
+    return _fitted(plan, plain, weights, final.track, window_lengths, plan.physics_fit.short.loss)
 
 
-def _trained(member: Member) -> tuple[Fitted, Track, dict[str, Any]]:
-    course, ladder = member.course, member.course.rows.ladder
+def _trained(member: FitState) -> tuple[Fitted, StateEstimates, dict[str, Any]]:
+    plan, window_lengths = member.plan, member.plan.rows.window_lengths
     model, best = member.outcome()
-    short = member.follow(model, best, ladder[0], 10)
+    short = member.follow(model, best, window_lengths[0], 10)
     # A refit has seen the validation rows, so the error is that of the weights before it.
     selected = member.state.weights if _refitted(member) else best
     weights, track = member.localised(selected, validation=True), member.validation
     errors: list[float] = []
-    for window in ladder[: 2 if track.estimated and track.table.data.grid_shape else None]:
+    for window in window_lengths[: 2 if track.estimated and track.table.data.grid_shape else None]:
         solution = minimise(member.shooting(model, track, window), weights, iterations=5)
         # Past the horizon of a chaotic system, every model is poor.
         if errors and solution.loss > POOR_ERROR**2 and errors[-1] < POOR_ERROR / 6:
             break
         errors.append(float(solution.loss) ** 0.5)
         track = solution.track
-    seen = course.whole_track(model, best, ladder[0]) if course.refits else short.track
-    fitted = _fitted(course, model, short.weights, seen, ladder[: len(errors)], short.loss)
+    seen = plan.whole_track(model, best, window_lengths[0]) if plan.refits else short.track
+    fitted = _fitted(plan, model, short.weights, seen, window_lengths[: len(errors)], short.loss)
     figures = {"error": errors[-1], "validation_score": float(member.state.best_score)}
     return fitted, short.track, figures
 
 
-def _refitted(member: Member | None) -> bool:
-    if member is None or not member.course.refits or member.progress.diverged:
+def _refitted(member: FitState | None) -> bool:
+    if member is None or not member.plan.refits or member.progress.diverged:
         return False
     return not jax.tree.all(jax.tree.map(np.array_equal, member.state.best, member.state.weights))
 
 
 def _fitted(
-    course: Course,
+    plan: FitPlan,
     model: Forecaster,
     weights: Weights,
-    track: Track,
-    ladder: tuple[int, ...],
+    track: StateEstimates,
+    window_lengths: tuple[int, ...],
     loss: float,
 ) -> Fitted:
     table = track.table
@@ -130,11 +130,11 @@ def _fitted(
         runs=tuple(KnownRun.of(run) for run in table.data),
         grid_shape=table.data.grid_shape,
         linear=table.linear,
-        longest_step=course.rows.longest_step,
-        estimated=course.rows.estimated,
-        ladder=ladder,
+        longest_step=plan.rows.longest_step,
+        estimated=plan.rows.estimated,
+        window_lengths=window_lengths,
         loss=float(loss),
-        reach=np.concatenate([extremes(track.at(sample)), extremes(table.u)], axis=1),
+        training_range=np.concatenate([extremes(track.at(sample)), extremes(table.u)], axis=1),
     )
 
 
@@ -147,8 +147,10 @@ def _history(fitted: Fitted, table: np.ndarray) -> dict[str, np.ndarray]:
     return columns
 
 
-def _ties(course: Course, fitted: Fitted, track: Track) -> list[Tie]:
+def _ties(plan: FitPlan, fitted: Fitted, track: StateEstimates) -> list[Tie]:
     # The very model that fitted the physics alone, whose code is compiled already.
-    model = fitted.model.first_tiers(0) if course.physics_fit is None else course.physics_fit.model
-    window = telling_window(fitted.ladder if course.settings.tuned else (1,), fitted.grid_shape)
+    model = fitted.model.first_tiers(0) if plan.physics_fit is None else plan.physics_fit.model
+    window = telling_window(
+        fitted.window_lengths if plan.settings.tuned else (1,), fitted.grid_shape
+    )
     return find_ties(model, fitted.weights, track, window)

@@ -12,9 +12,9 @@ from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.residual import Residual, is_searched
 from aphynity_jax.training.algorithm import Trainer
 from aphynity_jax.training.batches import Batches
-from aphynity_jax.training.course import chart, lay_out
-from aphynity_jax.training.member import Member
-from aphynity_jax.training.plan import plan
+from aphynity_jax.training.fit_plan import plan_fit, set_up
+from aphynity_jax.training.fit_state import FitState
+from aphynity_jax.training.schedule import schedule
 from aphynity_jax.training.settings import Settings
 from aphynity_jax.training.stages import open_stage
 
@@ -36,7 +36,7 @@ def prepare(
         that many batches stacked on a first axis.
     """
     settings = Settings() if settings is None else settings
-    model, rows = lay_out(physics, data, residual, validation, encoder, settings)
+    model, rows = set_up(physics, data, residual, validation, encoder, settings)
     if is_searched(residual):
         raise AphynityError(
             "Only `fit` searches for a scope. Find it there, then name it in place of "
@@ -44,12 +44,12 @@ def prepare(
         )
     if model.dtype == np.float64 and not jax.enable_x64.value:
         raise AphynityError("This model needs float64. Work inside `with jax.enable_x64():`.")
-    course = chart(model, rows, settings)
-    if not course.stages:
+    plan = plan_fit(model, rows, settings)
+    if not plan.stages:
         raise AphynityError("The physics alone is fitted by least squares. Give a residual.")
-    if not course.stages[0].steps:
-        stages = plan(course.model, course.weights, rows, replace(settings, polish=False))
-        course = replace(course, stages=stages)
-    stage = course.stages[0]
-    member = open_stage(Member.begin(course, seed), stage)
+    if not plan.stages[0].steps:
+        stages = schedule(plan.model, plan.weights, rows, replace(settings, polish=False))
+        plan = replace(plan, stages=stages)
+    stage = plan.stages[0]
+    member = open_stage(FitState.begin(plan, seed), stage)
     return member.trainer(stage), member.batches(stage)

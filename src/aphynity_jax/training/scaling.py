@@ -9,10 +9,10 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from aphynity_jax.data.survey import Survey, centre_and_spread, sample_rows
-from aphynity_jax.data.table import Table
-from aphynity_jax.estimation.shooting import LARGEST_ERROR, Shooting, Shot
-from aphynity_jax.estimation.simulation import in_tiles
-from aphynity_jax.estimation.track import Track
+from aphynity_jax.data.timeline import Timeline
+from aphynity_jax.inference.problem import LARGEST_ERROR, Problem, Simulation
+from aphynity_jax.inference.simulation import in_tiles
+from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.models.encoder import FrameEncoder, frame_statistics
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.networks import DIFFERENCE_GAIN, finite_differences
@@ -24,7 +24,7 @@ _SAMPLE_VALUES = 2**20
 _SMALLEST_DIFFERENCE = 1e-2
 
 
-def first_scales(physics: Physics, table: Table, found: Survey, tiers: int) -> Scales:
+def first_scales(physics: Physics, table: Timeline, found: Survey, tiers: int) -> Scales:
     """From the observations alone. A hidden state takes the size of its `initial` value."""
     centre, spread = [], []
     for name in physics.states:
@@ -42,7 +42,7 @@ def first_scales(physics: Physics, table: Table, found: Survey, tiers: int) -> S
     )
 
 
-def with_hidden_scales(scales: Scales, physics: Physics, track: Track) -> Scales:
+def with_hidden_scales(scales: Scales, physics: Physics, track: StateEstimates) -> Scales:
     """With each hidden state's size taken from its estimate."""
     if not physics.hidden:
         return scales
@@ -55,7 +55,7 @@ def with_hidden_scales(scales: Scales, physics: Physics, track: Track) -> Scales
     return replace(scales, centre=centre, spread=spread)
 
 
-def with_difference_gains(model: Forecaster, weights: Weights, track: Track) -> Weights:
+def with_difference_gains(model: Forecaster, weights: Weights, track: StateEstimates) -> Weights:
     """With the finite differences that a ConvNet sees brought to unit size."""
     for k, tier in enumerate(model.tiers):
         flat = flatten_dict(weights[f"tier{k}"])
@@ -95,7 +95,7 @@ def _frame_statistics(model: Forecaster, openings: Any) -> jax.Array:
     return jax.vmap(lambda one: frame_statistics(model.scaled_opening(one), boundary))(openings)
 
 
-def missing_rate(problem: Shooting, shot: Shot) -> np.ndarray:
+def missing_rate(problem: Problem, shot: Simulation) -> np.ndarray:
     """For each state, the size of the derivative that would close the gaps between windows."""
     windows, track = problem.windows, problem.tracked(shot)
     spread = np.asarray(problem.model.state_spread, float)
@@ -110,7 +110,7 @@ def missing_rate(problem: Shooting, shot: Shot) -> np.ndarray:
     return spread * np.clip(np.sqrt(squares), 1e-6, 3) / np.sqrt(np.mean(span**2))
 
 
-def needs_float64(model: Forecaster, weights: Weights, table: Table, found: Survey) -> bool:
+def needs_float64(model: Forecaster, weights: Weights, table: Timeline, found: Survey) -> bool:
     """Whether single precision would blur the data, the clock or an adaptive solver's steps."""
     sizes = np.concatenate([model.scales.spread, found.spread, model.space.unit])
     if model.integrator.adaptive or np.any((sizes < 1e-15) | (sizes > 1e15)):
@@ -121,7 +121,7 @@ def needs_float64(model: Forecaster, weights: Weights, table: Table, found: Surv
     return bool(np.abs(table.t).max() > 1e4 * step) and _reads_time(model, weights, table)
 
 
-def _reads_time(model: Forecaster, weights: Weights, table: Table) -> bool:
+def _reads_time(model: Forecaster, weights: Weights, table: Timeline) -> bool:
     physics = model.physics
     x = np.zeros((*table.data.grid_shape, len(physics.states)), np.float32)
 
@@ -134,5 +134,5 @@ def _reads_time(model: Forecaster, weights: Weights, table: Table) -> bool:
     return any(value is program.invars[0] for value in used)
 
 
-def _sample(table: Table) -> np.ndarray:
+def _sample(table: Timeline) -> np.ndarray:
     return sample_rows(table, max(_SAMPLE_VALUES // table.row_size, 8))

@@ -11,15 +11,15 @@ import jax
 import numpy as np
 
 from aphynity_jax.data.trajectories import Trajectories
-from aphynity_jax.estimation.field_sample import FieldSample, Scope, imitable
+from aphynity_jax.inference.field_sample import FieldSample, Scope, imitable
 from aphynity_jax.models.encoder import Encoder
 from aphynity_jax.models.forecaster import Forecaster, cast
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.residual import Residual
-from aphynity_jax.training.course import Course, chart, lay_out
 from aphynity_jax.training.devices import Placement, on_platform
+from aphynity_jax.training.fit_plan import FitPlan, plan_fit, set_up
+from aphynity_jax.training.fit_state import FitState
 from aphynity_jax.training.loop import train
-from aphynity_jax.training.member import Member
 from aphynity_jax.training.settings import Settings
 
 # A scope fits as well if its score is within this share of the best, or within the square of a
@@ -41,13 +41,13 @@ def search_scope(
 ) -> Residual | None:
     """The residual that `Residual.auto()` stands for; None if the physics alone does as well."""
     settings, gridded = settings or Settings(), bool(data.grid_shape)
-    model, rows = lay_out(physics, data, Residual(), validation, encoder, settings)
+    model, rows = set_up(physics, data, Residual(), validation, encoder, settings)
     # Scopes are judged on the validation rows, so none may end its fit on them.
     rows = replace(rows, whole=None)
     with on_platform(settings), jax.enable_x64(model.dtype == np.float64):
         # By whether they see neighbours, since that takes another network.
-        courses = {gridded: chart(model, rows, settings)}
-        (full,) = _trained([Member.begin(courses[gridded], seed)])
+        plans = {gridded: plan_fit(model, rows, settings)}
+        (full,) = _trained([FitState.begin(plans[gridded], seed)])
         if not full.progress.useful.any():
             return None
         line, losses = narrowing_scopes(
@@ -57,12 +57,12 @@ def search_scope(
         trying = {int(np.flatnonzero(losses <= loss)[-1]) for loss in _LOSSES} - {0}
         for _ in range(_ROUNDS):
             for spatial in {line[i].spatial for i in trying}:
-                if spatial not in courses:
+                if spatial not in plans:
                     pointwise = Residual(pointwise=True)
-                    laid = lay_out(physics, data, pointwise, validation, encoder, settings)
-                    courses[spatial] = chart(laid[0], rows, settings)
+                    laid = set_up(physics, data, pointwise, validation, encoder, settings)
+                    plans[spatial] = plan_fit(laid[0], rows, settings)
                 pack = sorted(i for i in trying if line[i].spatial == spatial)
-                members = _trained([_masked(courses[spatial], line[i], seed) for i in pack])
+                members = _trained([_masked(plans[spatial], line[i], seed) for i in pack])
                 scores |= {i: float(m.state.best_score) for i, m in zip(pack, members, strict=True)}
             chosen, trying = _next_tries(scores, losses)
             if not trying:
@@ -122,24 +122,24 @@ def _next_tries(scores: dict[int, float], losses: np.ndarray) -> tuple[int, set[
     }
 
 
-class _Masked(Member):
+class _Masked(FitState):
     """A member whose course's `scales.output` says which states it writes."""
 
     def model(self, tiers: int, selected: int = 0) -> Forecaster:
         model = super().model(tiers, selected)
-        output = model.scales.output * self.course.model.scales.output[:tiers]
+        output = model.scales.output * self.plan.model.scales.output[:tiers]
         return replace(model, scales=replace(model.scales, output=output))
 
 
-def _masked(course: Course, scope: Scope, seed: int) -> Member:
-    model, physics = course.model, course.model.physics
+def _masked(plan: FitPlan, scope: Scope, seed: int) -> FitState:
+    model, physics = plan.model, plan.model.physics
     gate = np.isin((*physics.states, *physics.inputs), scope.reads)[None]
     scales = replace(model.scales, gate=gate, output=np.isin(physics.states, scope.writes)[None])
     model = replace(model, scales=cast(scales, model.dtype))
-    return _Masked.begin(replace(course, model=model), seed)
+    return _Masked.begin(replace(plan, model=model), seed)
 
 
-def _trained(members: Sequence[Member]) -> list[Member]:
-    placement = Placement(members[0].course.settings, stacked=len(members) > 1)
+def _trained(members: Sequence[FitState]) -> list[FitState]:
+    placement = Placement(members[0].plan.settings, stacked=len(members) > 1)
     *_, (_, trained) = train(members, 0, placement, lambda stage, share: None)
     return trained

@@ -3,12 +3,12 @@
 import numpy as np
 
 from aphynity_jax.data.survey import sample_rows
-from aphynity_jax.estimation.marquardt import minimise
-from aphynity_jax.estimation.simulation import residual_at
-from aphynity_jax.estimation.track import Track
+from aphynity_jax.inference.marquardt import minimise
+from aphynity_jax.inference.simulation import residual_at
+from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.models.forecaster import Forecaster, Weights
-from aphynity_jax.training.member import HISTORY, Member
-from aphynity_jax.training.plan import Stage
+from aphynity_jax.training.fit_state import HISTORY, FitState
+from aphynity_jax.training.schedule import Stage
 
 # A tier must earn its place by this share of the score. After that, later weights are nearer the
 # minimum-norm solution, so they are preferred unless they are worse by the second share.
@@ -16,15 +16,22 @@ _MARGIN = 0.04
 _INDIFFERENCE = 0.02
 
 
-def score(member: Member, model: Forecaster, weights: Weights) -> tuple[Member, float]:
+def score(member: FitState, model: Forecaster, weights: Weights) -> tuple[FitState, float]:
     """The geometric mean of the validation loss over short, middling and long windows.
 
     Each window's start is estimated, as are the per-run values of runs that do not train.
     """
-    ladder, track = member.course.rows.ladder, member.validation
-    lengths = sorted({ladder[0], ladder[len(ladder) // 2], ladder[-1]})
+    window_lengths, track = member.plan.rows.window_lengths, member.validation
+    lengths = sorted(
+        {window_lengths[0], window_lengths[len(window_lengths) // 2], window_lengths[-1]}
+    )
     if track.table.data.grid_shape:
-        lengths = sorted({ladder[0], ladder[min(len(ladder) - 1, 1 if track.estimated else 3)]})
+        lengths = sorted(
+            {
+                window_lengths[0],
+                window_lengths[min(len(window_lengths) - 1, 1 if track.estimated else 3)],
+            }
+        )
     weights = member.localised(weights, validation=True)
     own_values = member.validates_other_runs and model.encoder is None
     losses: list[float] = []
@@ -41,9 +48,9 @@ def score(member: Member, model: Forecaster, weights: Weights) -> tuple[Member, 
     return member, float(np.exp(np.mean(np.log(np.add(losses, 1e-30)))))
 
 
-def review(member: Member, stage: Stage, row: int, loss: float) -> Member:
+def review(member: FitState, stage: Stage, row: int, loss: float) -> FitState:
     """End an epoch: validate, keep the best weights, write the history, and perhaps stop."""
-    model, tuned = member.stage_model(stage), member.course.settings.tuned
+    model, tuned = member.stage_model(stage), member.plan.settings.tuned
     member, found = score(member, model, member.state.weights)
     state, progress = member.state, member.progress
     useful = progress.useful.copy()
@@ -67,7 +74,9 @@ def review(member: Member, stage: Stage, row: int, loss: float) -> Member:
     return member.updated(history=history, idle=idle, stopped=stopped)
 
 
-def residual_norm(model: Forecaster, weights: Weights, track: Track, values: int = 2**21) -> float:
+def residual_norm(
+    model: Forecaster, weights: Weights, track: StateEstimates, values: int = 2**21
+) -> float:
     """‖F_a‖² in the user's units: summed over states, averaged over rows and grid points."""
     if not model.tiers:
         return 0.0

@@ -3,17 +3,17 @@
 import jax
 import numpy as np
 
-from aphynity_jax.estimation.marquardt import FIRST_DAMPING, linearise
-from aphynity_jax.estimation.shooting import Shooting, Shot
-from aphynity_jax.estimation.track import track_of
-from aphynity_jax.estimation.unknowns import Unknowns
-from aphynity_jax.training.member import HISTORY, Member
-from aphynity_jax.training.plan import Stage
+from aphynity_jax.inference.marquardt import FIRST_DAMPING, linearise
+from aphynity_jax.inference.problem import Problem, Simulation
+from aphynity_jax.inference.state_estimates import first_estimates
+from aphynity_jax.inference.unknowns import Unknowns
+from aphynity_jax.training.fit_state import HISTORY, FitState
 from aphynity_jax.training.scaling import missing_rate
+from aphynity_jax.training.schedule import Stage
 from aphynity_jax.training.selection import score
 
 
-def open_stage(member: Member, stage: Stage) -> Member:
+def open_stage(member: FitState, stage: Stage) -> FitState:
     """Reset the optimiser, go back to the best weights if need be, and size a new tier."""
     state = member.state
     member = member.updated(
@@ -23,7 +23,7 @@ def open_stage(member: Member, stage: Stage) -> Member:
         damping=FIRST_DAMPING,
         stopped=member.progress.diverged,
     )
-    if not member.course.settings.tuned or member.progress.diverged or stage.refit:
+    if not member.plan.settings.tuned or member.progress.diverged or stage.refit:
         return member
     if stage.opens_tier:
         return _open_tier(member.updated(weights=state.best), stage)
@@ -32,16 +32,16 @@ def open_stage(member: Member, stage: Stage) -> Member:
     if trained and scores[~np.isnan(scores)][-1] > 1.5 * state.best_score:
         member = member.updated(weights=state.best)
         solution = member.follow(
-            member.stage_model(stage), state.best, member.course.rows.ladder[0], 5
+            member.stage_model(stage), state.best, member.plan.rows.window_lengths[0], 5
         )
         member = member.updated(train_states=solution.track.states)
     return member
 
 
-def _open_tier(member: Member, stage: Stage) -> Member:
+def _open_tier(member: FitState, stage: Stage) -> FitState:
     before, state = max(stage.tiers - 1, 0), member.state
     model = member.model(before, before)
-    window = member.course.rows.ladder[0]
+    window = member.plan.rows.window_lengths[0]
     solution = member.follow(model, state.weights, window, 5)
     problem = member.shooting(model, member.train, window)
     output = member.progress.output.copy()
@@ -53,17 +53,21 @@ def _open_tier(member: Member, stage: Stage) -> Member:
         for _ in range(2):
             member, found = score(member, model, state.weights)
         member = member.updated(best_score=found)
-    track = track_of(model, member.train.table, True) if stage.measured_epochs else solution.track
+    track = (
+        first_estimates(model, member.train.table, True)
+        if stage.measured_epochs
+        else solution.track
+    )
     return member.updated(
         output=output,
         loss_unit=unit,
         physics_rate=rate,
         train_states=track.states,
-        multiplier=member.course.settings.multiplier,
+        multiplier=member.plan.settings.multiplier,
     )
 
 
-def _physics_rate(problem: Shooting, shot: Shot, unit: float) -> np.ndarray:
+def _physics_rate(problem: Problem, shot: Simulation, unit: float) -> np.ndarray:
     """Slow each parameter until its step changes the loss no more than a network's does."""
     unknowns = Unknowns(problem.model, shot.weights, ("physics",))
     if not len(unknowns):

@@ -15,23 +15,23 @@ import numpy as np
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.data.writing import write_csv
 from aphynity_jax.errors import AphynityError
-from aphynity_jax.estimation.identifiability import entry_names
+from aphynity_jax.inference.identifiability import entry_names
 from aphynity_jax.models.encoder import Encoder
 from aphynity_jax.models.param_space import per_run_slots
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.residual import Residual, is_searched
+from aphynity_jax.runs.checkpointer import Checkpointer, checkpointing
 from aphynity_jax.runs.folder import SWEEP_TABLE, RunFolder
-from aphynity_jax.runs.keeper import Keeper, keeping
 from aphynity_jax.runs.loading import load
 from aphynity_jax.runs.result import Result
-from aphynity_jax.training.course import lay_out
 from aphynity_jax.training.devices import on_platform
 from aphynity_jax.training.display import Display, display
 from aphynity_jax.training.fit import check_run, warned
+from aphynity_jax.training.fit_plan import set_up
 from aphynity_jax.training.identity import identify
 from aphynity_jax.training.outcome import conclude
 from aphynity_jax.training.settings import Settings
-from aphynity_jax.training.sweep_chunks import FIGURES, Chunks, Ledger, chart_each, ranking
+from aphynity_jax.training.sweep_chunks import FIGURES, Chunks, Ledger, plan_each, ranking
 from aphynity_jax.training.sweep_grid import RATES, Point, axes_of, points_of
 
 _EVERYTHING = Residual()
@@ -85,30 +85,30 @@ def sweep(
     """
     began, settings = time.perf_counter(), Settings() if settings is None else settings
     check_run(0, out, resume, overwrite)
-    model, rows = lay_out(physics, data, residual, validation, encoder, settings)
+    model, rows = set_up(physics, data, residual, validation, encoder, settings)
     _check(residual, bool(model.tiers or model.has_learned or encoder or not settings.tuned), chunk)
     given = dict(zip(RATES, (multiplier, learning_rate, multiplier_rate), strict=True))
     axes = axes_of(physics, settings, given | {"seed": seed}, {} if guesses is None else guesses)
     points = points_of(axes, settings, sample, sample_seed)
-    folder, keeper = None if out is None else RunFolder.of(out), None
+    folder, checkpointer = None if out is None else RunFolder.of(out), None
     with ExitStack() as stack:
         stack.enter_context(on_platform(settings))
         if folder is not None:
             identity = identify(model, data, validation, settings) | _identity(axes, points)
-            keeper = stack.enter_context(
-                keeping(folder, identity, resume=resume, overwrite=overwrite)
+            checkpointer = stack.enter_context(
+                checkpointing(folder, identity, resume=resume, overwrite=overwrite)
             )
-        if folder is not None and keeper is not None and keeper.finished:
+        if folder is not None and checkpointer is not None and checkpointer.finished:
             best = load(folder, physics, residual=residual, encoder=encoder, solver=settings.solver)
         else:
             bar = stack.enter_context(display(progress))
             stack.enter_context(jax.enable_x64(model.dtype == np.float64))
             bar.doing("Fitting the physics alone")
-            chunks = Chunks(chart_each(model, rows, points), points, chunk)
-            best = _best(chunks, points, keeper, bar, began)
-            if folder is not None and keeper is not None:
+            chunks = Chunks(plan_each(model, rows, points), points, chunk)
+            best = _best(chunks, points, checkpointer, bar, began)
+            if folder is not None and checkpointer is not None:
                 best = replace(best, _origin=folder.origin)
-                keeper.finish(best)
+                checkpointer.finish(best)
         table = best.metrics["sweep"]
         if folder is not None and jax.process_index() == 0:
             columns = [[_cell(row[name]) for row in table] for name in table[0]]
@@ -117,20 +117,24 @@ def sweep(
 
 
 def _best(
-    chunks: Chunks, points: Sequence[Point], keeper: Keeper | None, bar: Display, began: float
+    chunks: Chunks,
+    points: Sequence[Point],
+    checkpointer: Checkpointer | None,
+    bar: Display,
+    began: float,
 ) -> Result:
     """With the table among its metrics, so that the two are saved as one."""
     first = chunks.first_ledger()
-    done, ledger = keeper.begin(first) if keeper else (0, first)
+    done, ledger = checkpointer.begin(first) if checkpointer else (0, first)
     began -= ledger.seconds
     steps = (
         (count, later._replace(seconds=time.perf_counter() - began))
         for count, later in enumerate(chunks.train(ledger, bar), start=done + 1)
     )
-    for step in keeper.follow(steps) if keeper else steps:
+    for step in checkpointer.follow(steps) if checkpointer else steps:
         ledger = step[1]
     member = chunks.best(ledger)
-    result = conclude(member.course, member)
+    result = conclude(member.plan, member)
     table = _table(result.physics, points, ledger)
     metrics = result.metrics | {"train_seconds": time.perf_counter() - began, "sweep": table}
     return replace(result, metrics=metrics, settings=result.settings | {"seed": table[0]["seed"]})

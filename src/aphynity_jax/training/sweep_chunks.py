@@ -10,16 +10,16 @@ import jax
 import numpy as np
 
 from aphynity_jax.errors import AphynityError, AphynityWarning
-from aphynity_jax.estimation.unknowns import size_of
+from aphynity_jax.inference.unknowns import size_of
 from aphynity_jax.models.forecaster import Forecaster, cast
-from aphynity_jax.training.course import Course, chart
 from aphynity_jax.training.devices import Placement
 from aphynity_jax.training.display import Display
 from aphynity_jax.training.epochs import bytes_of_one
+from aphynity_jax.training.fit_plan import FitPlan, plan_fit
+from aphynity_jax.training.fit_state import FitState, Progress
 from aphynity_jax.training.loop import train
-from aphynity_jax.training.member import Member, Progress
-from aphynity_jax.training.rows import Rows
 from aphynity_jax.training.selection import residual_norm
+from aphynity_jax.training.split import Split
 from aphynity_jax.training.sweep_grid import Point
 
 FIGURES = ("diverged", "validation_score", "epochs", "residual_norm")
@@ -47,17 +47,17 @@ class Ledger(NamedTuple):
     seconds: float
 
 
-def chart_each(model: Forecaster, rows: Rows, points: Sequence[Point]) -> list[Course | None]:
+def plan_each(model: Forecaster, rows: Split, points: Sequence[Point]) -> list[FitPlan | None]:
     """Each member's course; None where its guesses give no fit of the physics.
 
     All keep the same Physics object, since compiled code is keyed on it.
     """
-    charted: dict[str, Course] = {}
+    charted: dict[str, FitPlan] = {}
     failures = []
     for key, point in {repr(point.guesses): point for point in points}.items():
         own = replace(model, space=cast(point.space(model.physics), model.dtype))
         try:
-            charted[key] = chart(own, rows, point.settings, point.guesses)
+            charted[key] = plan_fit(own, rows, point.settings, point.guesses)
         except AphynityError as error:
             failures.append((key, error))
     if not charted:
@@ -66,7 +66,7 @@ def chart_each(model: Forecaster, rows: Rows, points: Sequence[Point]) -> list[C
         message = f"The members with the guesses {key} are marked as diverged. {failure}"
         warnings.warn(message, AphynityWarning, stacklevel=3)
     found = ((charted.get(repr(point.guesses)), point) for point in points)
-    return [course and replace(course, settings=point.settings) for course, point in found]
+    return [plan and replace(plan, settings=point.settings) for plan, point in found]
 
 
 def ranking(figures: np.ndarray) -> np.ndarray:
@@ -78,51 +78,51 @@ class Chunks:
     """Members share a chunk if one program can train them: the same structure and plan."""
 
     def __init__(
-        self, courses: Sequence[Course | None], points: Sequence[Point], size: int | None
+        self, plans: Sequence[FitPlan | None], points: Sequence[Point], size: int | None
     ) -> None:
-        self._courses = {i: course for i, course in enumerate(courses) if course is not None}
+        self._plans = {i: plan for i, plan in enumerate(plans) if plan is not None}
         self._points, self._size = points, size
         self._placement = Placement(points[0].settings, stacked=True)
 
     def first_ledger(self) -> Ledger:
-        member = self._begin(min(self._courses))
+        member = self._begin(min(self._plans))
         width = len(FIGURES) + size_of(member.state.weights["physics"])
         figures = np.full((len(self._points), width), np.nan)
         return Ledger(figures, member.progress, np.zeros(0, int), member.progress, 0, 0.0)
 
-    def best(self, ledger: Ledger) -> Member:
-        return Member(self._courses[int(ranking(ledger.figures)[0])], ledger.best)
+    def best(self, ledger: Ledger) -> FitState:
+        return FitState(self._plans[int(ranking(ledger.figures)[0])], ledger.best)
 
     def train(self, ledger: Ledger, bar: Display) -> Iterator[Ledger]:
         """Go on from `ledger`, and yield it after each epoch and each chunk."""
-        while waiting := [i for i in self._courses if np.isnan(ledger.figures[i, 0])]:
+        while waiting := [i for i in self._plans if np.isnan(ledger.figures[i, 0])]:
             if len(ledger.chunk):
                 members = self._restored(ledger)
             else:
                 chunk = self._next_chunk(waiting)
                 members = [self._begin(index) for index in chunk]
                 ledger = ledger._replace(chunk=np.array(chunk), epoch=0)
-            each = sum(stage.epochs for stage in members[0].course.stages) / len(members)
-            ended = len(self._courses) - len(waiting)
-            bar.expect(round(each * len(self._courses)), round(each * ended) + ledger.epoch)
+            each = sum(stage.epochs for stage in members[0].plan.stages) / len(members)
+            ended = len(self._plans) - len(waiting)
+            bar.expect(round(each * len(self._plans)), round(each * ended) + ledger.epoch)
             epochs = train(members, ledger.epoch, self._placement, bar.report)
             for epoch, members in epochs:
                 stacked = jax.tree.map(lambda *a: np.stack(a), *(one.progress for one in members))
                 yield (ledger := ledger._replace(under_way=stacked, epoch=epoch))
             yield (ledger := _ended(ledger, members))
 
-    def _begin(self, index: int) -> Member:
-        return Member.begin(self._courses[index], self._points[index].seed)
+    def _begin(self, index: int) -> FitState:
+        return FitState.begin(self._plans[index], self._points[index].seed)
 
-    def _restored(self, ledger: Ledger) -> list[Member]:
+    def _restored(self, ledger: Ledger) -> list[FitState]:
         return [
-            Member(self._courses[index], jax.tree.map(lambda a, i=i: a[i, ...], ledger.under_way))
+            FitState(self._plans[index], jax.tree.map(lambda a, i=i: a[i, ...], ledger.under_way))
             for i, index in enumerate(ledger.chunk.tolist())
         ]
 
     def _next_chunk(self, waiting: list[int]) -> list[int]:
         def program(index: int) -> Any:
-            return self._courses[index].model.integrator, self._courses[index].stages
+            return self._plans[index].model.integrator, self._plans[index].stages
 
         alike = [index for index in waiting if program(index) == program(waiting[0])]
         most = self._size
@@ -134,7 +134,7 @@ class Chunks:
         return alike[: math.ceil(len(alike) / math.ceil(len(alike) / most))]
 
 
-def _ended(ledger: Ledger, members: Sequence[Member]) -> Ledger:
+def _ended(ledger: Ledger, members: Sequence[FitState]) -> Ledger:
     figures, best = ledger.figures.copy(), ledger.best
     figures[ledger.chunk] = [_figures(member) for member in members]
     for index, member in zip(ledger.chunk, members, strict=True):
@@ -143,7 +143,7 @@ def _ended(ledger: Ledger, members: Sequence[Member]) -> Ledger:
     return ledger._replace(figures=figures, best=best, chunk=np.zeros(0, int))
 
 
-def _figures(member: Member) -> list[float]:
+def _figures(member: FitState) -> list[float]:
     model, best = member.outcome()
     return [
         float(member.progress.diverged or not np.isfinite(member.state.best_score)),

@@ -1,1 +1,0 @@
-"""Scores, plots and explanations of a fitted model."""

@@ -1,0 +1,1 @@
+"""The search for the missing term as a formula."""

@@ -1,0 +1,71 @@
+"""Forecasts with 95 % bands."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aphynity_jax.data.trajectories import Trajectories
+from aphynity_jax.discovery.intervals import Uncertainty
+from aphynity_jax.errors import AphynityWarning
+from aphynity_jax.runs.fitted import Fitted, KnownRun
+from aphynity_jax.runs.prediction import Forecast, predict
+
+_DRAWS, _GRID_DRAWS = 48, 12
+# Draws are shrunk by this factor and their effect stretched again, which keeps them first-order:
+# a full step along a direction that the data leave open would derail a network.
+_SHRINK = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Band(Forecast):
+    """A forecast, and where 95 % of new measurements are expected.
+
+    Attributes:
+        low: (time, grid..., observed); None where the data were too few for an interval.
+        high: Likewise.
+    """
+
+    low: np.ndarray | None = None
+    high: np.ndarray | None = None
+
+
+def forecast_bands(
+    fitted: Fitted, doubt: Uncertainty | None, noise: np.ndarray, data: Trajectories, warmup: int
+) -> list[Band]:
+    """From the doubt in the weights, and `noise` in the warm-up rows and in each measurement."""
+    forecasts = predict(fitted, data, warmup)
+    if doubt is None:
+        return [Band(**vars(forecast)) for forecast in forecasts]
+    rng, draws = np.random.default_rng(0), _GRID_DRAWS if fitted.grid_shape else _DRAWS
+    variances = [np.square(noise) + np.zeros(forecast.observed.shape) for forecast in forecasts]
+    for _ in range(draws):
+        step = _SHRINK * rng.standard_normal(len(doubt.deviations)) @ doubt.deviations
+        drawn = replace(fitted, weights=doubt.unknowns.moved(fitted.weights, step))
+        shaken = _shaken(data, warmup, _SHRINK * fitted.estimated * noise, rng)
+        with warnings.catch_warnings(action="ignore", category=AphynityWarning):
+            others = predict(replace(drawn, runs=_renamed(fitted, data, shaken)), shaken, warmup)
+        for variance, other, forecast in zip(variances, others, forecasts, strict=True):
+            variance += np.square((other.observed - forecast.observed) / _SHRINK) / draws
+    halves = (doubt.quantile * np.sqrt(variance) for variance in variances)
+    return [
+        Band(**vars(one), low=one.observed - half, high=one.observed + half)
+        for one, half in zip(forecasts, halves, strict=True)
+    ]
+
+
+def _shaken(
+    data: Trajectories, warmup: int, noise: np.ndarray, rng: np.random.Generator
+) -> Trajectories:
+    if not noise.any():
+        return data
+    runs = tuple(replace(run, x=np.array(run.x, float)) for run in data)
+    for run in runs:
+        run.x[:warmup] += noise * rng.standard_normal(run.x[:warmup].shape)
+    return replace(data, runs=runs)
+
+
+def _renamed(fitted: Fitted, data: Trajectories, shaken: Trajectories) -> tuple[KnownRun, ...]:
+    """A fitted run is known by its first row, so that must follow the shaking."""
+    changed = {KnownRun.of(old): KnownRun.of(new) for old, new in zip(data, shaken, strict=True)}
+    return tuple(changed.get(run, run) for run in fitted.runs)

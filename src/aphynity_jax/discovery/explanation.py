@@ -1,0 +1,147 @@
+"""What `explain` gives back."""
+
+import os
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aphynity_jax.data.timeline import Timeline
+from aphynity_jax.data.trajectories import Trajectories
+from aphynity_jax.discovery.bands import Band, forecast_bands
+from aphynity_jax.discovery.inquiry import Verdict
+from aphynity_jax.discovery.intervals import Uncertainty
+from aphynity_jax.discovery.screening import Candidate
+from aphynity_jax.discovery.source import completed_file, completed_physics, is_completed_file
+from aphynity_jax.discovery.wording import SUMMARIES, equation
+from aphynity_jax.inference.field_sample import FieldSample
+from aphynity_jax.models.physics import Physics
+from aphynity_jax.runs.files import replacing, write_json, writing
+from aphynity_jax.runs.fitted import Fitted
+from aphynity_jax.runs.folder import COMPLETED, EXPLANATION, REPORT
+from aphynity_jax.runs.model_source import MODEL, run_model_file
+from aphynity_jax.runs.prediction import warn_of_range
+from aphynity_jax.runs.result import Result
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What forecasts and the report draw on.
+
+    Attributes:
+        result: What was explained.
+        best: The model that the verdict stands by.
+        doubt: In its weights.
+        noise: (observed,) its error.
+        sample: Of the fitted field.
+        formula: Its terms and their coefficients.
+        table: Rows to show: the held-out ones, if there are any.
+        window: How many steps of them the model can follow.
+        function: The text of `complete(known)`, if there is a formula.
+    """
+
+    result: Result
+    best: Fitted
+    doubt: Uncertainty | None
+    noise: np.ndarray
+    sample: FieldSample
+    formula: list[tuple[Candidate, float]]
+    table: Timeline
+    window: int
+    function: str | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Explanation:
+    """What the physics lacks, and how far to trust each parameter. Made by `explain`.
+
+    Attributes:
+        verdict: "formula", "nothing missing", "no formula", "undecided" or "too little data".
+        params: Refitted with the formula, or alone if nothing is missing; else as fitted.
+        intervals: Name to [low, high], at 95 %. `warnings` says why any is left out.
+        terms: State to {term: coefficient}, for the states that lack something.
+        term_intervals: State to {term: [low, high]}.
+        scope: What the formula reads and writes, as the arguments of a `Residual`.
+        held_out_errors: Of the physics alone, the network and the best formula, in standard
+            deviations of the observations.
+        residual_share: For each state, the size of the learned residual over that of the field.
+        confounding: For each parameter, the share of its effect that the residual could imitate.
+        unidentified: Groups of parameters that the physics cannot tell apart.
+        warnings: Reasons for doubt, in plain words.
+    """
+
+    verdict: Verdict
+    params: dict[str, Any]
+    intervals: dict[str, Any]
+    terms: dict[str, dict[str, float]]
+    term_intervals: dict[str, dict[str, list[float]]]
+    scope: dict[str, Any] | None
+    held_out_errors: dict[str, float]
+    residual_share: dict[str, float]
+    confounding: dict[str, float]
+    unidentified: list[list[str]]
+    warnings: tuple[str, ...]
+    _evidence: Evidence = field(kw_only=True)
+
+    def __repr__(self) -> str:
+        return "\n".join([self.summary, *self.equations])
+
+    @property
+    def summary(self) -> str:
+        return SUMMARIES[self.verdict]
+
+    @property
+    def equations(self) -> list[str]:
+        return [equation(state, terms) for state, terms in self.terms.items()]
+
+    @property
+    def physics(self) -> Physics:
+        """With the formula in it, if there is one. Its coefficients are c1, c2..."""
+        known, function = self._evidence.result.physics, self._evidence.function
+        return known if function is None else completed_physics(function, known)
+
+    def predict(self, data: Trajectories, warmup: int = 1) -> list[Band]:
+        """As `Result.predict`, with 95 % bands, by the model that `params` belong to."""
+        known = self._evidence
+        with known.best.precision():
+            bands = forecast_bands(known.best, known.doubt, known.noise, data, warmup)
+        if self.terms:
+            # A formula was chosen on the data, and is no surer beyond them than a network.
+            states = np.concatenate([band.states for band in bands])
+            warn_of_range(known.best, states, np.concatenate([run.u for run in data]))
+        return bands
+
+    def record(self) -> dict[str, Any]:
+        """What `explanation.json` holds."""
+        public = (one.name for one in fields(self) if not one.name.startswith("_"))
+        found = {name: getattr(self, name) for name in public}
+        return {"summary": self.summary, "equations": self.equations} | found
+
+    def save(
+        self, path: str | os.PathLike[str], model: str | os.PathLike[str] | None = None
+    ) -> list[Path]:
+        """Write `explanation.json` and `report.html` into a folder, and return their paths.
+
+        With a formula, `completed/model.py` is written too, if the model's file is known: from the
+        command line, or as `model`.
+        """
+        # Here, since it loads matplotlib.
+        from aphynity_jax.reporting.report import render
+
+        folder, evidence = Path(path).expanduser(), self._evidence
+        sources = (
+            evidence.result._origin.sources if model is None else run_model_file(Path(model))[1]
+        )
+        files = {folder / REPORT: render(self).encode(errors="backslashreplace")}
+        if evidence.function is not None and MODEL in sources:
+            sources = {**sources, MODEL: completed_file(evidence.function, sources[MODEL])}
+            files |= {folder / COMPLETED / name: text for name, text in sources.items()}
+        with writing(folder):
+            write_json(folder / EXPLANATION, self.record())
+            for file, content in files.items():
+                with replacing(file) as partial:
+                    partial.write_bytes(content)
+            if (stale := folder / COMPLETED / MODEL) not in files and is_completed_file(stale):
+                stale.unlink()
+        return [folder / EXPLANATION, *files]

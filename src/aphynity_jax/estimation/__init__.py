@@ -1,1 +1,0 @@
-"""Least squares by multiple shooting: for physical parameters, states and small networks."""

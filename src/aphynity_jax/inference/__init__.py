@@ -1,0 +1,1 @@
+"""The one objective, its least-squares solver, the comparison of models, and uncertainty."""

@@ -1,0 +1,143 @@
+"""The residual's norm and the size of its weights, as terms of a least-squares problem."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from aphynity_jax.data.survey import sample_rows
+from aphynity_jax.inference.simulation import in_tiles, shared_weights
+from aphynity_jax.inference.state_estimates import StateEstimates
+from aphynity_jax.inference.unknowns import Unknowns, shifted
+from aphynity_jax.models.forecaster import Forecaster, Weights, cast
+from aphynity_jax.models.networks import PerState
+
+_POINTS = 4096
+_TILE = 512
+
+
+@dataclass(frozen=True, eq=False)
+class NormPenalty:
+    """`norm_weight` times the last tier's mean squared output, plus `decay` times Σ weight².
+
+    The smallest residual has no part that a change of parameters could supply. The norm pulls that
+    way only faintly once λ is large, so a part along `overlap` costs `overlap_weight` as well.
+    """
+
+    model: Forecaster
+    track: StateEstimates
+    norm_weight: float
+    decay: float
+    relative: bool = False
+    overlap: np.ndarray | None = None
+    overlap_weight: float = 0.0
+
+    def norm(self, weights: Weights) -> float:
+        if not self.model.tiers:
+            return 0.0
+        terms = self._at_points(partial(_terms, relative=self.relative), weights)
+        return float(np.square(terms, dtype=float).sum() / len(terms))
+
+    def value(self, weights: Weights) -> float:
+        leaves = jax.tree.leaves([weights[key] for key in self._networks])
+        squares = sum(np.square(leaf, dtype=float).sum() for leaf in leaves)
+        if not self.model.tiers:
+            return self.decay * squares
+        terms = self._at_points(partial(_terms, relative=self.relative), weights)
+        return self._weighted_gram(terms[..., None]).item() + self.decay * squares
+
+    def gram(self, weights: Weights, unknowns: Unknowns) -> np.ndarray:
+        gram = np.zeros((len(unknowns) + 1,) * 2)
+        vector = unknowns.vector(weights)
+        for key in set(self._networks) & set(unknowns.keys):
+            where = unknowns.span(weights, key)
+            gram[where, where] = self.decay
+            gram[where, -1] = gram[-1, where] = self.decay * vector[where]
+        if self.model.tiers and self.norm_weight:
+            where = np.append(unknowns.span(weights, self._networks[-1]), -1)
+            function = partial(_columns, relative=self.relative, width=len(where) - 1)
+            gram[np.ix_(where, where)] += self._weighted_gram(self._at_points(function, weights))
+        return gram
+
+    def _weighted_gram(self, columns: np.ndarray) -> np.ndarray:
+        flat = columns.reshape(-1, columns.shape[-1]).astype(float)
+        gram = self.norm_weight * (flat.T @ flat)
+        if self.overlap is not None:
+            along = self.overlap.T @ flat
+            gram += self.overlap_weight * (along.T @ along)
+        return gram / len(columns)
+
+    @property
+    def _networks(self) -> tuple[str, ...]:
+        tiers = len(self.model.tiers)
+        return ("learned", f"tier{tiers - 1}") if tiers else ("learned",)
+
+    def _at_points(self, function: Any, weights: Weights) -> np.ndarray:
+        model, table = self.model, self.track.table
+        rows = sample_rows(table, _POINTS)
+        points = (weights["runs"][table.run[rows]], self.track.at(rows), table.u[rows])
+        fixed = (model, shared_weights(model, weights))
+        return in_tiles(function, fixed, cast(points, model.dtype), _TILE)
+
+
+def imitable_effects(
+    model: Forecaster, weights: Weights, track: StateEstimates
+) -> np.ndarray | None:
+    """An orthonormal basis, over the penalty's points, of what the parameters and the last tier
+    can both do. A parameter counts if its effect depends on nothing that the tier cannot read.
+    """
+    physics, tier, table, z = model.physics, model.tiers[-1], track.table, weights["physics"]
+    if physics.observe is not None or isinstance(tier.network, PerState) or not len(z):
+        return None
+    rows = sample_rows(table, _POINTS)
+    others = np.random.default_rng(0).permutation(rows)
+
+    def effects(unread: np.ndarray) -> np.ndarray:
+        x = np.where(np.isin(physics.states, tier.reads), track.at(rows), track.at(unread))
+        u = np.where(np.isin(physics.inputs, tier.reads), table.u[rows], table.u[unread])
+        points = cast((weights["runs"][table.run[unread]], table.t[unread], x, u), model.dtype)
+        plain = model.first_tiers(0)
+        found = in_tiles(_effects, (plain, shared_weights(plain, weights)), points, _TILE)
+        return found / np.asarray(model.scales.output[-1], float)[:, None]
+
+    found = effects(rows)
+    size = np.linalg.norm(found, axis=(0, 1))
+    beyond = np.linalg.norm(found - effects(others), axis=(0, 1))
+    beyond += np.linalg.norm(found[:, ~np.isin(physics.states, tier.writes)], axis=(0, 1))
+    kept = (beyond < 1e-3 * size) & (z > model.space.lower + 1e-2) & (z < model.space.upper - 1e-2)
+    if not kept.any():
+        return None
+    return scipy.linalg.orth(found.reshape(-1, len(z))[:, kept] / size[kept], rcond=1e-4)
+
+
+@jax.jit
+def _effects(model: Forecaster, weights: Weights, *points: Any) -> jax.Array:
+    def rate(z: Any, local: Any, t: Any, x: Any, u: Any) -> jax.Array:
+        return model.field(weights | {"physics": z}, local)(t, x, u)
+
+    return jax.vmap(partial(jax.jacfwd(rate), weights["physics"]))(*points)
+
+
+@partial(jax.jit, static_argnames="relative")
+def _terms(model: Forecaster, weights: Weights, *points: Any, relative: bool) -> jax.Array:
+    return jax.vmap(partial(model.penalised, weights, relative=relative))(*points)
+
+
+@partial(jax.jit, static_argnames=("relative", "width"))
+def _columns(
+    model: Forecaster, weights: Weights, *points: Any, relative: bool, width: int
+) -> jax.Array:
+    keys = (f"tier{len(model.tiers) - 1}",)
+
+    def columns(local: Any, x: Any, u: Any) -> jax.Array:
+        def term(change: jax.Array) -> jax.Array:
+            return model.penalised(shifted(weights, keys, change), local, x, u, relative)
+
+        zero = jnp.zeros(width, model.dtype)
+        return jnp.concatenate([jax.jacrev(term)(zero), term(zero)[:, None]], axis=1)
+
+    return jax.vmap(columns)(*points)

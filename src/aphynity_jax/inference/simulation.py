@@ -1,0 +1,175 @@
+"""Simulate any set of windows with one compiled program.
+
+Windows are laid end to end in a few lanes, which advance up to a fixed number of steps a call. So
+neither the number of windows nor their lengths cause a new compilation.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from aphynity_jax.data.timeline import Timeline
+from aphynity_jax.data.windows import Windows
+from aphynity_jax.models.forecaster import Forecaster, Weights, cast
+from aphynity_jax.numerics.batch_norm import BATCH_AXIS
+from aphynity_jax.numerics.rollout import advance
+
+_LANES, _MOST_GRID_LANES = 32, 16
+_VALUES_IN_A_CALL = 2**16
+
+
+class WindowIndex:
+    """The rows of some windows, end to end. A row that two windows share has two entries.
+
+    Attributes:
+        first: (window,) the entry of each window's first row.
+        window: (entry,) whose it is.
+        rows: (entry,) its row in the table.
+        previous: (entry,) the entry before it; itself, for the first of a window.
+    """
+
+    def __init__(self, table: Timeline, windows: Windows) -> None:
+        self.table, self.windows = table, windows
+        sizes = windows.steps + 1
+        self.first = np.cumsum(sizes) - sizes
+        self.window = np.repeat(np.arange(len(windows)), sizes)
+        position = np.arange(sizes.sum()) - self.first[self.window]
+        self.rows = windows.first[self.window] + position
+        self.previous = np.arange(len(position)) - (position > 0)
+        self.run = table.run[self.rows]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def last(self) -> np.ndarray:
+        return self.first + self.windows.steps
+
+    def intervals(self, chosen: Any, dtype: Any) -> tuple[np.ndarray, ...]:
+        """(t, dt, u_start, u_end) of the step that leads to each chosen entry."""
+        table, end, start = self.table, self.rows[chosen], self.rows[self.previous[chosen]]
+        u_end = table.u[end if table.linear else start]
+        return cast((table.t[start], table.t[end] - table.t[start], table.u[start], u_end), dtype)
+
+    @cached_property
+    def calls(self) -> list[tuple[np.ndarray, int]]:
+        """For each, the entry that each (step, lane) reaches, and how many steps are needed.
+
+        An idle step has a first entry.
+        """
+        count, size = len(self.windows), self.table.row_size
+        lanes, length = _LANES, 64
+        if self.table.data.grid_shape:
+            fitting = max(_VALUES_IN_A_CALL // size, 1)
+            lanes = min(4 ** int(np.log2(count) / 2), _MOST_GRID_LANES, fitting)
+            length = 8 if size < 1024 else 1
+        steps = self.windows.steps
+        before = np.cumsum(steps) - steps
+        lane = np.minimum(before * lanes // max(steps.sum(), 1), lanes - 1)
+        offset = before - before[np.searchsorted(lane, lane)]
+        moving = np.flatnonzero(self.previous != np.arange(len(self)))
+        window = self.window[moving]
+        depth = max(int((offset + steps).max()), 1)
+        slots = np.tile(self.first[np.arange(lanes) % count], (depth + -depth % length, 1))
+        slots[offset[window] + moving - self.first[window] - 1, lane[window]] = moving
+        return [(slots[k : k + length], min(depth - k, length)) for k in range(0, depth, length)]
+
+
+def simulate(model: Forecaster, weights: Weights, entries: WindowIndex, starts: Any) -> np.ndarray:
+    """The state at each entry, from each window's start. `weights["runs"]` gives each `local`."""
+    starts, local = cast((starts, weights["runs"]), model.dtype)
+    states = np.empty((len(entries), *starts.shape[1:]), model.dtype)
+    # Left on the host: `device_put` of so many small arrays takes longer than the work itself.
+    fixed = (model, shared_weights(model, weights))
+    x = np.zeros((entries.calls[0][0].shape[1], *starts.shape[1:]), model.dtype)
+    for chosen, count in entries.calls:
+        window = entries.window[chosen]
+        restart = entries.previous[chosen] == entries.first[window]
+        steps = (restart, starts[window], local[entries.run[chosen]])
+        reached = _advance_lanes(*fixed, x, (*steps, entries.intervals(chosen, model.dtype)), count)
+        states[chosen[:count]] = reached = np.asarray(reached)[:count]
+        x = reached[-1]
+    states[entries.first] = starts
+    return states
+
+
+def measure(model: Forecaster, weights: Weights, entries: WindowIndex, states: Any) -> np.ndarray:
+    """What the instruments would read at each entry."""
+    physics, table = model.physics, entries.table
+    if physics.observe is None:
+        return physics.output(None, states, table.u, {})  # type: ignore[arg-type, return-value]
+    rows = (table.t[entries.rows], states, table.u[entries.rows], weights["runs"][entries.run])
+    fixed = (model, shared_weights(model, weights))
+    return in_tiles(_outputs, fixed, cast(rows, model.dtype), tile_rows(table.row_size))
+
+
+def residual_at(model: Forecaster, weights: Weights, x: Any, u: Any, local: Any) -> np.ndarray:
+    """F_a at each of a stack of states, in the user's units."""
+    fixed = (model, shared_weights(model, weights))
+    return in_tiles(_residuals, fixed, cast((local, x, u), model.dtype), tile_rows(x[0].size))
+
+
+def encode(model: Forecaster, weights: Weights, openings: np.ndarray) -> np.ndarray:
+    """The `local` of each run, from its opening rows."""
+    fixed = (model.first_tiers(0), cast({"encoder": weights["encoder"]}, model.dtype))
+    return in_tiles(_encoded, fixed, cast((openings,), model.dtype), 16)
+
+
+def shared_weights(model: Forecaster, weights: Weights) -> Weights:
+    """The weights that the field reads, whose shapes do not depend on the data."""
+    keys = ("physics", "learned", *(f"tier{k}" for k in range(len(model.tiers))))
+    return cast({key: weights[key] for key in keys}, model.dtype)
+
+
+def tile_rows(row_size: int) -> int:
+    return int(np.clip(_VALUES_IN_A_CALL // row_size, 1, 1024))
+
+
+def in_tiles(function: Callable[..., Any], fixed: Any, rows: Any, size: int) -> Any:
+    """`function(*fixed, *rows)`, `size` rows at a time, so that it compiles for one shape."""
+    leaves, structure = jax.tree.flatten(rows)
+    count, parts = len(leaves[0]), []
+    for start in range(0, count, size):
+        end = start + size
+        chosen = slice(start, end) if end <= count else np.arange(start, end) % count
+        parts.append(function(*fixed, *jax.tree.unflatten(structure, [a[chosen] for a in leaves])))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
+
+
+@jax.jit
+def _advance_lanes(
+    model: Forecaster, weights: Weights, x: Any, steps: Any, count: Any
+) -> jax.Array:
+    def cross(x: Any, step: Any) -> jax.Array:
+        restart, start, local, (t, dt, u_start, u_end) = step
+        field, x = model.field(weights, local), jnp.where(restart, start, x)
+        return advance(field, model.integrator, x, t, dt, u_start, u_end, model.state_spread)
+
+    def cross_lanes(k: Any, carry: Any) -> tuple[jax.Array, jax.Array]:
+        x, reached = carry
+        x = jax.vmap(cross, axis_name=BATCH_AXIS)(x, jax.tree.map(lambda a: a[k], steps))
+        return x, reached.at[k].set(x)
+
+    return jax.lax.fori_loop(0, count, cross_lanes, (x, jnp.zeros_like(steps[1])))[1]
+
+
+@jax.jit
+def _outputs(model: Forecaster, weights: Weights, *rows: Any) -> jax.Array:
+    def output(t: Any, x: Any, u: Any, local: Any) -> jax.Array:
+        return model.physics.output(t, x, u, model.params(weights, local))
+
+    return jax.vmap(output)(*rows)
+
+
+@jax.jit
+def _residuals(model: Forecaster, weights: Weights, *rows: Any) -> jax.Array:
+    return jax.vmap(lambda *row: model.residual(weights, *row), axis_name=BATCH_AXIS)(*rows)
+
+
+@jax.jit
+def _encoded(model: Forecaster, weights: Weights, openings: Any) -> jax.Array:
+    return jax.vmap(lambda opening: model.encode(weights, opening))(openings)

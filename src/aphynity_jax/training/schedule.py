@@ -1,0 +1,148 @@
+"""The stages of a fit: for each tier, gradient steps and then least squares or longer windows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aphynity_jax.data.windows import tile
+from aphynity_jax.inference.unknowns import size_of
+from aphynity_jax.models.forecaster import Forecaster, Weights
+from aphynity_jax.models.physics import measures_every_state
+from aphynity_jax.training.settings import Settings
+from aphynity_jax.training.split import Split
+
+# Least squares costs the square of this for each observation.
+_MOST_POLISHED_WEIGHTS = 2000
+_EPOCHS = 10
+_GRID_BATCH_VALUES = 2**13
+_PLENTY_OF_VALUES = 2**21
+_JITTER = 0.05
+_REMAT_VALUES = 2**20
+
+
+@dataclass(frozen=True)
+class Stage:
+    """
+    Attributes:
+        tiers: How many tiers are on. The last of them trains.
+        free: The keys of the weights that change.
+        window: Its length, in intervals.
+        epochs: Each ends with a validation.
+        steps: Gradient steps in all. With none, the stage is least squares.
+        batch_size: Windows in a step.
+        period: Steps between updates of λ.
+        rate: Its share of the learning rate.
+        jitter: Noise on each start, as a share of the error before this tier.
+        opens_tier: Whether it is the first stage of its tier.
+        measured_epochs: How many of the first start their windows at the measurements.
+        refit: Whether it takes the selected weights on to all rows, with no validation.
+    """
+
+    tiers: int
+    free: tuple[str, ...]
+    window: int
+    epochs: int
+    steps: int = 0
+    batch_size: int = 0
+    period: int = 0
+    rate: float = 1.0
+    jitter: float = 0.0
+    opens_tier: bool = False
+    measured_epochs: int = 0
+    refit: bool = False
+
+    def steps_by(self, epoch: int) -> int:
+        """The steps taken when `epoch` epochs are done: whole periods, but for the last."""
+        periods = -(-self.steps // self.period)
+        return min(self.period * (periods * epoch // self.epochs), self.steps)
+
+
+def schedule(
+    model: Forecaster, weights: Weights, rows: Split, settings: Settings
+) -> tuple[Stage, ...]:
+    first = ("physics", "runs", "learned", *(("encoder",) if model.encoder else ()))
+    tiers = [f"tier{k}" for k in range(len(model.tiers))]
+    if not settings.tuned:
+        return (_paper_stage(len(tiers), (*first, *tiers), rows, settings),)
+    if not (tiers or model.has_learned or model.encoder):
+        return ()
+    stages: list[Stage] = []
+    for count in range(min(len(tiers), 1), len(tiers) + 1):
+        # A wider tier learns only what the physics and the narrower ones cannot.
+        free = (tiers[count - 1],) if count > 1 else (*first, *tiers[:1])
+        stages += _tier_stages(model, weights, count, free, rows, settings)
+    if rows.whole is not None and len(tiers) <= 1 and not stages[-1].steps:
+        stages.append(replace(stages[-1], epochs=1, opens_tier=False, refit=True))
+    return tuple(stages)
+
+
+def needs_remat(stages: tuple[Stage, ...], row_size: int, substeps: int) -> bool:
+    sizes = (stage.batch_size * stage.window * substeps * row_size for stage in stages)
+    return max(sizes, default=0) > _REMAT_VALUES
+
+
+def _paper_stage(tiers: int, free: tuple[str, ...], rows: Split, settings: Settings) -> Stage:
+    windows = len(tile(rows.train, rows.window_lengths[0]))
+    size = settings.batch_size or min(windows, 64)
+    steps, period = settings.steps or 5000, (settings.passes or 1) * -(-windows // size)
+    epochs = min(-(-steps // period), 10 * _EPOCHS)
+    return Stage(tiers, free, rows.window_lengths[0], epochs, steps, size, period, opens_tier=True)
+
+
+def _tier_stages(
+    model: Forecaster,
+    weights: Weights,
+    tiers: int,
+    free: tuple[str, ...],
+    rows: Split,
+    settings: Settings,
+) -> list[Stage]:
+    table, window = rows.train, rows.window_lengths[0]
+    gridded = bool(table.data.grid_shape)
+    by_trajectory = settings.objective.supervision == "trajectory"
+    small = size_of([weights[key] for key in free]) <= _MOST_POLISHED_WEIGHTS
+    polished = settings.polish and small and by_trajectory and not gridded and not model.encoder
+    windows = len(tile(table, window))
+    plenty = not rows.estimated and len(table) * table.row_size > _PLENTY_OF_VALUES
+    work = window * model.integrator.substeps
+    if gridded:
+        size = int(np.clip(_GRID_BATCH_VALUES // (table.row_size * window), 2, 16))
+        steps = int(np.clip(2**26 / (size * table.row_size * work), 1000, 8000 if plenty else 4000))
+        # A wider tier has little left to learn, and costs the most.
+        steps = 3 * steps // 4 if tiers > 1 else steps
+    else:
+        size = 32 if window < 32 else 16
+        steps = int(np.clip((2**13 if polished else 2**16) / work, 300, 1000 if polished else 6000))
+    size, steps = settings.batch_size or min(size, windows), settings.steps or steps
+    # Plenty of clean frames pin the field down one step at a time. A few smooth ones say nothing of
+    # ripples, which a convolution may then amplify: noise on the starts teaches it to damp them.
+    spatial = tiers > 0 and not model.tiers[tiers - 1].pointwise
+    jitter = _JITTER if spatial and by_trajectory and not plenty else 0.0
+
+    def gradient(window: int, size: int, steps: int, epochs: int, rate: float) -> Stage:
+        period = max(steps // (4 * epochs), 1)
+        if settings.passes:
+            period = settings.passes * -(-len(tile(table, window)) // size)
+        epochs = min(epochs, -(-steps // period))
+        return Stage(tiers, free, window, epochs, steps, size, period, rate, jitter, rate == 1)
+
+    stages = [gradient(window, size, steps, _EPOCHS, 1.0)]
+    if polished:
+        lengths = rows.window_lengths
+        if model.physics.hidden and len(lengths) > 1:
+            # On the shortest windows, a hidden state's start stands in for the missing term, and
+            # leads the network astray. Gradient steps on them are taken only if asked for.
+            stages, lengths = stages if settings.steps else [], lengths[1:]
+        stages += [Stage(tiers, free, length, epochs=4) for length in lengths]
+        return [replace(stages[0], opens_tier=True), *stages[1:]]
+    whole = measures_every_state(model.physics) and rows.survey.density == 1
+    if rows.estimated and whole and tiers <= 1:
+        # Starts that were estimated under a poor model hide its errors, and gradient steps would
+        # then undo only a part of that in each epoch.
+        stages[0] = replace(stages[0], measured_epochs=stages[0].epochs // 2)
+    if by_trajectory and len(rows.window_lengths) > 1 and not plenty:
+        longer = settings.batch_size or (max(size // 2, 2) if gridded else size)
+        stages.append(
+            gradient(rows.window_lengths[1], longer, max(steps // 10, 1), _EPOCHS // 2, 0.05)
+        )
+    return stages

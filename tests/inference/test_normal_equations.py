@@ -1,0 +1,64 @@
+"""The eliminated normal equations, against a dense Jacobian from finite differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import aphynity_jax as ap
+from aphynity_jax.inference.marquardt import linearise
+from aphynity_jax.inference.problem import Problem
+from aphynity_jax.inference.state_estimates import first_estimates
+from aphynity_jax.inference.unknowns import Unknowns
+from aphynity_jax.training.fit_plan import set_up
+
+GRID = ap.Grid(1.0, "neumann")
+PARAMS = {"shared": 0.7, "own": ap.Param(0.2, per_run=True)}
+ODE = ap.Physics(
+    lambda t, x, u, p: jnp.array([x[1] + p["own"], -p["shared"] * jnp.sin(x[0]) + u[0] * t]),
+    ("x", "v"),
+    inputs=("u",),
+    observed=("a", "b"),
+    observe=lambda t, x, u, p: jnp.array([p["shared"] * x[0], x[1] + x[0] ** 2]),
+    params=PARAMS,
+    initial={"x": 0.5, "v": -0.3},
+)
+PDE = ap.Physics(
+    lambda t, x, u, p: p["shared"] * GRID.laplacian(x[..., 0])[..., None] - p["own"] * x**2 + u,
+    ("x",),
+    inputs=("u",),
+    params=PARAMS,
+)
+
+
+@pytest.mark.parametrize(("physics", "row", "tolerance"), [(ODE, (2,), 1e-6), (PDE, (4, 1), 2e-3)])
+@jax.enable_x64()
+def test_starts_are_eliminated_as_by_a_dense_solve(physics, row, tolerance):
+    rng = np.random.default_rng(0)
+    t, x = np.cumsum(rng.uniform(0.1, 0.2, 11)), rng.normal(size=(2, 11, *row))
+    x[0, 2, 0] = x[1, 0, 1] = np.nan
+    data = ap.read_data({"t": t, "x": x, "u": rng.normal(size=(2, 11, 1))}, physics)
+    residual = ap.Residual(network=ap.MLP(hidden=(2,), skip=False, zero_start=False))
+    model, rows = set_up(physics, data, residual, data, None, ap.Settings())
+    assert model.dtype == np.float64
+    track = first_estimates(model, rows.train, estimated=True)
+    weights = model.init_weights(jax.random.key(0), track.states[0], rows.train.u[0], 2)
+    problem = Problem.tiled(model, track, 4)
+    unknowns = Unknowns(model, weights, ("physics", "runs", "tier0"))
+    shot, count = problem.shoot(weights), len(unknowns)
+
+    def errors(change):
+        starts = shot.starts + change[count:].reshape(shot.starts.shape)
+        return problem.shoot(unknowns.moved(weights, change[:count]), starts).errors.ravel()
+
+    nudges = 1e-6 * np.eye(count + shot.starts.size)
+    jacobian = np.column_stack([(errors(nudge) - errors(-nudge)) / 2e-6 for nudge in nudges])
+    columns = np.column_stack([jacobian[:, :count], shot.errors.ravel()])
+    absorbed = np.linalg.lstsq(jacobian[:, count:], columns)[0]
+    left = columns - jacobian[:, count:] @ absorbed
+
+    normal, step = linearise(problem, shot, unknowns), rng.normal(size=count)
+    assert_allclose(normal.reduced(0), left.T @ left / problem.count, atol=tolerance)
+    expected = -absorbed @ np.append(step, 1)
+    assert_allclose(normal.start_step(0, step).ravel(), expected, atol=10 * tolerance)
