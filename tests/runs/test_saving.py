@@ -14,7 +14,7 @@ import aphynity_jax as ap
 from aphynity_jax.models.encoder import settle_encoder
 from aphynity_jax.models.residual import settle
 from aphynity_jax.runs import saving
-from aphynity_jax.runs.folder import add_metrics
+from aphynity_jax.runs.folder import RunFolder, add_metrics
 from aphynity_jax.runs.model_source import run_model_file
 
 
@@ -155,11 +155,19 @@ def test_a_solver_with_options_is_asked_for(spring, finished, tmp_path):
 
 
 def test_a_newer_format_is_neither_read_nor_replaced(spring, finished, run):
-    (run / "run.json").write_text('{"aphynity_run_format": 2}')
-    with pytest.raises(ap.AphynityError, match=r"format 2.*Upgrade"):
+    (run / "run.json").write_text('{"aphynity_run_format": 3}')
+    with pytest.raises(ap.AphynityError, match=r"format 3.*Upgrade"):
         ap.load(run, spring.physics)
-    with pytest.raises(ap.AphynityError, match="format 2"):
+    with pytest.raises(ap.AphynityError, match="format 3"):
         finished.result.save(run, overwrite=True)
+
+
+@pytest.mark.parametrize(("result", "stamp"), [({}, 1), ({"format": 2}, 2)])
+def test_a_run_is_stamped_with_the_format_that_its_result_needs(tmp_path, result, stamp):
+    folder = RunFolder(tmp_path)
+    with folder.staging() as staged:
+        folder.finish(staged, None, result)
+    assert folder.record()["aphynity_run_format"] == stamp
 
 
 @pytest.mark.parametrize("name", ["run.json", "weights.npz", "fitted_data.npz", "metrics.json"])

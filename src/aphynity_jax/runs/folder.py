@@ -19,7 +19,8 @@ from aphynity_jax.errors import AphynityError
 from aphynity_jax.runs.files import damaged, flush, read_json, write_json, writing
 from aphynity_jax.runs.model_source import IMPORTS, MODEL, Origin
 
-FORMAT = 1
+# The newest that can be read. A run is written in the oldest format that can hold it.
+FORMAT = 2
 RECORD, ARRAYS, DATA = "run.json", "weights.npz", "fitted_data.npz"
 METRICS, HISTORY, CHECKPOINTS = "metrics.json", "history.csv", "checkpoints"
 FORECAST_PLOT, HISTORY_PLOT = "forecast.png", "history.png"
@@ -157,7 +158,9 @@ class RunFolder:
                 flush(file)
 
     def _write(self, record: Mapping[str, Any]) -> None:
-        head = {_FORMAT_KEY: FORMAT, "written_by": f"aphynity-jax {version('aphynity-jax')}"}
+        result = record.get("result")
+        needed = result.get("format", 1) if isinstance(result, Mapping) else 1
+        head = {_FORMAT_KEY: needed, "written_by": f"aphynity-jax {version('aphynity-jax')}"}
         write_json(self.path / RECORD, head | dict(record))
 
     @staticmethod
