@@ -9,7 +9,7 @@ from aphynity_jax.data.reading import read_data
 def read(tmp_path, recwarn):
     """`read_data` for a model given by its names. Text and bytes go through a file."""
 
-    def read(source, observed="x v", inputs="", hidden="", **options):
+    def read(source, observed="x v", inputs="", hidden="", sd=None, **options):
         if isinstance(source, str | bytes):
             path = tmp_path / "rig.csv"
             path.write_bytes(source if isinstance(source, bytes) else source.encode())
@@ -17,6 +17,7 @@ def read(tmp_path, recwarn):
         physics = SimpleNamespace(
             states=f"{observed} {hidden}".split(), observed=observed.split(), inputs=inputs.split()
         )
+        physics.sd_columns = sd or {}
         return read_data(source, physics, **options)
 
     yield read

@@ -59,7 +59,6 @@ def test_other_clocks(read, times, expected):
 @pytest.mark.parametrize(
     ("times", "message"),
     [
-        ((0, 1, 1), "row 4, column 'time'.*repeats that of row 3.*--dt"),
         ((0, 2, 1), "row 4, column 'time'.*backward.*Sort.*--trajectory"),
         ((0, "", 2), "row 3, column 'time': the time is missing"),
         (("01/02/2024", "01/03/2024"), "row 2.*ambiguous.*--time-format '%d/%m/%Y'"),

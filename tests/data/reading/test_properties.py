@@ -103,7 +103,7 @@ def test_a_damaged_table_is_read_or_refused(read, tmp_path, table, edits, option
     with warnings.catch_warnings(action="ignore", category=AphynityWarning):
         try:
             for run in read(text, **options):
-                assert (run.t[1:] > run.t[:-1]).all() and not np.isinf(run.x).any()
+                assert (run.t[1:] >= run.t[:-1]).all() and not np.isinf(run.x).any()
         except AphynityError as error:
             # The net for damaged binary files must not be what catches a fault of ours.
             assert error.__cause__ is None

@@ -9,6 +9,7 @@ from aphynity_jax.data.reading.dates import read_dates, seconds
 from aphynity_jax.data.reading.names import plain, split_unit
 from aphynity_jax.data.reading.numbers import column_numbers
 from aphynity_jax.data.reading.options import Options
+from aphynity_jax.data.reading.repeats import check_repeats
 from aphynity_jax.data.reading.table import Table
 from aphynity_jax.data.reading.warn import warn
 from aphynity_jax.errors import AphynityError
@@ -53,34 +54,33 @@ def column_times(table: Table, column: int, options: Options) -> tuple[np.ndarra
     return times, dated
 
 
-def check_increasing(t: np.ndarray, table: Table, column: int, rows: np.ndarray, hint: str) -> None:
-    """Refuse one run's missing, repeated or backward times. `rows` are its rows of the table."""
+def check_clock(
+    t: np.ndarray, values: np.ndarray, table: Table, column: int, rows: np.ndarray, hint: str
+) -> None:
+    """Refuse one run's missing, backward or rounded times. `rows` are its rows of the table."""
     if np.isnan(t).any():
         raise AphynityError(
             f"{table.place(column, rows[np.isnan(t).argmax()])}: the time is missing. Fill it "
             "in, delete the row, or give the time step with --dt."
         )
-    faults = np.flatnonzero(t[1:] <= t[:-1])
-    if not len(faults):
-        # Halved, so that no difference overflows.
-        step = 2 * float(np.diff(t / 2).min(initial=np.inf))
-        if np.spacing(min(abs(t[0]), abs(t[-1]))) > _COARSEST_ROUNDING * step:
-            warn(f"{table.place(column)}: the steps are rounded. {_TOO_FINE}")
-        return
-    i = faults[0]
-    before, after = (shorten(table.columns[column][row]) for row in rows[i : i + 2])
-    place, previous = table.place(column, rows[i + 1]), table.row_number(rows[i])
-    if t[i] == t[i + 1] and before != after and abs(t[i]) > 1e9:
-        raise AphynityError(f"{place}: {after} is too close to {before}. {_TOO_FINE}")
-    if t[i] == t[i + 1]:
+    cells = table.columns[column]
+    tied = np.flatnonzero((t[1:] == t[:-1]) & (np.abs(t[1:]) > 1e9))
+    merged = tied[cells[rows[tied]] != cells[rows[tied + 1]]]
+    for i in np.union1d(merged[:1], np.flatnonzero(t[1:] < t[:-1])[:1]):
+        before, after = (shorten(cells[row]) for row in rows[i : i + 2])
+        place, previous = table.place(column, rows[i + 1]), table.row_number(rows[i])
+        if t[i] == t[i + 1]:
+            raise AphynityError(f"{place}: {after} is too close to {before}. {_TOO_FINE}")
         raise AphynityError(
-            f"{place}: the time {after} repeats that of row {previous}. If the times were "
-            f"rounded, give the true step with --dt. Otherwise delete one of the rows. {hint}"
+            f"{place}: time goes backward, from {before} in row {previous} to {after}. Sort the "
+            f"rows by time. {hint}"
         )
-    raise AphynityError(
-        f"{place}: time goes backward, from {before} in row {previous} to {after}. Sort the rows "
-        f"by time. {hint}"
-    )
+    # Halved, so that no difference overflows.
+    steps = np.diff(t / 2)
+    step = 2 * float(steps[steps > 0].min(initial=np.inf))
+    if np.spacing(min(abs(t[0]), abs(t[-1]))) > _COARSEST_ROUNDING * step:
+        warn(f"{table.place(column)}: the steps are rounded. {_TOO_FINE}")
+    check_repeats(t, values, table, column, rows, hint)
 
 
 def _warn_of_dates(table: Table, column: int, times: np.ndarray) -> None:

@@ -1,6 +1,7 @@
 """How a file is read, told without a model."""
 
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,12 @@ from aphynity_jax.data.reading.clock import column_times
 from aphynity_jax.data.reading.names import split_unit
 from aphynity_jax.data.reading.numbers import column_numbers, real_numbers
 from aphynity_jax.data.reading.options import Options
+from aphynity_jax.data.reading.repeats import check_repeats
 from aphynity_jax.data.reading.selection import Headers, Selection
 from aphynity_jax.data.reading.sources import open_source
 from aphynity_jax.data.reading.table import Table, Variables
 from aphynity_jax.data.reading.table_runs import table_runs
+from aphynity_jax.data.trajectories import Trajectory
 from aphynity_jax.errors import AphynityError, AphynityWarning
 
 
@@ -52,6 +55,8 @@ def _describe_table(table: Table, options: Options, problems: list[str]) -> dict
         for clock in clocks:
             selection = Selection(clock, labels[0] if labels else None, ())
             for run in table_runs(table, selection, 0, options, "run"):
+                if clock is not None and len(clocks) == 1:
+                    _check_repeats(table, selection, run, options)
                 runs.append(_describe_clock(run.name.partition(":")[2], run.t, run.dated))
     except AphynityError as error:
         problems.append(str(error))
@@ -70,6 +75,18 @@ def _describe_table(table: Table, options: Options, problems: list[str]) -> dict
     ]
     decimal = options.decimal or " and ".join(sorted(table.decimal_marks)) or "."
     return {"decimal": decimal, "rows": len(table), "columns": columns, "runs": runs}
+
+
+def _check_repeats(table: Table, selection: Selection, run: Trajectory, options: Options) -> None:
+    """With no model to choose among them, every column of numbers has a say."""
+    if selection.time is None or run.lines is None or np.diff(run.t).all():
+        return
+    rows, values = np.searchsorted(np.asarray(table.row_numbers), run.lines), []
+    for i in set(range(len(table.headers))) - {selection.time, selection.trajectory}:
+        with suppress(AphynityError):
+            values.append(column_numbers(table, i, options.decimal)[rows])
+    hint = "If there are several runs, give --trajectory HEADER."
+    check_repeats(run.t, np.transpose(values), table, selection.time, rows, hint)
 
 
 def _describe_column(
@@ -106,8 +123,10 @@ def _describe_variable(variables: Variables, name: str, problems: list[str]) -> 
 
 def _describe_clock(name: str, t: np.ndarray, dated: bool) -> dict[str, Any]:
     entry = {"name": name, "rows": len(t), "dated": dated, "start": t[0], "end": t[-1]}
-    if len(t) > 1:
-        steps = np.diff(t)
+    steps = np.diff(np.unique(t))
+    if len(steps) + 1 < len(t):
+        entry["distinct_times"] = len(steps) + 1
+    if len(steps):
         entry |= {"step": np.median(steps), "min_step": steps.min(), "max_step": steps.max()}
     return entry
 

@@ -1,16 +1,16 @@
 """From variables that go by the names of states and inputs to runs."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import cycle
+from itertools import count, cycle
 from types import SimpleNamespace
 
 import numpy as np
 
 from aphynity_jax.data.reading.dimensions import aligned, run_dimension, split_along, time_dimension
 from aphynity_jax.data.reading.input_clock import INPUT_CLOCK, merge_inputs
-from aphynity_jax.data.reading.options import Channels, Options
+from aphynity_jax.data.reading.options import Channels, Options, sd_columns
 from aphynity_jax.data.reading.selection import Headers, Selection, select
 from aphynity_jax.data.reading.table import Table, Variables
 from aphynity_jax.data.reading.table_runs import table_runs
@@ -40,13 +40,15 @@ def named_runs(
     tables = []
     for selection in select(headers, physics, options):
         # In this order, the time has index 0 and the run's label comes last.
-        used = [selection.time, *selection.channels, selection.trajectory]
+        used = [selection.time, *selection.channels, *selection.sd, selection.trajectory]
         chosen = [names[i] for i in used if i is not None]
         timed = selection.time is not None
+        later = count(timed + len(selection.channels))
         compact = Selection(
             0 if timed else None,
             None if selection.trajectory is None else len(chosen) - 1,
             tuple(range(timed, timed + len(selection.channels))),
+            tuple(None if column is None else next(later) for column in selection.sd),
         )
         tables += [(table, compact) for table in _tables(variables, chosen, timed, options)]
     for number, (table, compact) in enumerate(tables, 1):
@@ -57,13 +59,14 @@ def named_runs(
 def _on_two_clocks(
     variables: Variables, physics: Channels, options: Options, name: str
 ) -> Iterator[Trajectory]:
-    def read(names: Sequence[str], clock: Options) -> list[Trajectory]:
-        columns = {key: header for key, header in options.columns.items() if key in names}
-        part = SimpleNamespace(states=names, observed=names, inputs=())
+    def read(names: Sequence[str], sd: Mapping[str, str], clock: Options) -> list[Trajectory]:
+        wanted = (*names, *sd.values())
+        columns = {key: header for key, header in options.columns.items() if key in wanted}
+        part = SimpleNamespace(states=names, observed=names, inputs=(), sd_columns=sd)
         return list(named_runs(variables, part, replace(clock, columns=columns), name))
 
-    states = read(physics.observed, options)
-    inputs = read(physics.inputs, replace(options, time=INPUT_CLOCK, dt=None))
+    states = read(physics.observed, sd_columns(physics), options)
+    inputs = read(physics.inputs, {}, replace(options, time=INPUT_CLOCK, dt=None))
     if len(inputs) not in (1, len(states)):
         raise AphynityError(
             f"{variables.label} has {len(states)} runs of states, but {len(inputs)} of inputs. "

@@ -23,6 +23,22 @@ def column_numbers(table: Table, column: int, decimal: str | None) -> np.ndarray
     return real_numbers(values, lambda row: table.place(column, row))
 
 
+def column_deviations(table: Table, column: int, decimal: str | None) -> np.ndarray:
+    """A column of standard deviations."""
+    values = column_numbers(table, column, decimal)
+    if values.ndim > 1:
+        raise AphynityError(
+            f"{table.place(column)} has the shape {values.shape}. Give one standard deviation for "
+            "each time."
+        )
+    if (values < 0).any():
+        raise AphynityError(
+            f"{table.place(column, int((values < 0).argmax()))}: a standard deviation is negative. "
+            "Correct it, or choose another column with --column."
+        )
+    return values
+
+
 def real_numbers(values: np.ndarray, place: Callable[[int | None], str]) -> np.ndarray:
     """The array as floats, with no copy if it has them. `place` names a row, or the whole."""
     if values.dtype.kind not in "biufc":

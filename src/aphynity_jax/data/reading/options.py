@@ -22,6 +22,11 @@ class Channels(Protocol):
     def inputs(self) -> Sequence[str]: ...
 
 
+def sd_columns(physics: Channels) -> Mapping[str, str]:
+    """For each observed name that has one, the name of its column of standard deviations."""
+    return getattr(physics, "sd_columns", {})
+
+
 @dataclass(frozen=True)
 class Options:
     """The keyword arguments of `read_data`, which documents them."""
@@ -73,7 +78,7 @@ class Options:
 
     def check_names(self, physics: Channels) -> None:
         """Refuse a `columns` entry that the model would never read."""
-        wanted = (*physics.observed, *physics.inputs)
+        wanted = (*physics.observed, *physics.inputs, *sd_columns(physics).values())
         for name in self.columns:
             if name in wanted:
                 continue

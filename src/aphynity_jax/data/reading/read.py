@@ -51,7 +51,8 @@ def read_data(
         time: The header of the time column, if it has none of the usual names.
         dt: The time step, in place of a time column.
         trajectory: The header of the column that labels the runs.
-        columns: The header for each state or input whose own name is not the header.
+        columns: The header for each state, input or column of standard deviations whose own
+            name is not the header.
         sheet: The name or number of a workbook's sheet.
         separator: What stands between the cells of a text file.
         decimal: "." or ",", where a number such as 1,234 can be read both ways.

@@ -6,18 +6,22 @@ from difflib import get_close_matches
 
 from aphynity_jax.data.reading.cells import shorten
 from aphynity_jax.data.reading.names import matches, matches_before_unit, split_unit, time_columns
-from aphynity_jax.data.reading.options import Channels, Options
+from aphynity_jax.data.reading.options import Channels, Options, sd_columns
 from aphynity_jax.data.reading.warn import warn
 from aphynity_jax.errors import AphynityError
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Column indices. `channels` has the observed states, then the inputs."""
+    """Column indices. `channels` has the observed states, then the inputs.
+
+    `sd` has an entry for each observed state, or is empty if no standard deviations are read.
+    """
 
     time: int | None
     trajectory: int | None
     channels: tuple[int, ...]
+    sd: tuple[int | None, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,10 @@ class Headers:
             absent = text.split(",")[parts.index(None)].strip()
             raise self.missing(absent, f"Give one of them to {flag.rstrip(' =')}.")
         return [part for part in parts if part is not None]
+
+    def has(self, request: str | int) -> bool:
+        text = str(request).strip()
+        return any(self._lookup(part.strip(), "") is not None for part in (text, *text.split(",")))
 
     def find_time(self, options: Options, taken: Sequence[int] = ()) -> list[int]:
         """Like `find`, but by time's usual names unless told. Empty if there is no such column."""
@@ -87,7 +95,13 @@ class Headers:
 def select(headers: Headers, physics: Channels, options: Options) -> list[Selection]:
     """One selection, or one for each of several runs that stand side by side."""
     names = (*physics.observed, *physics.inputs)
-    chosen = {name: headers.find(h, f"--column {name}=") for name, h in options.columns.items()}
+    deviations = sd_columns(physics)
+    optional = [name for name in deviations.values() if name not in names]
+    chosen = {
+        name: headers.find(header, f"--column {name}=")
+        for name, header in options.columns.items()
+        if name not in optional or headers.has(header)
+    }
     labels = [] if options.trajectory is None else headers.find(options.trajectory, "--trajectory ")
     time = [] if options.time is None else headers.find_time(options)
 
@@ -97,11 +111,11 @@ def select(headers: Headers, physics: Channels, options: Options) -> list[Select
     if not any(headers.names) and headers.kind == "column":
         if not time and not options.dt and 0 not in taken():
             time = [0]
-        if not chosen:
-            chosen = _by_position(headers, physics, taken())
+        if chosen.keys() <= set(optional):
+            chosen |= _by_position(headers, physics, taken())
     # Exact names choose first, so that T the temperature and t the time can share a file.
     for loosely in (False, True):
-        for name in names:
+        for name in (*names, *(name for name in optional if name not in options.columns)):
             if name not in chosen and (found := _free_matches(headers, name, taken(), loosely)):
                 chosen[name] = [headers.only(found, repr(name), f"--column {name}=")]
     for name in names:
@@ -119,7 +133,10 @@ def select(headers: Headers, physics: Channels, options: Options) -> list[Select
             f"has no time {headers.kind}.", "Name it with --time, or give the time step with --dt."
         )
 
-    lists = [time, labels, *(chosen[name] for name in names)]
+    # A forecast needs no standard deviations, so it is for the fit to miss them.
+    complete = deviations and chosen.keys() >= set(optional)
+    sd = [chosen.get(deviations.get(name, ""), []) for name in physics.observed if complete]
+    lists = [time, labels, *sd, *(chosen[name] for name in names)]
     count = max(map(len, lists))
     # Runs may share a clock or an input, but not what was observed.
     if any(len(columns) not in (0, 1, count) for columns in lists) or any(
@@ -134,6 +151,7 @@ def select(headers: Headers, physics: Channels, options: Options) -> list[Select
             time[run % len(time)] if time else None,
             labels[run % len(labels)] if labels else None,
             tuple(chosen[name][run % len(chosen[name])] for name in names),
+            tuple(columns[run % len(columns)] if columns else None for columns in sd),
         )
         for run in range(count)
     ]

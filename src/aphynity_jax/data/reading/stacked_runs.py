@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from aphynity_jax.data.reading import limits
-from aphynity_jax.data.reading.clock import check_increasing, column_times
+from aphynity_jax.data.reading.clock import check_clock, column_times
 from aphynity_jax.data.reading.input_clock import INPUT_CLOCK, merge_inputs
 from aphynity_jax.data.reading.names import plain
-from aphynity_jax.data.reading.numbers import real_numbers
-from aphynity_jax.data.reading.options import Channels, Options
+from aphynity_jax.data.reading.numbers import column_deviations, real_numbers
+from aphynity_jax.data.reading.options import Channels, Options, sd_columns
 from aphynity_jax.data.reading.selection import Headers
 from aphynity_jax.data.reading.table import Table, Variables
 from aphynity_jax.data.reading.warn import warn
@@ -23,23 +23,30 @@ def is_stacked(variables: Variables, physics: Channels, options: Options) -> boo
     x = variables.arrays.get("x")
     present = {plain(name) for name in variables.arrays}
     all_named = all(plain(name) in present for name in physics.observed)
+    columns = _of_channels(physics, options)
     if isinstance(x, list):
-        return not options.columns and not all_named
+        return not columns and not all_named
     if x is None or x.ndim < 2:
         return False
     fits = x.ndim > 2 and x.shape[-1] == len(physics.observed)
-    if options.columns:
-        asked = [str(header).split(",")[0].split(":")[0] for header in options.columns.values()]
+    if columns:
+        asked = [str(header).split(",")[0].split(":")[0] for header in columns]
         return fits and not any(plain(header) in present for header in asked)
     if tuple(physics.observed) == ("x",):
         return fits or not variables.dimensions
     return fits or not all_named
 
 
+def _of_channels(physics: Channels, options: Options) -> list[str | int]:
+    """The headers that were given for states and inputs."""
+    names = (*physics.observed, *physics.inputs)
+    return [header for name, header in options.columns.items() if name in names]
+
+
 def stacked_runs(
     variables: Variables, physics: Channels, options: Options, name: str
 ) -> Iterator[Trajectory]:
-    if options.columns or options.trajectory is not None:
+    if _of_channels(physics, options) or options.trajectory is not None:
         warn(
             f"{variables.label}: --column and --trajectory are not used, because 'x' is read as "
             f"(trajectory, time, grid..., state), with {', '.join(physics.observed)} in that order."
@@ -91,12 +98,15 @@ def _runs(
             t_u = _clocks(variables, INPUT_CLOCK, len(x), None)
         u = _inputs(variables, x, (t if t_u is None else t_u).shape[1], len(physics.inputs))
 
+    sd = _deviations(variables, physics, options, x, u if t_u is None else None)
     for i in range(len(x)):
         place = f"{label}, trajectory {first + i}"
         states, inputs = _numbers(place, "x", x[i]), _numbers(place, "u", u[i])
         times, dated = _times(place, clock, t[i], states, options)
         states = states[: len(times)]
         run = Trajectory(times, states, inputs[: len(times)], f"{name}:{first + i}", dated)
+        if sd is not None:
+            run = replace(run, sd=sd[i, : len(times)])
         if t_u is not None:
             input_times, inputs_dated = _times(place, INPUT_CLOCK, t_u[i], inputs, options)
             driven = replace(run, t=input_times, x=inputs[: len(input_times)], dated=inputs_dated)
@@ -146,6 +156,26 @@ def _inputs(variables: Variables, x: np.ndarray, length: int, count: int) -> np.
     )
 
 
+def _deviations(
+    variables: Variables, physics: Channels, options: Options, x: np.ndarray, u: np.ndarray | None
+) -> np.ndarray | None:
+    """(trajectory, time, observed), or None if a variable that the model names is absent."""
+    if not sd_columns(physics):
+        return None
+    sd = np.full((*x.shape[:2], x.shape[-1]), np.nan)
+    for state, name in sd_columns(physics).items():
+        if name in physics.inputs and u is not None:
+            values = u[..., list(physics.inputs).index(name)]
+        elif (name := str(options.columns.get(name, name))) in variables.arrays:
+            values = _clocks(variables, name, *x.shape[:2])
+        else:
+            return None
+        for i, run in enumerate(values):
+            table = Table(f"{variables.label}, trajectory {i + 1}", [name], [run])
+            sd[i, :, list(physics.observed).index(state)] = column_deviations(table, 0, None)
+    return sd
+
+
 def _numbers(place: str, name: str, values: np.ndarray) -> np.ndarray:
     return real_numbers(
         values, lambda row: f"{place}, {name!r}" + ("" if row is None else f", row {row + 1}")
@@ -161,5 +191,6 @@ def _times(
     end = np.flatnonzero(~np.isnan(t)).max(initial=0) + 1
     if np.isnan(values[end:]).all():
         t = t[:end]
-    check_increasing(t, table, 0, np.arange(len(t)), "Each run goes along the first axis of 'x'.")
+    hint = "Each run goes along the first axis of 'x'."
+    check_clock(t, values[: len(t)], table, 0, np.arange(len(t)), hint)
     return t, dated

@@ -8,9 +8,9 @@ import numpy as np
 
 from aphynity_jax.data.reading import limits
 from aphynity_jax.data.reading.cells import as_text, is_missing, read_number, shorten, unquote
-from aphynity_jax.data.reading.clock import check_increasing, column_times
+from aphynity_jax.data.reading.clock import check_clock, column_times
 from aphynity_jax.data.reading.names import RUN_NAMES, plain
-from aphynity_jax.data.reading.numbers import column_numbers
+from aphynity_jax.data.reading.numbers import column_deviations, column_numbers
 from aphynity_jax.data.reading.options import Options
 from aphynity_jax.data.reading.selection import Selection
 from aphynity_jax.data.reading.table import Table
@@ -35,6 +35,7 @@ def table_runs(
     channels = [column_numbers(table, i, options.decimal) for i in selection.channels]
     _check_grids(table, selection, channels, observed)
     x, u = _stack(channels[:observed], len(table)), _stack(channels[observed:], len(table))
+    sd = _deviations(table, selection, options)
     rows = np.arange(len(table))
     if selection.time is None:
         times, dated = None, False
@@ -65,14 +66,32 @@ def table_runs(
             t = np.arange(len(own)) * float(options.dt or 1)
         else:
             t = times[index]
-            check_increasing(t, table, selection.time, own, hint)
-        yield Trajectory(t, x[index], u[index], f"{name}:{label}" if label else name, dated)
+            check_clock(t, x[index], table, selection.time, own, hint)
+        yield Trajectory(
+            t,
+            x[index],
+            u[index],
+            f"{name}:{label}" if label else name,
+            dated,
+            sd=None if sd is None else sd[index],
+            lines=None if table.row_numbers is None else table.row_numbers[index],
+        )
     labels = _likely_labels(table, selection)
     if labels is not None and len({run_label(c) for c in np.unique(table.columns[labels])}) > 1:
         warn(
             f"{table.place(labels)} seems to label several runs, but all rows are read as one. "
             f"To keep them apart, give --trajectory {table.headers[labels]}."
         )
+
+
+def _deviations(table: Table, selection: Selection, options: Options) -> np.ndarray | None:
+    if not selection.sd:
+        return None
+    sd = np.full((len(table), len(selection.sd)), np.nan)
+    for i, column in enumerate(selection.sd):
+        if column is not None:
+            sd[:, i] = column_deviations(table, column, options.decimal)
+    return sd
 
 
 def _refuse_summary(table: Table, rows: np.ndarray) -> None:
