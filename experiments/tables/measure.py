@@ -1,13 +1,13 @@
 """Measure one row with one seed, and print its record. `schedule` starts this."""
 
 import json
-import os
 import platform
 import sys
 from dataclasses import replace
 from pathlib import Path
 
 import jax
+from aphynity_jax.numerics.machine import usable_cores
 
 import aphynity_jax as ap
 from aphynity_jax.cli.main import guard
@@ -41,7 +41,7 @@ def measure(trial: Trial, seed: int, preset: str, out: Path, resume: bool = Fals
         scores |= {key: result.metrics[key] for key in ("residual_norm", "train_seconds")}
         budget = str(model.settings.steps) if result.history else ""
     runs = [len(part) for part in (splits.train, splits.validation, splits.test)]
-    machine = f"{jax.devices()[0].device_kind}, {os.cpu_count()} {platform.machine()} cores"
+    machine = f"{jax.devices()[0].device_kind}, {usable_cores()} {platform.machine()} cores"
     return scores | {"study": trial.study, "runs": runs, "budget": budget, "machine": machine}
 
 

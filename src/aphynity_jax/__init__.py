@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from aphynity_jax.data.reading.read import read_data as read_data
     from aphynity_jax.data.trajectories import Trajectories as Trajectories
-    from aphynity_jax.discovery.explain import explain as explain
-    from aphynity_jax.discovery.explanation import Explanation as Explanation
     from aphynity_jax.errors import AphynityError as AphynityError
     from aphynity_jax.errors import AphynityWarning as AphynityWarning
     from aphynity_jax.models.encoder import Encoder as Encoder
     from aphynity_jax.models.networks import MLP as MLP
     from aphynity_jax.models.networks import ConvNet as ConvNet
+    from aphynity_jax.models.noise import Noise as Noise
     from aphynity_jax.models.param import Learned as Learned
     from aphynity_jax.models.param import Param as Param
     from aphynity_jax.models.physics import Physics as Physics
@@ -23,6 +22,8 @@ if TYPE_CHECKING:
     from aphynity_jax.numerics.grid import Grid as Grid
     from aphynity_jax.numerics.solvers import RK4 as RK4
     from aphynity_jax.numerics.solvers import RK38 as RK38
+    from aphynity_jax.reporting.explanation import Explanation as Explanation
+    from aphynity_jax.reporting.explanation import explain as explain
     from aphynity_jax.runs.loading import load as load
     from aphynity_jax.runs.result import Result as Result
     from aphynity_jax.training.algorithm import TrainState as TrainState
@@ -41,10 +42,11 @@ _HOMES = {
     "AphynityWarning": "errors",
     "ConvNet": "models.networks",
     "Encoder": "models.encoder",
-    "Explanation": "discovery.explanation",
+    "Explanation": "reporting.explanation",
     "Grid": "numerics.grid",
     "Learned": "models.param",
     "MLP": "models.networks",
+    "Noise": "models.noise",
     "Objective": "training.objective",
     "Param": "models.param",
     "Physics": "models.physics",
@@ -56,7 +58,7 @@ _HOMES = {
     "Sweep": "training.sweep",
     "TrainState": "training.algorithm",
     "Trajectories": "data.trajectories",
-    "explain": "discovery.explain",
+    "explain": "reporting.explanation",
     "fit": "training.fit",
     "init": "training.algorithm",
     "load": "runs.loading",

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from aphynity_jax.inference.marquardt import linearise
 from numpy.testing import assert_allclose
 
 import aphynity_jax as ap
-from aphynity_jax.inference.marquardt import linearise
 from aphynity_jax.inference.problem import Problem
 from aphynity_jax.inference.state_estimates import first_estimates
 from aphynity_jax.inference.unknowns import Unknowns

@@ -21,7 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from aphynity_jax.cli.model_file import citing, load_run
-    from aphynity_jax.discovery.explain import explain
+    from aphynity_jax.reporting.explanation import explain
     from aphynity_jax.reporting.report_tables import error_rows, parameter_rows
     from aphynity_jax.runs.folder import RunFolder
     from aphynity_jax.runs.model_source import MODEL

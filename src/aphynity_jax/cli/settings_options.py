@@ -18,7 +18,10 @@ _OBJECTIVE: dict[str, tuple[dict[str, Any], str]] = {
     "fixed_multiplier": (_SWITCH, "keep lambda at its first value"),
 }
 _SETTINGS: dict[str, tuple[dict[str, Any], str]] = {
-    "input_interpolation": ({"choices": ("hold", "linear")}, "inputs between rows (default: hold)"),
+    "input_interpolation": (
+        {"choices": ("hold", "linear", "cubic")},
+        "inputs between rows (default: hold)",
+    ),
     "float64": (_SWITCH, "compute in double precision (default: where it is needed)"),
     "solver": ({"metavar": "NAME"}, "RK4 (default), RK38, Tsit5, or for stiff systems Kvaerno5"),
     "substeps": (_COUNT, "steps of a fixed-step solver between rows"),

@@ -1,5 +1,8 @@
 """Which rows train, and which validate."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from aphynity_jax.data.timeline import Timeline
@@ -10,36 +13,53 @@ _VALIDATION_SHARE = 0.2
 _FEWEST_ROWS = 12
 
 
-def split(table: Timeline, by_run: bool) -> tuple[Timeline, Timeline]:
-    """Hold out whole runs where `by_run` and there are enough, else the end of each run."""
-    runs = len(table.data)
-    lengths = np.bincount(table.run, minlength=runs)
+def held_out(table: Timeline, by_run: bool, blocks: int) -> np.ndarray:
+    """(row,) the fifth of the rows that validate.
+
+    They are whole runs, where `by_run` and those make about a fifth. Otherwise they are `blocks`
+    blocks from all over each run, the last at its end.
+    """
+    runs, measured = len(table.data), table.measured
+    lengths = np.bincount(table.run[measured], minlength=runs)
     count = max(round(_VALIDATION_SHARE * runs), 1)
     # From the interior, so that runs sorted by amplitude keep their extremes for training.
     held_runs = ((np.arange(count) + 0.5) * runs / count).astype(int)
-    share = lengths[held_runs].sum() / len(table)
-    if by_run and runs >= 3 and 0.05 < share < 0.4:
-        held = np.isin(table.run, held_runs)
-        return table.select(np.flatnonzero(~held)), table.select(np.flatnonzero(held))
-    if len(table) < _FEWEST_ROWS or lengths.max() < 3:
+    share = lengths[held_runs].sum() / lengths.sum()
+    if by_run and runs >= 3 and _VALIDATION_SHARE / 4 < share < 2 * _VALIDATION_SHARE:
+        return np.isin(table.run, held_runs)
+    if lengths.sum() < _FEWEST_ROWS or lengths.max() < 3:
         raise AphynityError(
-            f"{len(table)} rows are too few to train and validate a residual: at least "
+            f"{lengths.sum()} rows are too few to train and validate a residual: at least "
             f"{_FEWEST_ROWS} are needed. Add data, or fit the physics alone with residual=None."
         )
-    rows_left = (np.cumsum(lengths)[table.run] - 1) - np.arange(len(table))
-    held_steps = np.where(lengths >= 3, np.ceil(_VALIDATION_SHARE * (lengths - 1)), 0)[table.run]
-    # The row on the border ends the training part, and starts the validation part.
-    return (
-        table.select(np.flatnonzero(rows_left >= held_steps)),
-        table.select(np.flatnonzero(rows_left <= held_steps)),
-    )
+    held = np.zeros(len(table), bool)
+    for rows in np.split(np.flatnonzero(measured), np.cumsum(lengths)[:-1]):
+        wanted = math.ceil(_VALIDATION_SHARE * (len(rows) - 1)) if len(rows) >= 3 else 0
+        parts = min(blocks, wanted)
+        for k in range(parts):
+            end = (k + 1) * (len(rows) - 1) // parts + 1
+            held[rows[end - (wanted + k) // parts : end]] = True
+    return held
 
 
-def thin(table: Timeline, stride: int) -> Timeline:
+def cut(table: Timeline, held: np.ndarray) -> tuple[Timeline, Timeline]:
+    """The training and validation rows as separate stretches, which share no interval."""
+
+    def reaching(chosen: np.ndarray) -> Timeline:
+        # The row before a block is where the simulation of that block starts.
+        before = np.append(chosen[1:] & ~table.opens[1:], False)
+        rows = np.flatnonzero(chosen | before)
+        part = table.select(rows)
+        return replace(part, opens=part.opens | ~chosen[rows])
+
+    return reaching(~held), reaching(held)
+
+
+def thin(table: Timeline, stride: int, breakpoints: tuple[float, ...] = ()) -> Timeline:
     """Every `stride`-th row, and each row that an input needs to keep its course."""
     if stride <= 1:
         return table
-    keep = (np.arange(len(table)) % stride == 0) | table.opens
+    keep = (np.arange(len(table)) % stride == 0) | table.opens | np.isin(table.t, breakpoints)
     keep[table.stretches[1]] = True
     # Sensors that are logged on alternate rows must each keep their share.
     for column in table.observations(np.arange(len(table))).T:
@@ -47,7 +67,7 @@ def thin(table: Timeline, stride: int) -> Timeline:
         keep[rows[np.diff(rows // stride, prepend=-1) > 0]] = True
     changes = np.any(table.u[1:] != table.u[:-1], axis=tuple(range(1, table.u.ndim)))
     keep[1:] |= changes
-    keep[:-1] |= changes & table.linear
+    keep[:-1] |= changes & (table.interpolation != "hold")
     return table.select(np.flatnonzero(keep), joined=True)
 
 

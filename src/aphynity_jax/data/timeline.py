@@ -1,18 +1,52 @@
 """All runs as one sequence of rows that a solver can step through."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from aphynity_jax.data.trajectories import Trajectories, Trajectory
 from aphynity_jax.errors import AphynityError
 
+INTERPOLATIONS = ("hold", "linear", "cubic")
 # An interval this many times its neighbours is a pause in the recording, not a step.
 _PAUSE = 100
 # Smaller data are copied into one array; larger ones, which may be memory-mapped, stay in place.
 _COPY_LIMIT = 2**24
+
+
+class Interval(NamedTuple):
+    """From one row to the next. Each has its own inputs, so that none leaks across a row.
+
+    Attributes:
+        bend: (2, [grid...,] input) how far a cubic input's slopes at the two ends depart from a
+            straight line's. None for a straight line.
+    """
+
+    t: Any
+    dt: Any
+    u_start: Any
+    u_end: Any
+    bend: Any = None
+
+    def inputs(self, fraction: Any) -> Any:
+        u = self.u_start + fraction * (self.u_end - self.u_start)
+        if self.bend is None:
+            return u
+        rest = 1 - fraction
+        return u + fraction * rest * (rest * self.bend[0] - fraction * self.bend[1])
+
+    def part(self, begin: Any, end: Any) -> "Interval":
+        """What lies between two fractions of it."""
+        first, last, bend = self.inputs(begin), self.inputs(end), None
+        if self.bend is not None:
+            # A cubic is fixed by its ends and by its values at two points between them.
+            line = Interval(0, 0, first, last)
+            a, b = (self.inputs(begin + s * (end - begin)) - line.inputs(s) for s in (1 / 3, 2 / 3))
+            bend = a.__array_namespace__().stack([9 * a - 4.5 * b, 4.5 * a - 9 * b])
+        return Interval(self.t + begin * self.dt, (end - begin) * self.dt, first, last, bend)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +58,13 @@ class Timeline:
         t: (row,) times.
         u: (row, [grid...,] input).
         run: (row,) which run of `data` each row belongs to.
-        source: (row,) its row in that run; -1 for a row that only divides a long interval.
+        source: (row,) its row in that run; -1 for a row that holds no measurement, as one
+            that divides a long interval.
         opens: (row,) whether a stretch begins here, unconnected to the row before.
-        linear: Whether inputs are interpolated, and not held.
+        begins: (row,) whether the physics' known start holds here.
+        interpolation: How inputs go from row to row: one of `INTERPOLATIONS`.
+        slope: Like `u`, its derivative by time where it is cubic; else None.
+        hidden: (row,) which measurements are held out, if any are.
     """
 
     data: Trajectories
@@ -35,7 +73,10 @@ class Timeline:
     run: np.ndarray
     source: np.ndarray
     opens: np.ndarray
-    linear: bool
+    begins: np.ndarray
+    interpolation: str
+    slope: np.ndarray | None
+    hidden: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.t)
@@ -50,6 +91,76 @@ class Timeline:
     def stretch_end(self) -> np.ndarray:
         """For each row, the last row of its stretch."""
         return self.stretches[1][np.cumsum(self.opens) - 1]
+
+    @cached_property
+    def measured(self) -> np.ndarray:
+        """(row,) whether it holds a measurement. A grid's frames are too large to look into."""
+        if self.data.grid_shape:
+            return self.source >= 0
+        return ~np.isnan(self.observations(np.arange(len(self)))).all(axis=1)
+
+    @cached_property
+    def knots(self) -> np.ndarray:
+        """The rows where a window may begin or end: one for each measured time, and the ends."""
+        rows, (first, last) = np.flatnonzero(self.measured), self.stretches
+        rows = rows[(self.t[rows] > self.t[first][np.cumsum(self.opens)[rows] - 1])]
+        rows = rows[self.t[rows] < self.t[self.stretch_end[rows]]]
+        distinct = (np.diff(self.t[rows], prepend=np.nan) != 0) | (
+            np.diff(self.run[rows], prepend=-1) != 0
+        )
+        return np.unique(np.concatenate([first, rows[distinct], last]))
+
+    def intervals(self, start: np.ndarray, end: np.ndarray) -> Interval:
+        """Between neighbouring rows, in either direction."""
+        dt, u_start, u_end = self.t[end] - self.t[start], self.u[start], self.u[end]
+        if self.interpolation == "hold":
+            u_start = u_end = self.u[np.minimum(start, end)]
+        bend = None
+        if self.slope is not None:
+            span = dt.reshape(dt.shape + (1,) * (self.u.ndim - 1))
+            ends = [self.slope[row] * span - (u_end - u_start) for row in (start, end)]
+            bend = np.stack(ends, axis=dt.ndim)
+        return Interval(self.t[start], dt, u_start, u_end, bend)
+
+    def stated_sd(self, rows: np.ndarray) -> np.ndarray | None:
+        """The standard deviations that the data give, and 1 elsewhere. Shaped to broadcast."""
+        if all(run.sd is None for run in self.data):
+            return None
+        found = self._all_sd[rows]
+        return np.expand_dims(found, tuple(range(rows.ndim, rows.ndim + len(self.data.grid_shape))))
+
+    def place(self, row: int) -> str:
+        """Where a measured row is, as a user would look for it."""
+        return self.data.place(int(self.run[row]), int(self.source[row]))
+
+    def without(self, hidden: np.ndarray) -> "Timeline":
+        """The same rows, with no measurement in those that `hidden` marks."""
+        return replace(self, source=np.where(hidden, -1, self.source), hidden=hidden)
+
+    def broken(self, length: int) -> "Timeline":
+        """With a new stretch after each block of more than `length` hidden measurements."""
+        if self.hidden is None:
+            return self
+        rows = np.flatnonzero(self.hidden | self.measured)
+        counts = np.cumsum(self.hidden[rows])
+        resumes = np.flatnonzero(~self.hidden[rows])
+        opens = self.opens.copy()
+        opens[rows[resumes[np.diff(counts[resumes], prepend=0) > length]]] = True
+        return replace(self, opens=opens)
+
+    def with_inputs(self, data: Trajectories, interpolation: str) -> "Timeline":
+        """The same rows, with the inputs of `data`."""
+        parts = [
+            _inputs_at(run, data.inputs, self.t[self.run == i], interpolation)
+            for i, run in enumerate(data)
+        ]
+        u, slope = (np.concatenate(column) for column in zip(*parts, strict=True))
+        return replace(
+            self,
+            u=u,
+            interpolation=interpolation,
+            slope=slope if interpolation == "cubic" else None,
+        )
 
     @property
     def row_size(self) -> int:
@@ -67,10 +178,12 @@ class Timeline:
         opens = np.diff(stretch, prepend=-1) != 0
         if not joined:
             opens |= np.diff(rows, prepend=-2) != 1
-        return replace(
-            self, t=self.t[rows], u=self.u[rows], run=self.run[rows], source=self.source[rows],
-            opens=opens,
-        )  # fmt: skip
+        columns = {
+            name: getattr(self, name)[rows] for name in ("t", "u", "run", "source", "begins")
+        }
+        slope = None if self.slope is None else self.slope[rows]
+        hidden = None if self.hidden is None else self.hidden[rows]
+        return replace(self, **columns, opens=opens, slope=slope, hidden=hidden)
 
     def openings(self, frames: int) -> np.ndarray:
         """The first rows of each run, as an encoder reads them: observations, then inputs."""
@@ -90,6 +203,14 @@ class Timeline:
     def _all_observations(self) -> np.ndarray:
         return self._gather(np.arange(len(self)))
 
+    @cached_property
+    def _all_sd(self) -> np.ndarray:
+        ones = np.ones(len(self.data.observed))
+        stated = [np.tile(ones, (len(run), 1)) if run.sd is None else run.sd for run in self.data]
+        before = np.cumsum([0, *map(len, stated)])
+        found = np.concatenate(stated)[before[self.run] + np.maximum(self.source, 0)]
+        return np.where(found > 0, found, 1.0)
+
     def _gather(self, rows: np.ndarray) -> np.ndarray:
         sample = self.data[0].x
         dtype = np.result_type(np.float32, *{run.x.dtype for run in self.data})
@@ -102,56 +223,100 @@ class Timeline:
         return found
 
 
-def tabulate(data: Trajectories, linear: bool, longest_step: float, cut: bool = False) -> Timeline:
-    """Lay the runs out. With `cut`, a pause in a recording begins a new stretch."""
-    parts = [_rows_of(run, data.inputs, linear, longest_step, cut) for run in data]
-    t, u, source, opens = (np.concatenate(column) for column in zip(*parts, strict=True))
-    run = np.repeat(np.arange(len(data)), [len(part[0]) for part in parts])
-    return Timeline(data, t, u, run, source, opens, linear)
+def tabulate(
+    data: Trajectories,
+    interpolation: str,
+    longest_step: float,
+    *,
+    cut: bool = False,
+    breakpoints: Sequence[float] = (),
+    start_times: Sequence[float | None] | None = None,
+) -> Timeline:
+    """Lay the runs out.
+
+    Args:
+        cut: Whether a pause in a recording begins a new stretch.
+        breakpoints: Times that get a row of their own.
+        start_times: For each run, when its known start holds, if it has one.
+    """
+    parts = []
+    for run, begin in zip(data, start_times or [None] * len(data), strict=True):
+        t, source, opens = _rows_of(run, longest_step, cut, breakpoints, begin)
+        begins = (np.arange(len(t)) == 0) & (begin is not None)
+        parts.append((t, source, opens, begins, *_inputs_at(run, data.inputs, t, interpolation)))
+    t, source, opens, begins, u, slope = map(np.concatenate, zip(*parts, strict=True))
+    owner = np.repeat(np.arange(len(data)), [len(part[0]) for part in parts])
+    cubic = slope if interpolation == "cubic" else None
+    return Timeline(data, t, u, owner, source, opens, begins, interpolation, cubic)
 
 
-def usual_longest_step(data: Trajectories) -> float:
+def usual_longest_step(data: Trajectories, start_time: float | None = None) -> float:
     """A step that few intervals exceed, so that one gap does not set the sub-steps of all."""
-    steps = np.concatenate([np.diff(run.t)[~_pauses(run.t)] for run in data])
-    if not len(steps):
-        raise AphynityError("Every run has a single row. Fitting needs rows that follow in time.")
+    clocks = (run.t if start_time is None else np.append(start_time, run.t) for run in data)
+    steps = np.concatenate([np.diff(t)[~gaps(t, _PAUSE)] for t in clocks])
+    if not len(steps := steps[steps > 0]):
+        raise AphynityError("Every run has a single time. Fitting needs rows that follow in time.")
     return float(min(steps.max(), max(2 * np.median(steps), steps.mean() / 2)))
 
 
-def _pauses(t: np.ndarray) -> np.ndarray:
-    steps = np.diff(t)
-    if len(steps) < 3 or steps.max() < _PAUSE * steps.min():
-        return np.zeros(len(steps), bool)
-    # The larger of the two sides, so that a change of rate or a logarithmic clock is no pause.
-    usual = np.maximum(*(median_filter(steps, 5, mode="mirror", origin=side) for side in (-2, 2)))
-    return steps > _PAUSE * usual
+def gaps(t: np.ndarray, factor: float) -> np.ndarray:
+    """For each interval, whether it is `factor` times as long as its neighbours."""
+    found, real = np.zeros(len(t) - 1, bool), np.diff(t) > 0
+    steps = np.diff(t)[real]
+    if len(steps) >= 3 and steps.max() >= factor * steps.min():
+        from scipy.ndimage import median_filter
+
+        # The larger of the two sides, so that a change of rate or a logarithmic clock is no gap.
+        sides = (median_filter(steps, 5, mode="mirror", origin=side) for side in (-2, 2))
+        found[real] = steps > factor * np.maximum(*sides)
+    return found
 
 
 def _rows_of(
-    run: Trajectory, inputs: tuple[str, ...], linear: bool, longest_step: float, cut: bool
-) -> tuple[np.ndarray, ...]:
-    steps = np.diff(run.t)
-    pauses = _pauses(run.t) if cut else np.zeros(len(steps), bool)
-    pieces = np.where(pauses, 1, np.maximum(np.ceil(steps / longest_step - 1e-3), 1))
+    run: Trajectory,
+    longest_step: float,
+    cut: bool,
+    breakpoints: Sequence[float],
+    begin: float | None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The times, the sources, and which rows open a stretch."""
+    t, source = run.t, np.arange(len(run))
+    paused = np.append(False, gaps(t, _PAUSE) & cut)
+    first, extra = t[0] if begin is None else begin, np.asarray(breakpoints, float)
+    extra = np.append(first, extra[(extra > first) & (extra < t[-1])])
+    if len(extra := extra[~np.isin(extra, t)]):
+        at = np.searchsorted(t, extra)
+        t, source, paused = (
+            np.insert(t, at, extra),
+            np.insert(source, at, -1),
+            np.insert(paused, at, False),
+        )
+    t, source, paused = (column[np.searchsorted(t, first) :] for column in (t, source, paused))
+
+    steps = np.diff(t)
+    pieces = np.where(paused[1:], 1, np.maximum(np.ceil(steps / longest_step - 1e-3), 1))
     if pieces.sum() > max(2**24, 16 * len(run)):
         raise AphynityError(
             f"Run {run.name!r} spans {pieces.sum():.3g} steps of {longest_step:.3g}, the longest "
             "that the model takes. Check the unit of its times, or forecast a shorter span."
         )
     pieces = np.append(pieces, 1).astype(int)
-    before = np.repeat(np.arange(len(run)), pieces)
+    before = np.repeat(np.arange(len(t)), pieces)
     fraction = (np.arange(len(before)) - (np.cumsum(pieces) - pieces)[before]) / pieces[before]
-    t = run.t[before] + fraction * np.append(steps, 0.0)[before]
-    opens = np.append(True, pauses)[before] & (fraction == 0)
-    u = _inputs_at(run, inputs, t, linear)
-    return t, u, np.where(fraction == 0, before, -1), opens
+    opens = np.append(True, paused[1:])[before] & (fraction == 0)
+    times = t[before] + fraction * np.append(steps, 0.0)[before]
+    return times, np.where(fraction == 0, source[before], -1), opens
 
 
-def _inputs_at(run: Trajectory, names: tuple[str, ...], t: np.ndarray, linear: bool) -> np.ndarray:
-    if len(t) == len(run) and not np.isnan(run.u).any():
-        return run.u
+def _inputs_at(
+    run: Trajectory, names: tuple[str, ...], t: np.ndarray, interpolation: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The inputs and, if they are cubic, their slopes. Beyond its values, an input is constant."""
+    cubic = interpolation == "cubic"
+    if not cubic and np.array_equal(t, run.t) and not np.isnan(run.u).any():
+        return run.u, run.u[:0]
     columns = run.u.reshape(len(run), int(np.prod(run.u.shape[1:])))
-    filled = np.empty((len(t), columns.shape[1]))
+    filled, slopes = np.zeros((2, len(t), columns.shape[1]))
     for i, column in enumerate(columns.T):
         known = ~np.isnan(column)
         if not known.any():
@@ -159,6 +324,15 @@ def _inputs_at(run: Trajectory, names: tuple[str, ...], t: np.ndarray, linear: b
                 f"Input {names[i % len(names)]!r} has no value in run {run.name!r}. Give it one."
             )
         times, values = run.t[known], column[known]
-        held = values[np.maximum(np.searchsorted(times, t, side="right") - 1, 0)]
-        filled[:, i] = np.interp(t, times, values) if linear else held
-    return filled.reshape(len(t), *run.u.shape[1:])
+        if interpolation == "hold" or times[0] == times[-1]:
+            filled[:, i] = values[np.maximum(np.searchsorted(times, t, side="right") - 1, 0)]
+        elif not cubic:
+            filled[:, i] = np.interp(t, times, values)
+        else:
+            from scipy.interpolate import CubicSpline
+
+            distinct = np.diff(times, append=np.inf) > 0
+            spline, within = CubicSpline(times[distinct], values[distinct]), t.clip(*times[[0, -1]])
+            filled[:, i], slopes[:, i] = spline(within), spline(within, 1) * (within == t)
+    shape = (len(t), *run.u.shape[1:])
+    return filled.reshape(shape), slopes.reshape(shape)[: len(t) * cubic]

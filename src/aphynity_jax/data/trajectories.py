@@ -83,6 +83,12 @@ class Trajectories:
     def names(self) -> tuple[str, ...]:
         return tuple(run.name for run in self.runs)
 
+    def place(self, run: int, row: int) -> str:
+        """Where a row is, as a user would look for it."""
+        one = self.runs[run]
+        where = f"index {one.skipped + row}" if one.lines is None else f"line {one.lines[row]}"
+        return f"{where} (t = {one.t[row]:.6g}" + (f", run {one.name!r})" if len(self) > 1 else ")")
+
     def rows(self, start: int | None = None, stop: int | None = None) -> "Trajectories":
         """The same rows of every run, counted as in a slice."""
         return replace(self, runs=tuple(run[start:stop] for run in self.runs))

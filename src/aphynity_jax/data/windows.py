@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aphynity_jax.data.timeline import Timeline
+from aphynity_jax.data.timeline import Interval, Timeline
 
 
 class Batch(NamedTuple):
@@ -22,6 +22,9 @@ class Batch(NamedTuple):
         run: (window,) whose per-run parameters apply.
         opening: (window, frames, grid..., channel) for an encoder, else None.
         weight: (window,) how much each counts, where they were not drawn evenly; else None.
+        bend: (window, row - 1, 2, [grid...,] input) for cubic inputs, else None.
+        sd: Broadcasts against `observed`: the standard deviations that the data give, else None.
+        begins: (window,) whether the physics' known start holds at its first row.
     """
 
     t: Any
@@ -33,6 +36,14 @@ class Batch(NamedTuple):
     run: Any
     opening: Any = None
     weight: Any = None
+    bend: Any = None
+    sd: Any = None
+    begins: Any = None
+
+    @property
+    def intervals(self) -> Interval:
+        """Those of one window."""
+        return Interval(self.t[:-1], self.dt, self.u[:-1], self.u_end, self.bend)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +81,16 @@ class Windows:
         return self[np.sort(order[rank < max(count // len(np.unique(group)), 1)])]
 
 
-def tile(table: Timeline, steps: int) -> Windows:
-    """Cover each stretch with windows of nearly equal length, each starting where the last ends."""
+def tile(table: Timeline, steps: int, knots: np.ndarray | None = None) -> Windows:
+    """Cover each stretch with windows of nearly equal length, each starting where the last ends.
+
+    With `knots`, windows begin and end only at those rows, and `steps` counts from one to the next.
+    """
+    knots = np.arange(len(table)) if knots is None else knots
     firsts, lasts = [], []
-    for first, last in zip(*table.stretches, strict=True):
+    for first, last in zip(*np.searchsorted(knots, table.stretches), strict=True):
         count = -(-(last - first) // steps)
-        edges = first + np.arange(count + 1) * (last - first) // max(count, 1)
+        edges = knots[first + np.arange(count + 1) * (last - first) // max(count, 1)]
         firsts.append(edges[:-1])
         lasts.append(edges[1:])
     return Windows(np.concatenate(firsts), np.concatenate(lasts))
@@ -91,15 +106,18 @@ def sliding(table: Timeline, steps: int) -> Windows:
 def gather(table: Timeline, windows: Windows, steps: int, states: Any, dtype: Any) -> Batch:
     """The arrays of these windows, padded to `steps`."""
     rows = windows.rows(steps)
-    t, u = table.t[rows], table.u[rows].astype(dtype)
-    observed = table.observations(rows).astype(dtype, copy=False)
+    _, dt, _, u_end, bend = table.intervals(rows[:, :-1], rows[:, 1:])
+    observed, sd = table.observations(rows).astype(dtype, copy=False), table.stated_sd(rows)
     observed[np.arange(steps + 1) > windows.steps[:, None]] = np.nan
     return Batch(
-        t=t.astype(dtype),
-        dt=np.diff(t, axis=1).astype(dtype),
-        u=u,
-        u_end=u[:, 1:] if table.linear else u[:, :-1],
+        t=table.t[rows].astype(dtype),
+        dt=dt.astype(dtype),
+        u=table.u[rows].astype(dtype),
+        u_end=u_end.astype(dtype),
         observed=observed,
         states=np.asarray(states, dtype),
         run=table.run[windows.first].astype(np.int32),
+        bend=None if bend is None else bend.astype(dtype),
+        sd=None if sd is None else sd.astype(dtype),
+        begins=table.begins[windows.first],
     )

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aphynity_jax.data.trajectories import Trajectories
-from aphynity_jax.discovery.intervals import Uncertainty
 from aphynity_jax.errors import AphynityWarning
+from aphynity_jax.inference.uncertainty import Uncertainty
+from aphynity_jax.models.noise import by_family
 from aphynity_jax.runs.fitted import Fitted, KnownRun
 from aphynity_jax.runs.prediction import Forecast, predict
 
@@ -15,6 +16,7 @@ _DRAWS, _GRID_DRAWS = 48, 12
 # Draws are shrunk by this factor and their effect stretched again, which keeps them first-order:
 # a full step along a direction that the data leave open would derail a network.
 _SHRINK = 0.1
+_NORMAL_QUANTILE = 1.96
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,21 +35,27 @@ class Band(Forecast):
 def forecast_bands(
     fitted: Fitted, doubt: Uncertainty | None, noise: np.ndarray, data: Trajectories, warmup: int
 ) -> list[Band]:
-    """From the doubt in the weights, and `noise` in the warm-up rows and in each measurement."""
+    """From the doubt in the weights, and the `noise` levels in the warm-up rows and in each measurement."""
     forecasts = predict(fitted, data, warmup)
     if doubt is None:
         return [Band(**vars(forecast)) for forecast in forecasts]
     rng, draws = np.random.default_rng(0), _GRID_DRAWS if fitted.grid_shape else _DRAWS
-    variances = [np.square(noise) + np.zeros(forecast.observed.shape) for forecast in forecasts]
+    families = fitted.model.physics.families
+    deviations = [
+        by_family(families, "deviation", one.observed, np.broadcast_to(noise, one.observed.shape))
+        for one in forecasts
+    ]
+    variances = [np.square(deviation, dtype=float) for deviation in deviations]
+    quantile = float(np.median(np.append(doubt.quantiles[doubt.errors[0] > 0], _NORMAL_QUANTILE)))
     for _ in range(draws):
-        step = _SHRINK * rng.standard_normal(len(doubt.deviations)) @ doubt.deviations
-        drawn = replace(fitted, weights=doubt.unknowns.moved(fitted.weights, step))
-        shaken = _shaken(data, warmup, _SHRINK * fitted.estimated * noise, rng)
+        step = _SHRINK * doubt.draw(rng)
+        drawn = replace(fitted, weights=doubt.normal.linear.unknowns.moved(fitted.weights, step))
+        shaken = _shaken(data, warmup, deviations, rng) if fitted.estimated else data
         with warnings.catch_warnings(action="ignore", category=AphynityWarning):
             others = predict(replace(drawn, runs=_renamed(fitted, data, shaken)), shaken, warmup)
         for variance, other, forecast in zip(variances, others, forecasts, strict=True):
             variance += np.square((other.observed - forecast.observed) / _SHRINK) / draws
-    halves = (doubt.quantile * np.sqrt(variance) for variance in variances)
+    halves = (quantile * np.sqrt(variance) for variance in variances)
     return [
         Band(**vars(one), low=one.observed - half, high=one.observed + half)
         for one, half in zip(forecasts, halves, strict=True)
@@ -55,13 +63,14 @@ def forecast_bands(
 
 
 def _shaken(
-    data: Trajectories, warmup: int, noise: np.ndarray, rng: np.random.Generator
+    data: Trajectories, warmup: int, deviations: list[np.ndarray], rng: np.random.Generator
 ) -> Trajectories:
-    if not noise.any():
-        return data
     runs = tuple(replace(run, x=np.array(run.x, float)) for run in data)
-    for run in runs:
-        run.x[:warmup] += noise * rng.standard_normal(run.x[:warmup].shape)
+    for run, deviation in zip(runs, deviations, strict=True):
+        given = run.x[:warmup]
+        shaken = given + _SHRINK * deviation[:warmup] * rng.standard_normal(given.shape)
+        # A count or a concentration must keep its sign.
+        given[:] = np.where(shaken * given > 0, shaken, given)
     return replace(data, runs=runs)
 
 

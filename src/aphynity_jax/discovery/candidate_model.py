@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aphynity_jax.discovery.screening import Candidate, Shortlist
+from aphynity_jax.discovery.subsets import Subset
 from aphynity_jax.discovery.terms import evaluate
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.models.param import Param
@@ -30,17 +31,13 @@ class CandidateModel:
     """Its z is that of `known`, then one entry for each candidate.
 
     Attributes:
-        known: The fitted model. Its `observed_spread` weighs the errors, and may be changed.
+        known: The fitted model.
         shortlist: The candidates.
-        spread: The standard deviation of each observed quantity.
-        loss: The fitted model's, against which hidden starts are kept in their usual range.
         closed: The states whose derivatives may not be added to.
     """
 
     known: Forecaster
     shortlist: Shortlist
-    spread: np.ndarray
-    loss: float
     closed: tuple[int, ...] = ()
 
     @property
@@ -64,6 +61,10 @@ class CandidateModel:
         )
         physics = _with_candidates(known.physics, candidates)
         return cast(replace(known, space=space, physics=physics, encoder=None), known.dtype)
+
+    def terms(self, model: Forecaster) -> Subset:
+        """The candidates that are free in a model from `model`."""
+        return Subset(np.flatnonzero(model.space.upper[self.physical :]).tolist())
 
     def weights(self, known: Weights, coefficients: Any = 0.0) -> Weights:
         z = np.append(known["physics"], np.arcsinh(coefficients / self.shortlist.units))
@@ -106,4 +107,8 @@ def _with_candidates(known: Physics, candidates: tuple[Candidate, ...]) -> Physi
         observe=known.observe and observe,
         initial=known.initial,
         grid=known.grid,
+        start=known.start,
+        start_time=known.start_time,
+        breakpoints=known.breakpoints,
+        noise=known.noise,
     )

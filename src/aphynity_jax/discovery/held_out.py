@@ -6,12 +6,13 @@ import numpy as np
 
 from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.trajectories import Trajectories
-from aphynity_jax.discovery.formula import shooting
-from aphynity_jax.discovery.misfit import Misfit
-from aphynity_jax.inference.marquardt import minimise
-from aphynity_jax.inference.problem import Problem, Simulation
+from aphynity_jax.discovery.formula import grid_values, numerical_floors
+from aphynity_jax.inference.comparison import held_out_costs
+from aphynity_jax.inference.least_squares import Estimate, minimise
+from aphynity_jax.inference.problem import HIDDEN_STARTS, Problem
 from aphynity_jax.runs.fitted import Fitted
 from aphynity_jax.runs.prediction import warm_up
+from aphynity_jax.training.split import Split
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,36 +20,35 @@ class Score:
     """
     Attributes:
         error: The root mean square, in standard deviations of the observations.
-        errors: (observed,) in the user's units.
-        floor: The `error` below which differences mean nothing.
+        noise: (observed,) the noise levels that these errors amount to.
+        costs: From `held_out_costs`.
     """
 
     error: float
-    errors: np.ndarray
-    floor: float
+    noise: np.ndarray
+    costs: np.ndarray
 
 
-def followed(
-    fitted: Fitted, table: Timeline, window_lengths: tuple[int, ...]
-) -> tuple[Problem, Simulation]:
+def followed(fitted: Fitted, table: Timeline, lengths: tuple[int, ...]) -> Estimate:
     """On the last of these windows. Their starts are estimated, and so are a new run's values."""
-    weights, track = warm_up(
-        replace(fitted, window_lengths=window_lengths[:-1] or window_lengths), table, len(table)
+    shorter = replace(fitted, window_lengths=lengths[:-1] or lengths)
+    weights, track = warm_up(shorter, table, len(table))
+    problem = Problem.tiled(
+        fitted.model, track, lengths[-1], HIDDEN_STARTS, 1.0, grid_values(track)
     )
-    problem = shooting(fitted.model, track, window_lengths[-1], fitted.loss)
-    return problem, minimise(problem, weights, iterations=20, tolerance=1e-3).shot
+    return minimise(problem, weights, steps=20)
 
 
-def score(
-    fitted: Fitted, table: Timeline, window_lengths: tuple[int, ...], spread: np.ndarray
-) -> Score:
-    misfit, unit = (
-        Misfit.of(*followed(fitted, table, window_lengths)),
-        fitted.model.scales.observed_spread,
+def score(fitted: Fitted, rows: Split, lengths: tuple[int, ...]) -> Score:
+    assert rows.validation is not None
+    estimate = followed(fitted, rows.train if rows.interleaved else rows.validation, lengths)
+    problem, simulation = estimate.problem.on(rows.validation), estimate.simulation
+    squares = problem.by_quantity(problem.each("square", simulation)) / np.maximum(
+        problem.counts, 1
     )
-    errors, floors = unit * np.sqrt(misfit.losses), unit * np.sqrt(misfit.floors)
-    error, floor = (float(np.sqrt(np.mean(np.square(e / spread)))) for e in (errors, floors))
-    return Score(error, errors, floor)
+    floor = float(np.sqrt(numerical_floors(estimate.problem).mean()))
+    costs = held_out_costs(problem, simulation, floor)
+    return Score(problem.loss(simulation) ** 0.5, problem.model.scales.noise * squares**0.5, costs)
 
 
 def longest_piece(table: Timeline, steps: int) -> Trajectories:

@@ -134,7 +134,7 @@ def _defects(sample: FieldSample, track: StateEstimates) -> np.ndarray:
     start, end = (np.where(hidden, track.at(r), measured.at(r)) for r in (sample.rows, last))
     entries = WindowIndex(table, Windows(sample.rows, last))
     gap = end - simulate(model, sample.weights, entries, start)[entries.last]
-    span = np.where(last > sample.rows, table.t[last] - sample.t, np.inf)
+    span = np.where(table.t[last] > sample.t, table.t[last] - sample.t, np.inf)
     rates = np.nan_to_num(sample.at_points((gap.T / span).T), posinf=0, neginf=0)
     return rates / model.state_spread
 

@@ -36,6 +36,10 @@ def complete(known):
         observe=known.observe,
         initial=known.initial,
         grid=known.grid,
+        start=known.start,
+        start_time=known.start_time,
+        breakpoints=known.breakpoints,
+        noise=known.noise,
     )
 '''
 _ENDING = "\n\nphysics = complete(physics)\nresidual = None\n"

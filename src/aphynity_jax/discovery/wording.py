@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Mapping
 
-from aphynity_jax.discovery.estimates import Estimate
-from aphynity_jax.discovery.inquiry import AS_GOOD, Verdict
-from aphynity_jax.discovery.intervals import FEWEST_BLOCKS, FEWEST_SPARE
-from aphynity_jax.inference.confounding import confounded, confounding_doubts, listed
+from aphynity_jax.discovery.verdict import Verdict
+from aphynity_jax.inference.confounding import confounded, confounding_warnings, listed
+from aphynity_jax.inference.uncertainty import Uncertainty
 from aphynity_jax.runs.result import Result
+from aphynity_jax.training.fit_warnings import PATTERN
 
 SUMMARIES = {
     "formula": "The physics is incomplete, and a short formula supplies what it lacks.",
@@ -25,12 +25,12 @@ def equation(state: str, terms: Mapping[str, float]) -> str:
     return f"d({state})/dt = known physics {' '.join(parts)}"
 
 
-def doubts(
+def explanation_warnings(
     result: Result,
     verdict: Verdict,
-    estimate: Estimate,
+    doubt: Uncertainty | None,
     confounding: dict[str, float],
-    errors: dict[str, float],
+    approximate: bool,
 ) -> Iterator[str]:
     physics, refitted = result.physics, verdict in ("formula", "nothing missing")
     if verdict == "no formula":
@@ -43,7 +43,7 @@ def doubts(
             "No short formula fits the pattern in the errors. Either the noise is correlated, or "
             "the physics lacks a term that the library lacks too. Fit with a residual to tell."
         )
-    if verdict == "formula" and errors["formula"] > max(AS_GOOD * errors.get("network", 1.0), 1e-3):
+    if verdict == "formula" and approximate:
         yield (
             "The formula is an approximation: the network fits held-out data better, so something "
             "is still missing."
@@ -57,8 +57,9 @@ def doubts(
             "the network could imitate the whole effect, so the minimum-norm rule, and not the "
             f"data, set what the fit reported. {outcome}"
         )
+    superseded = [*confounding_warnings(result.metrics.get("confounding", {}))]
     for warning in result.warnings:
-        if warning not in confounding_doubts(result.metrics.get("confounding", {})):
+        if warning not in superseded and not warning.startswith(PATTERN):
             yield f"From the fit: {warning}"
     if physics.hidden:
         yield (
@@ -70,29 +71,26 @@ def doubts(
             "No spatial derivatives were tried, since the physics names no grid. Give it one: "
             "Physics(..., grid=ap.Grid(...))."
         )
-    yield from _interval_doubts(verdict, estimate)
+    yield from _interval_warnings(verdict, doubt)
 
 
-def _interval_doubts(verdict: Verdict, estimate: Estimate) -> Iterator[str]:
-    misfit, doubt = estimate.misfit, estimate.doubt
-    if verdict == "no formula" and misfit is None:
+def _interval_warnings(verdict: Verdict, doubt: Uncertainty | None) -> Iterator[str]:
+    if verdict == "too little data":
+        yield (
+            "There is too little data for an interval that allows for a missing term. The fit's own "
+            "intervals hold if nothing is missing. Add data."
+        )
+    elif doubt is None:
         yield (
             "No intervals are given, since nothing makes up for what the physics lacks. Fit again "
             "with a residual of narrow scope."
         )
-    elif doubt is None or misfit is None:
-        yield (
-            f"There is too little data for an interval. It takes {FEWEST_SPARE} more observations "
-            f"than unknowns and, if the errors have a pattern, {FEWEST_BLOCKS} windows. Add data."
-        )
     else:
-        if not (misfit.white or misfit.negligible):
+        if not doubt.white:
             yield (
                 "The remaining errors have a pattern: the noise is correlated, or something is "
-                "still missing. The intervals allow for that, but not for a fault that is the same "
-                "in every window."
+                "still missing. The intervals are widened for the first, but cannot allow for the "
+                "second."
             )
-        if doubt.jackknife and doubt.unknowns.local:
-            yield "Per-run parameters get no interval unless the errors are white noise."
-        if estimate.fitted.model.has_learned:
+        if doubt.estimate.model.has_learned and "learned" not in doubt.free:
             yield "The intervals take the Learned functions in the physics as exact."

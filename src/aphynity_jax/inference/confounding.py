@@ -60,7 +60,7 @@ def confounded(shares: dict[str, float]) -> list[str]:
     return [name for name, share in shares.items() if share > CONFOUNDED]
 
 
-def confounding_doubts(shares: dict[str, float]) -> list[str]:
+def confounding_warnings(shares: dict[str, float]) -> list[str]:
     if not (names := confounded(shares)):
         return []
     verb, them = ("is", "it") if len(names) == 1 else ("are", "them")

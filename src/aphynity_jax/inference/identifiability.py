@@ -8,13 +8,13 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from aphynity_jax.inference.confounding import listed
-from aphynity_jax.inference.marquardt import linearise
+from aphynity_jax.inference.normal_equations import Linearisation
 from aphynity_jax.inference.problem import Problem
 from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.inference.unknowns import Unknowns
 from aphynity_jax.models.forecaster import Forecaster, Weights
-from aphynity_jax.models.param_space import slots
-from aphynity_jax.models.physics import Physics
+from aphynity_jax.models.param_space import ParamPrior, entry_names
+from aphynity_jax.models.scales import first_noise
 
 # Of the squared effect of one parameter. Single precision leaves about 1e-12.
 _INVISIBLE = 1e-9
@@ -34,15 +34,6 @@ class Tie:
     message: str
 
 
-def entry_names(physics: Physics) -> list[str]:
-    """The name of each entry of z: `k`, or `k[2]` for one of an array."""
-    return [
-        f"{name}{list(index)}" if index else name
-        for name, where in slots(physics).items()
-        for index in np.ndindex(where.shape)
-    ]
-
-
 def telling_window(window_lengths: tuple[int, ...], grid_shape: tuple[int, ...]) -> int:
     """Long enough for hidden states to show, and too short for one direction to drown the rest."""
     return window_lengths[0 if grid_shape else min(len(window_lengths) - 1, 1)]
@@ -57,15 +48,23 @@ def find_ties(model: Forecaster, weights: Weights, track: StateEstimates, window
     shift = np.random.default_rng(0).uniform(0.01, 0.05, len(z))
     z = np.clip(np.where(z + shift < space.upper, z + shift, z - shift), space.lower, space.upper)
     weights = weights | {"physics": z}
-    windows = Problem.tiled(model, track, window).windows
-    few = max(_VALUES // (track.table.row_size * window), 16)
-    problem = Problem(model, track, windows.spread_by(track.table.run[windows.first], few))
-    normal = linearise(problem, problem.shoot(weights), Unknowns(model, weights, ("physics",)))
-    gram = normal.reduced(0)[:-1, :-1]
+    # In units of the signal, so that one precise sensor does not hide what another shows.
+    model = model.with_noise(first_noise(model.physics, model.scales.observed_spread))
+    table, windows = track.table, Problem.tiled(model, track, window).windows
+    group = 2 * table.run[windows.first] + table.begins[windows.first]
+    problem = Problem(
+        model, track, windows.spread_by(group, max(_VALUES // (table.row_size * window), 16))
+    )
+    linear = Linearisation(
+        problem, problem.simulate(weights), Unknowns(model, weights, ("physics",))
+    )
+    gram = linear.solved(1e-12).gram[:-1, :-1]
     if not np.isfinite(gram).all():
         return []
     # Before the starts follow, so that what they absorb wholly counts as invisible.
-    size = np.diag(normal.gram)[:-1] / (1 if track.table.data.grid_shape else problem.count)
+    size = np.diag(linear.gram)[:-1]
+    # A prior settles a parameter, however weak it is.
+    gram = gram + np.diag((size + 1) * (ParamPrior.of(model.physics).weight > 0))
     unit = np.asarray(space.unit, float)
     return list(_ties(gram, size, unit * np.sinh(z), unit * np.cosh(z), entry_names(model.physics)))
 

@@ -1,165 +1,138 @@
-"""Fit the physics alone: several starts on short windows, then windows of growing length."""
+"""Fit the physics alone: the continuation from several starting points, and the best of them."""
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from aphynity_jax.data.splits import limit
 from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.errors import AphynityError
-from aphynity_jax.inference.marquardt import Solution, minimise
-from aphynity_jax.inference.problem import Problem
+from aphynity_jax.inference.comparison import by_evidence
+from aphynity_jax.inference.continuation import continuation
+from aphynity_jax.inference.guards import POOR_ERROR
+from aphynity_jax.inference.least_squares import ROUGH, Estimate
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
-from aphynity_jax.inference.substeps import MOST_SUBSTEPS, enough_substeps, with_substeps
+from aphynity_jax.inference.substeps import LOOSE_TOLERANCE, MOST_SUBSTEPS, StepTest
+from aphynity_jax.inference.unknowns import FREE
 from aphynity_jax.models.forecaster import Forecaster, Weights
+from aphynity_jax.models.param_space import ParamPrior
 
-# A parameter is biased by about this share when the solver is off by as much.
-SOLVER_TOLERANCE = 3e-4
 _SUBSTEPS_FOR_A_BLOW_UP = 8
-_SEARCH_VALUES = 2**12
-_GRID_SEARCH_VALUES = 2**16
+# The most values on which starting points are tried.
+_SEARCH_VALUES, _GRID_SEARCH_VALUES = 2**12, 2**16
+# The search ends once so many starting points have led to its best optimum.
+_AGREEING = 3
+# In z: a guess is taken to be within a factor of twenty, 95 times in 100.
+_GUESS_SD = 1.5
 
-STIFF = (
-    f"The solution is not finite or not accurate, even with {MOST_SUBSTEPS} steps between rows. "
-    "The equations are probably stiff: pass an implicit solver (--solver kvaerno5, or "
-    "Settings(solver=diffrax.Kvaerno5())). Otherwise check the guesses, the unit of time, and "
-    "that the field is defined at the measured states."
-)
+Trial = tuple[Weights, np.ndarray]
 
 
-@dataclass(frozen=True, eq=False)
-class PhysicsFit:
-    """
-    Attributes:
-        model: With its sub-steps chosen.
-        short: The fit to the shortest windows, which a missing term distorts least.
-        final: The fit to the longest windows that could be followed.
-        window: Their length, in steps.
-    """
+class StiffError(AphynityError):
+    """No number of sub-steps within the budget is stable."""
 
-    model: Forecaster
-    short: Solution
-    final: Solution
-    window: int
+    def __init__(self) -> None:
+        super().__init__(
+            f"The solution is not finite or not accurate, even with {MOST_SUBSTEPS} steps between "
+            "rows. The equations are probably stiff: pass an implicit solver (--solver kvaerno5, "
+            "or Settings(solver=diffrax.Kvaerno5())). Otherwise check the guesses, the unit of "
+            "time, and that the field is defined at the measured states."
+        )
 
 
 def fit_physics(
     model: Forecaster,
     weights: Weights,
     table: Timeline,
-    window_lengths: tuple[int, ...],
+    lengths: tuple[int, ...],
     *,
     estimated: bool,
     starts: int,
-    choose_substeps: bool,
-) -> PhysicsFit:
-    """
+    error_control: bool,
+) -> list[Estimate]:
+    """The estimate on windows of each length that could be followed, shortest first.
+
     Args:
         model: With no tiers.
-        ladder: The windows' lengths, shortest first.
         estimated: Whether the windows' starts are estimated, and not read from the data.
         starts: The most starting points to try, the guesses first.
+        error_control: Whether the sub-steps are chosen here.
     """
-    free = ("physics",) if model.encoder else ("physics", "runs")
-    values = _GRID_SEARCH_VALUES if table.data.grid_shape else _SEARCH_VALUES
-    sample = limit(table, max(values // table.row_size, 4 * window_lengths[0], 16))
+    free = ("physics",) if model.encoder else FREE
+    gridded = bool(table.data.grid_shape)
+    values = _GRID_SEARCH_VALUES if gridded else _SEARCH_VALUES
+    sample = limit(table, max(values // table.row_size, 4 * lengths[0], 16))
     trials = list(_starting_points(model, weights, starts))
-    if choose_substeps:
+    if error_control:
+        tests = (
+            StepTest(model, w, first_estimates(model, sample, estimated, x)) for w, x in trials
+        )
         # Loosely, since the guesses may be far off.
-        needed = (
-            enough_substeps(model, trial, first_estimates(model, sample, estimated, typical), 0.02)
-            for trial, typical in trials
-        )
+        needed = next(filter(None, (test.enough(LOOSE_TOLERANCE) for test in tests)), None)
         first = first_estimates(model, sample, estimated, trials[0][1])
-        model = with_substeps(
-            model, next(filter(None, needed), 0) or _unless_stiff(model, weights, first)
-        )
-    weights, typical = _best_start(model, trials, sample, window_lengths[:2], estimated)
+        model = model.with_substeps(needed or _unless_stiff(model, weights, first))
 
-    track = first_estimates(model, table, estimated, typical)
-    for _ in range(4):
-        short = minimise(
-            Problem.tiled(model, track, window_lengths[0]), weights, free, iterations=60
-        )
-        weights, track = short.weights, short.track
-        if not choose_substeps:
-            break
-        substeps = (
-            enough_substeps(model, weights, track, SOLVER_TOLERANCE)
-            or enough_substeps(model, weights, track, 30 * SOLVER_TOLERANCE)
-            or _unless_stiff(model, weights, track)
-        )
-        if substeps <= model.integrator.substeps < 4 * substeps:
-            break
-        model = with_substeps(model, substeps)
+    def follow(rows: Timeline, trial: Trial, lengths: tuple[int, ...]) -> list[Estimate]:
+        track = first_estimates(model, rows, estimated, trial[1])
+        return continuation(model, trial[0], track, lengths, free, error_control=error_control)
 
-    final, window = short, window_lengths[0]
-    for steps in window_lengths[1:]:
-        longer = minimise(
-            Problem.tiled(model, final.track, steps), final.weights, free, iterations=30
-        )
-        if longer.loss > min(8 * final.loss, 0.3) + 1e-8:
-            # Chaos, or a missing term. Matching long windows must not spoil the short ones.
-            again = Problem.tiled(model, short.track, window_lengths[0])
-            if minimise(again, longer.weights, iterations=3).loss > 1.25 * short.loss + 1e-10:
-                break
-        final, window = longer, steps
-    return PhysicsFit(model, short, final, window)
+    # Where the sample is all there is, the search is the fit.
+    exhaustive = sample is table and not gridded
+    best, trial, agreeing = [], trials[0], 0
+    for number, tried in enumerate(trials if exhaustive or len(trials) > 1 else ()):
+        route = lengths if exhaustive else lengths[: 1 if gridded else 2]
+        found = follow(sample, tried, route)
+        shared = min(len(found), len(best)) - 1
+        gain = by_evidence(found[shared], best[shared]).gain if best else np.inf
+        # Of equal optima the earliest is kept, so that the guess decides between them.
+        if gain > 2 * ROUGH:
+            best, trial, agreeing = found, (found[-1].weights, tried[1]), 0
+        agreeing += gain > -2 * ROUGH
+        if agreeing >= _AGREEING and best[-1].loss < POOR_ERROR**2 and number >= _levels(model):
+            break
+    if not exhaustive:
+        model = best[-1].model if best else model
+        best = follow(table, trial, lengths)
+    last = best[-1]
+    if error_control and StepTest(last.model, last.weights, last.track).best() is None:
+        _unless_stiff(last.model, last.weights, last.track)
+    return best
 
 
 def _unless_stiff(model: Forecaster, weights: Weights, track: StateEstimates) -> int:
-    """Where no number of sub-steps converges, tell stiffness from a true blow-up between rows.
-
-    A missing term can cause the second, and a residual can cure it.
-    """
-    if enough_substeps(model, weights, track, 0.02, share=1 / MOST_SUBSTEPS) != 1:
-        raise AphynityError(STIFF)
+    if StepTest(model, weights, track).is_stiff():
+        raise StiffError
     return _SUBSTEPS_FOR_A_BLOW_UP
 
 
-def _starting_points(
-    model: Forecaster, weights: Weights, count: int
-) -> Iterator[tuple[Weights, np.ndarray]]:
-    """The guesses, then multiples of them; each with a typical value of every state."""
+def _levels(model: Forecaster) -> int:
+    """How many values are tried for the hidden states that have no `initial` one."""
+    return 3 if set(model.physics.hidden) - set(model.physics.initial) else 1
+
+
+def _starting_points(model: Forecaster, weights: Weights, count: int) -> Iterator[Trial]:
+    """The guesses, then multiples of them or draws from the priors; each with typical states."""
     physics, space, scales = model.physics, model.space, model.scales
     centre = np.asarray(scales.centre[: len(physics.states)], float)
-    unknown = np.array(
-        [name in physics.hidden and name not in physics.initial for name in physics.states]
-    )
+    unknown = [name in physics.hidden and name not in physics.initial for name in physics.states]
     levels = [0.0, float(np.mean(np.abs(scales.observed_centre) + scales.observed_spread)), 1.0]
-    levels = levels if unknown.any() else levels[:1]
+    levels, prior = levels[: _levels(model)], ParamPrior.of(physics)
     # Not the fit's seed: the physics alone has one answer.
     rng, z = np.random.default_rng(0), weights["physics"]
-    random = (rng.normal(0, 1.5, len(z)) for _ in itertools.count())
-    shifts = itertools.chain([0.0] * len(levels), [np.log(3), -np.log(3)], random)
+
+    def shifted(shift: float | np.ndarray) -> np.ndarray:
+        return z + np.where(z < 0, -1, 1) * shift
+
+    def drawn() -> np.ndarray:
+        normal, stated = rng.normal(size=len(z)), prior.weight > 0
+        values = prior.centre + normal / np.where(stated, prior.weight, np.inf)
+        values = np.exp(values, out=values, where=prior.logarithmic)
+        return np.where(stated, np.arcsinh(values / space.unit), shifted(_GUESS_SD * normal))
+
+    plain = map(shifted, [0.0] * len(levels) + [np.log(3), -np.log(3)])
+    points = itertools.chain(plain, (drawn() for _ in itertools.count()))
     count = count + len(levels) - 1 if len(z) else len(levels)
-    for _, shift, level in zip(range(count), shifts, itertools.cycle(levels)):
-        moved = np.clip(z + np.where(z < 0, -1, 1) * shift, space.lower, space.upper)
+    for _, point, level in zip(range(count), points, itertools.cycle(levels)):
+        moved = np.clip(point, space.lower, space.upper)
         yield weights | {"physics": moved}, np.where(unknown, level, centre)
-
-
-def _best_start(
-    model: Forecaster,
-    trials: list[tuple[Weights, np.ndarray]],
-    table: Timeline,
-    window_lengths: tuple[int, ...],
-    estimated: bool,
-) -> tuple[Weights, np.ndarray]:
-    if len(trials) == 1:
-        return trials[0]
-    found: list[tuple[float, Weights, np.ndarray]] = []
-    for weights, typical in trials:
-        track = first_estimates(model, table, estimated, typical)
-        for steps in window_lengths:
-            problem = Problem.tiled(model, track, steps)
-            solution = minimise(problem, weights, ("physics",), iterations=25, tolerance=1e-3)
-            weights, track = solution.weights, solution.track
-        found.append((solution.loss + 1e-12, weights, typical))
-        losses = np.array([loss for loss, *_ in found])
-        agreeing = np.sum(losses < 1.02 * losses.min())
-        if agreeing >= (5 if model.physics.hidden else 3) and losses.min() < 0.1:
-            break
-    # The earliest of the good ones, so that the guess decides between equivalent answers.
-    return found[int(np.argmax(losses < 1.05 * losses.min()))][1:]

@@ -1,104 +1,298 @@
-"""The multiple-shooting problem: each window is simulated from a start of its own."""
+"""The one objective: minus the log-posterior of a model, given windows of the data, in nats.
 
-from dataclasses import dataclass
+    cost = −log likelihood / inflation + the priors on parameters, hidden starts and networks
+
+Each window is simulated from a start that is known, measured or estimated. `inflation` is the
+number of measurements that are worth one independent one. Without it, correlated errors would
+outvote any prior and make every extra term look significant.
+"""
+
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtrc
 
+from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.windows import Windows, tile
-from aphynity_jax.inference.simulation import WindowIndex, measure, simulate
+from aphynity_jax.inference.correlation import Spectrum
+from aphynity_jax.inference.guards import BLOW_UP, GRID_VALUES, HIDDEN_START_SD, NOISE_FLOOR
+from aphynity_jax.inference.network_prior import NetworkPrior
+from aphynity_jax.inference.simulation import WindowIndex, measure, simulate, with_known_starts
 from aphynity_jax.inference.state_estimates import StateEstimates
+from aphynity_jax.inference.unknowns import size_of
 from aphynity_jax.models.forecaster import Forecaster, Weights
+from aphynity_jax.models.noise import by_family
+from aphynity_jax.models.param_space import ParamPrior
 
-# In standard deviations. A window that blows up costs this much, and so cannot drown the others.
-LARGEST_ERROR = 30.0
-# Likewise. A model with such errors lacks something, or follows chaos past its horizon.
-POOR_ERROR = 0.3
-# The `pull` on hidden starts, as a share of a fit's loss.
-PULL_SHARE = 0.1
-# The most values of a grid that one problem takes, where its starts are not being estimated.
-_GRID_VALUES = 2**19
+# Errors are larger than was stated if chance would make them so large less often than this.
+_OVERDISPERSED = 0.01
+_SPECTRUM_VALUES = 2**16
+_JACOBIAN_VALUES = 2**26
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """One simulation of every window.
+    """Every window, simulated once.
 
     Attributes:
         weights: What was simulated.
         starts: (window, grid..., state).
         states: (entry, grid..., state).
-        errors: (entry, grid..., observed) in standard deviations; zero where nothing was measured.
-        loss: The mean squared error.
-        costs: (window,) each one's share of the loss and of the pull on its start.
+        predicted: (entry, grid..., observed). One that blew up is cut off at `BLOW_UP`.
+        sound: Likewise, false where it blew up.
     """
 
     weights: Weights
     starts: np.ndarray
     states: np.ndarray
-    errors: np.ndarray
-    loss: float
-    costs: np.ndarray
+    predicted: np.ndarray
+    sound: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """Those beside the parameters' own, which always hold.
+
+    Attributes:
+        hidden_starts: Whether hidden starts are kept near their usual range.
+        network: The prior on the network that trains, if any.
+    """
+
+    hidden_starts: bool = False
+    network: NetworkPrior | None = None
+
+
+FLAT, HIDDEN_STARTS = Priors(), Priors(hidden_starts=True)
 
 
 class Problem:
-    """Windows of a track, to be matched by a model.
+    """A model with its noise levels, and the windows that it must match.
 
-    Args:
-        pull: The variance of an error, with which hidden starts are drawn to their usual range.
+    Attributes:
+        present: (entry, grid..., observed) which values count.
+        measured: Likewise, the measurements; a harmless number where there is none.
+        counts: (observed,) how many count.
     """
 
     def __init__(
-        self, model: Forecaster, track: StateEstimates, windows: Windows, pull: float = 0
+        self,
+        model: Forecaster,
+        track: StateEstimates,
+        windows: Windows,
+        priors: Priors = FLAT,
+        inflation: float = 1.0,
     ) -> None:
         self.model, self.track, self.windows = model, track, windows
-        self.entries = WindowIndex(track.table, windows)
-        self.observed = track.table.observations(self.entries.rows)
-        self.present = ~np.isnan(self.observed)
+        self.priors, self.inflation = priors, inflation
+        self.index = WindowIndex(track.table, windows)
+        measured = track.table.observations(self.index.rows).astype(float)
+        self.present = by_family(model.physics.families, "informative", measured)
         if not track.estimated:
-            self.present[self.entries.first] = False
-        self.count = max(int(self.present.sum()), 1)
-        hidden = np.isin(model.physics.states, model.physics.hidden)
-        on = track.estimated and not track.table.data.grid_shape
-        self.stiffness = on * hidden * pull / np.asarray(model.state_spread, float) ** 2
+            self.present[self.index.first] = False
+        self.measured = np.where(self.present, measured, 1.0)
+        self.counts = self.by_quantity(self.present)
+        self.count = max(int(self.counts.sum()), 1)
+        stated = track.table.stated_sd(self.index.rows)
+        self._stated_sd = 1.0 if stated is None else stated
 
     @classmethod
     def tiled(
-        cls, model: Forecaster, track: StateEstimates, steps: int, pull: float = 0
+        cls,
+        model: Forecaster,
+        track: StateEstimates,
+        length: int,
+        priors: Priors = FLAT,
+        inflation: float = 1.0,
+        grid_values: int | None = None,
     ) -> "Problem":
-        """Windows of about `steps` that cover the track, or on a large grid a sample of them."""
-        table, windows = track.table, tile(track.table, steps)
-        if table.data.grid_shape and not track.estimated:
-            count = max(_GRID_VALUES // (table.row_size * int(windows.steps.max())), 8)
-            if model.local_size:
-                windows = windows.spread_by(table.run[windows.first], count)
-            else:
-                windows = windows.spread(count)
-        return cls(model, track, windows, pull)
+        """Windows of about `length` measured intervals that cover the rows.
 
-    def shoot(self, weights: Weights, starts: np.ndarray | None = None) -> Simulation:
-        """Simulate from `starts`, or from where the track puts them."""
-        starts = self.track.at(self.windows.first) if starts is None else starts
+        Of a grid, a sample of about `grid_values` values. By default that is `GRID_VALUES`, or all
+        where states are estimated.
+        """
+        # A window that ran through a longer block and on to a measurement would not be short.
+        table = track.table.broken(length)
+        windows = tile(table, length, table.knots)
+        if table.data.grid_shape and (grid_values or not track.estimated):
+            count = max(
+                (grid_values or GRID_VALUES) // (table.row_size * int(windows.steps.max())), 8
+            )
+            windows = windows.spread_by(table.run[windows.first] * bool(model.local_size), count)
+        return cls(model, track, windows, priors, inflation)
+
+    def changed(self, **changes: Forecaster | Priors | float) -> "Problem":
+        """The same windows, with another `model`, `priors` or `inflation`."""
+        problem = copy.copy(self)
+        vars(problem).update(changes)
+        return problem
+
+    def affordable(self, weights: Weights, free: tuple[str, ...]) -> "Problem":
+        """With no more windows than a Jacobian of the `free` weights has room for."""
+        columns = size_of([weights[key] for key in free if key != "runs"]) + 1
+        each = columns * len(self.model.physics.states) * (int(self.windows.steps.max()) + 1)
+        windows = self.windows.spread(max(_JACOBIAN_VALUES // each, 1))
+        if len(windows) == len(self.windows):
+            return self
+        return Problem(self.model, self.track, windows, self.priors, self.inflation)
+
+    def on(self, table: Timeline) -> "Problem":
+        """The same windows, on the same rows with other measurements or inputs."""
+        track = replace(self.track, table=table)
+        return Problem(self.model, track, self.windows, self.priors, self.inflation)
+
+    @property
+    def whole(self) -> bool:
+        """Whether no window ends within a stretch of the data."""
+        return bool(np.all(self.windows.last == self.track.table.stretch_end[self.windows.first]))
+
+    def simulate(self, weights: Weights, starts: np.ndarray | None = None) -> Simulation:
+        """From `starts`, or from where the estimates put them."""
+        model, first = self.model, self.windows.first
+        starts = self.track.at(first) if starts is None else starts
         with np.errstate(all="ignore"):
-            states = simulate(self.model, weights, self.entries, starts)
-            outputs = measure(self.model, weights, self.entries, states)
-            errors = (outputs - self.observed) / self.model.scales.observed_spread
-            errors = np.where(np.abs(errors) < LARGEST_ERROR, errors, LARGEST_ERROR) * self.present
-            squares = np.square(errors).reshape(len(errors), -1).sum(axis=1, dtype=float)
-            costs = np.add.reduceat(squares, self.entries.first)
-            if self.stiffness.any():
-                costs += self.offsets(starts) ** 2 @ self.stiffness
+            begun = with_known_starts(model, weights, self.track.table, first, starts)
+            states = simulate(model, weights, self.index, begun)
+            predicted = np.asarray(measure(model, weights, self.index, states), float)
+            centre, reach = model.scales.observed_centre, self._reach
+            sound = np.abs(predicted - centre) < reach
         return Simulation(
-            weights, starts, states, errors, squares.sum() / self.count, costs / self.count
+            weights, starts, states, np.where(sound, predicted, centre + reach), sound
         )
 
-    def offsets(self, starts: np.ndarray) -> np.ndarray:
-        return starts - self.model.scales.centre[: starts.shape[-1]]
+    def cost(self, simulation: Simulation) -> float:
+        """The objective, less what does not depend on the weights or the starts."""
+        return float(self.window_costs(simulation).sum()) + self.prior_cost(simulation.weights)
 
-    def tracked(self, shot: Simulation) -> StateEstimates:
-        """The track after `shot`. Where two windows meet, the later one's start counts."""
+    def window_costs(self, simulation: Simulation) -> np.ndarray:
+        """(window,) its share of the likelihood, and the prior on its start."""
+        costs = self.each("cost", simulation).reshape(len(self.index), -1).sum(axis=1)
+        costs = np.add.reduceat(costs, self.index.first) / self.inflation
+        if self.start_precision.any():
+            costs += self.start_offsets(simulation.starts) ** 2 @ self.start_precision / 2
+        return costs
+
+    def prior_cost(self, weights: Weights) -> float:
+        physics, network = self.model.physics, self.priors.network
+        cost = 0.0 if network is None else network.cost(weights)
+        if (prior := ParamPrior.of(physics)).weight.any():
+            z = np.asarray(weights["physics"], float)
+            cost += float(prior.cost(physics, self.model.space.unit, z, weights["runs"]))
+        return cost
+
+    def each(self, method: str, simulation: Simulation) -> np.ndarray:
+        """A `method` of the noise's family at each value; zero where there is no measurement."""
+        arguments = (simulation.predicted, self.measured, self._sd)
+        return by_family(self.model.physics.families, method, *arguments) * self.present
+
+    def log_likelihood(self, simulation: Simulation) -> float:
+        """With its constants, at the most likely levels. A row that windows share counts once."""
+        best = self._with_levels(simulation, self.counts)
+        costs = by_family(self.model.physics.families, "normaliser", self.measured, best._sd)
+        costs = costs * self.present + best.each("cost", simulation)
+        if self.track.estimated:
+            costs[self.index.last[np.isin(self.windows.last, self.windows.first)]] = 0
+        return -float(costs.sum())
+
+    def loss(self, simulation: Simulation) -> float:
+        """The mean squared error, in variances of the data."""
+        return float(self.losses(simulation) @ self.counts) / self.count
+
+    def losses(self, simulation: Simulation) -> np.ndarray:
+        """(observed,) the same for each quantity."""
+        squares = self.by_quantity(np.square(self.each("miss", simulation)))
+        return (
+            squares
+            / np.square(self.model.scales.observed_spread, dtype=float)
+            / np.maximum(self.counts, 1)
+        )
+
+    def calibrated(self, simulation: Simulation, leverage: np.ndarray) -> "Problem":
+        """With the noise levels and the inflation that these errors call for.
+
+        `leverage` is how many degrees of freedom the unknowns took from each quantity.
+        """
+        used = leverage.sum()
+        if self.whole and self.priors.network is None and self.counts.min() > used + 1:
+            # No quantity can be fitted exactly, so the likelihood has a maximum. Sharing the
+            # unknowns out evenly keeps the weights at it.
+            leverage = used * self.counts / self.count
+        freedom = self.counts - leverage
+        problem = self._with_levels(simulation, freedom)
+        series = problem.series(problem.each("pull", simulation))
+        times = [Spectrum.of(one[:_SPECTRUM_VALUES]).time if len(one) else 1.0 for one in series]
+        logarithms = np.log(times * problem.overdispersion(simulation, freedom))
+        return problem.changed(inflation=float(np.exp(logarithms @ self.counts / self.count)))
+
+    def overdispersion(self, simulation: Simulation, freedom: np.ndarray) -> np.ndarray:
+        """(observed,) the variance of the errors over the stated one, if it is clearly larger."""
+        squares, freedom = self.by_quantity(self.each("square", simulation)), np.maximum(freedom, 1)
+        return np.where(chdtrc(freedom, squares) < _OVERDISPERSED, squares / freedom, 1.0)
+
+    def series(self, values: np.ndarray) -> list[np.ndarray]:
+        """(value, rest...) for each quantity: the values that count, row after row."""
+        axis = self.present.ndim - 1
+        quantities = zip(
+            np.moveaxis(values, axis, 0), np.moveaxis(self.present, -1, 0), strict=True
+        )
+        return [column[present] for column, present in quantities]
+
+    def by_quantity(self, values: np.ndarray) -> np.ndarray:
+        return np.array([values[..., i].sum() for i in range(values.shape[-1])])
+
+    def tracked(self, simulation: Simulation) -> StateEstimates:
+        """The estimates after `simulation`. Where two windows meet, the later one's start counts."""
         if not self.track.estimated:
             return self.track
-        sound = (shot.errors < LARGEST_ERROR).reshape(len(self.entries), -1).all(axis=1)
-        sound = np.logical_and.reduceat(sound, self.entries.first)[self.entries.window]
-        sound[self.entries.last] &= ~np.isin(self.windows.last, self.windows.first)
-        return self.track.updated(self.entries.rows[sound], shot.states[sound])
+        index, sound = self.index, simulation.sound.reshape(len(self.index), -1).all(axis=1)
+        sound = np.logical_and.reduceat(sound, index.first)[index.window]
+        sound[index.last] &= ~np.isin(self.windows.last, self.windows.first) | (
+            index.last == index.first
+        )
+        return self.track.updated(index.rows[sound], simulation.states[sound])
+
+    @property
+    def start_precision(self) -> np.ndarray:
+        """(state,) of the normal prior on each window's hidden start."""
+        physics, track = self.model.physics, self.track
+        on = self.priors.hidden_starts and track.estimated and not track.table.data.grid_shape
+        hidden = np.array([on and name not in physics.observed for name in physics.states])
+        return hidden / (HIDDEN_START_SD * np.asarray(self.model.state_spread, float)) ** 2
+
+    def start_offsets(self, starts: np.ndarray) -> np.ndarray:
+        return starts - self.model.scales.centre[: starts.shape[-1]]
+
+    @property
+    def noise_floor(self) -> np.ndarray:
+        """(observed,) the lowest levels: below them, errors are the solver's and rounding's."""
+        scales, relative = self.model.scales, [one.relative for one in self.model.physics.families]
+        rounding = 10 * np.finfo(self.model.dtype).eps * np.abs(scales.observed_centre)
+        return np.where(relative, NOISE_FLOOR, NOISE_FLOOR * scales.observed_spread + rounding)
+
+    @property
+    def _sd(self) -> np.ndarray:
+        sd = np.asarray(self.model.scales.noise, float) * self._stated_sd
+        return np.broadcast_to(sd, self.measured.shape)
+
+    @cached_property
+    def _reach(self) -> np.ndarray:
+        scales = self.model.scales
+        farther = np.abs(self.measured - scales.observed_centre) * self.present
+        return BLOW_UP * np.asarray(scales.observed_spread, float) + farther
+
+    def _with_levels(self, simulation: Simulation, freedom: np.ndarray) -> "Problem":
+        noises, problem = self.model.physics.noise.values(), self
+        # Less than half a degree of freedom says nothing of a level.
+        estimated = np.array([noise.estimated for noise in noises]) & (freedom > 0.5)
+        # One pass is exact, but for a heavy tail.
+        for _ in range(100 if any(noise.family == "student" for noise in noises) else 1):
+            old, squares = (
+                problem.model.scales.noise,
+                self.by_quantity(problem.each("square", simulation)),
+            )
+            new = np.maximum(old * np.sqrt(squares / np.maximum(freedom, 0.5)), self.noise_floor)
+            problem = problem.changed(model=problem.model.with_noise(np.where(estimated, new, old)))
+            if np.allclose(problem.model.scales.noise, old, rtol=1e-4, atol=0):
+                break
+        return problem

@@ -1,7 +1,8 @@
 """Simulate any set of windows with one compiled program.
 
 Windows are laid end to end in a few lanes, which advance up to a fixed number of steps a call. So
-neither the number of windows nor their lengths cause a new compilation.
+neither the number of windows nor their lengths cause a new compilation, and nor does the number of
+sub-steps.
 """
 
 from collections.abc import Callable
@@ -11,14 +12,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
-from aphynity_jax.data.timeline import Timeline
+from aphynity_jax.data.timeline import Interval, Timeline
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
-from aphynity_jax.numerics.rollout import advance
 
 _LANES, _MOST_GRID_LANES = 32, 16
+_FEW_LANES, _LONG = 4, 256
 _VALUES_IN_A_CALL = 2**16
 
 
@@ -30,15 +32,19 @@ class WindowIndex:
         window: (entry,) whose it is.
         rows: (entry,) its row in the table.
         previous: (entry,) the entry before it; itself, for the first of a window.
+
+    With `backward`, each window runs from its last row to its first.
     """
 
-    def __init__(self, table: Timeline, windows: Windows) -> None:
+    def __init__(self, table: Timeline, windows: Windows, backward: bool = False) -> None:
         self.table, self.windows = table, windows
         sizes = windows.steps + 1
         self.first = np.cumsum(sizes) - sizes
         self.window = np.repeat(np.arange(len(windows)), sizes)
         position = np.arange(sizes.sum()) - self.first[self.window]
         self.rows = windows.first[self.window] + position
+        if backward:
+            self.rows = windows.last[self.window] - position
         self.previous = np.arange(len(position)) - (position > 0)
         self.run = table.run[self.rows]
 
@@ -49,11 +55,13 @@ class WindowIndex:
     def last(self) -> np.ndarray:
         return self.first + self.windows.steps
 
-    def intervals(self, chosen: Any, dtype: Any) -> tuple[np.ndarray, ...]:
-        """(t, dt, u_start, u_end) of the step that leads to each chosen entry."""
-        table, end, start = self.table, self.rows[chosen], self.rows[self.previous[chosen]]
-        u_end = table.u[end if table.linear else start]
-        return cast((table.t[start], table.t[end] - table.t[start], table.u[start], u_end), dtype)
+    def intervals(self, chosen: np.ndarray | slice, dtype: DTypeLike) -> Interval:
+        """The step that leads to each chosen entry."""
+        found = self.table.intervals(self.rows[self.previous[chosen]], self.rows[chosen])
+        if found.bend is None and not self.table.data.grid_shape:
+            # So that one program serves every interpolation.
+            found = found._replace(bend=np.zeros((*found.dt.shape, 2, found.u_end.shape[-1])))
+        return cast(found, dtype)
 
     @cached_property
     def calls(self) -> list[tuple[np.ndarray, int]]:
@@ -63,6 +71,9 @@ class WindowIndex:
         """
         count, size = len(self.windows), self.table.row_size
         lanes, length = _LANES, 64
+        if count <= _FEW_LANES and self.windows.steps.max() > _LONG:
+            # Idle lanes would cost more than a second program does.
+            lanes, length = _FEW_LANES, _LONG
         if self.table.data.grid_shape:
             fitting = max(_VALUES_IN_A_CALL // size, 1)
             lanes = min(4 ** int(np.log2(count) / 2), _MOST_GRID_LANES, fitting)
@@ -84,7 +95,7 @@ def simulate(model: Forecaster, weights: Weights, entries: WindowIndex, starts: 
     starts, local = cast((starts, weights["runs"]), model.dtype)
     states = np.empty((len(entries), *starts.shape[1:]), model.dtype)
     # Left on the host: `device_put` of so many small arrays takes longer than the work itself.
-    fixed = (model, shared_weights(model, weights))
+    fixed = (model.with_substeps(1), shared_weights(model, weights), model.integrator.substeps)
     x = np.zeros((entries.calls[0][0].shape[1], *starts.shape[1:]), model.dtype)
     for chosen, count in entries.calls:
         window = entries.window[chosen]
@@ -97,19 +108,33 @@ def simulate(model: Forecaster, weights: Weights, entries: WindowIndex, starts: 
     return states
 
 
+def with_known_starts(
+    model: Forecaster, weights: Weights, table: Timeline, rows: np.ndarray, starts: np.ndarray
+) -> np.ndarray:
+    """The `starts` at some rows, with what the physics knows of those that begin a run."""
+    if not (begins := table.begins[rows]).any():
+        return starts
+    plain, starts, rows = model.first_tiers(0).with_substeps(1), np.array(starts), rows[begins]
+    given = cast((weights["runs"][table.run[rows]], starts[begins], table.u[rows]), model.dtype)
+    fixed = (plain, shared_weights(plain, weights))
+    starts[begins] = in_tiles(_started, fixed, given, min(tile_rows(table.row_size), _LANES))
+    return starts
+
+
 def measure(model: Forecaster, weights: Weights, entries: WindowIndex, states: Any) -> np.ndarray:
     """What the instruments would read at each entry."""
     physics, table = model.physics, entries.table
     if physics.observe is None:
         return physics.output(None, states, table.u, {})  # type: ignore[arg-type, return-value]
     rows = (table.t[entries.rows], states, table.u[entries.rows], weights["runs"][entries.run])
-    fixed = (model, shared_weights(model, weights))
+    plain = model.first_tiers(0).with_substeps(1)
+    fixed = (plain, shared_weights(plain, weights))
     return in_tiles(_outputs, fixed, cast(rows, model.dtype), tile_rows(table.row_size))
 
 
 def residual_at(model: Forecaster, weights: Weights, x: Any, u: Any, local: Any) -> np.ndarray:
     """F_a at each of a stack of states, in the user's units."""
-    fixed = (model, shared_weights(model, weights))
+    fixed = (model.with_substeps(1), shared_weights(model, weights))
     return in_tiles(_residuals, fixed, cast((local, x, u), model.dtype), tile_rows(x[0].size))
 
 
@@ -140,14 +165,22 @@ def in_tiles(function: Callable[..., Any], fixed: Any, rows: Any, size: int) -> 
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
 
+def substep(k: jax.Array, substeps: int, dtype: DTypeLike) -> tuple[jax.Array, jax.Array]:
+    """The fractions of an interval between which a sub-step lies."""
+    return k.astype(dtype) / substeps, (k + 1).astype(dtype) / substeps
+
+
 @jax.jit
 def _advance_lanes(
-    model: Forecaster, weights: Weights, x: Any, steps: Any, count: Any
+    model: Forecaster, weights: Weights, substeps: int, x: Any, steps: Any, count: int
 ) -> jax.Array:
     def cross(x: Any, step: Any) -> jax.Array:
-        restart, start, local, (t, dt, u_start, u_end) = step
-        field, x = model.field(weights, local), jnp.where(restart, start, x)
-        return advance(field, model.integrator, x, t, dt, u_start, u_end, model.state_spread)
+        restart, start, local, interval = step
+
+        def part(k: jax.Array, x: jax.Array) -> jax.Array:
+            return model.cross(weights, local, x, interval, substep(k, substeps, x.dtype))
+
+        return jax.lax.fori_loop(0, substeps, part, jnp.where(restart, start, x))
 
     def cross_lanes(k: Any, carry: Any) -> tuple[jax.Array, jax.Array]:
         x, reached = carry
@@ -155,6 +188,11 @@ def _advance_lanes(
         return x, reached.at[k].set(x)
 
     return jax.lax.fori_loop(0, count, cross_lanes, (x, jnp.zeros_like(steps[1])))[1]
+
+
+@jax.jit
+def _started(model: Forecaster, weights: Weights, *rows: jax.Array) -> jax.Array:
+    return jax.vmap(lambda local, x, u: model.started(weights, local, x, u, True))(*rows)
 
 
 @jax.jit

@@ -1,77 +1,104 @@
-"""How many solver steps each sampling interval needs, so that the solver biases no parameter."""
+"""Error control for fixed-step solvers, by comparison with twice as many steps."""
 
 from dataclasses import replace
-from typing import Any
 
-import jax
 import numpy as np
 
-from aphynity_jax.data.windows import sliding
-from aphynity_jax.inference.simulation import WindowIndex, shared_weights
+from aphynity_jax.data.timeline import Timeline
+from aphynity_jax.data.windows import Windows
+from aphynity_jax.inference.problem import Problem, Simulation
+from aphynity_jax.inference.simulation import WindowIndex, simulate
 from aphynity_jax.inference.state_estimates import StateEstimates
-from aphynity_jax.models.forecaster import Forecaster, Weights, cast
-from aphynity_jax.numerics.batch_norm import BATCH_AXIS
-from aphynity_jax.numerics.rollout import advance
+from aphynity_jax.models.forecaster import Forecaster, Weights
 
+# Past this, an implicit solver is the cheaper one.
 MOST_SUBSTEPS = 128
-_CHOICES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, MOST_SUBSTEPS)
+# Of the motion over an interval. A rate is biased by about this share if the solver is.
+SOLVER_TOLERANCE = 3e-4
+# A finished model keeps its sub-steps up to this, so that a near miss changes nothing.
+CHECK_TOLERANCE = 1e-3
+# What a field with a kink can reach, such as one with dry friction. More is a sign of instability.
+LOOSE_TOLERANCE = 0.02
+_CHOICES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 256, 512, 1024, 2048, 4096)
+_VALUES = 2**15
 
 
-def with_substeps(model: Forecaster, substeps: int) -> Forecaster:
-    return replace(model, integrator=replace(model.integrator, substeps=substeps))
+class StepTest:
+    """Some intervals of a trajectory, to be crossed with more and more sub-steps."""
 
+    def __init__(
+        self, model: Forecaster, weights: Weights, track: StateEstimates, most: int = 256
+    ) -> None:
+        table = track.table
+        rows = np.flatnonzero(~table.opens[1:] & (np.diff(table.t) > 0))
+        if track.states is not None:
+            rows = rows[np.isfinite(track.states.reshape(len(table), -1)).all(axis=1)[rows]]
+        windows = Windows(rows, rows + 1).spread(int(np.clip(_VALUES // table.row_size, 4, most)))
+        self.model, self.weights, self.windows, self.table = model, weights, windows, table
+        self.starts = track.at(windows.first)
+        self._ends: dict[int, np.ndarray] = {}
 
-def enough_substeps(
-    model: Forecaster, weights: Weights, track: StateEstimates, tolerance: float, share: float = 1.0
-) -> int | None:
-    """The fewest whose error is below `tolerance` of the change over an interval, if any are.
-
-    The error is judged against twice as many steps, on a `share` of each of some intervals.
-    """
-    table = track.table
-    count = int(np.clip(2**15 // table.row_size, 4, 256))
-    windows = sliding(table, 1).spread(count)
-    entries = WindowIndex(table, windows[np.arange(count) % len(windows)])
-    x = track.at(entries.windows.first)
-    rows = cast((weights["runs"][entries.run[entries.last]], x), model.dtype)
-    t, dt, *inputs = entries.intervals(entries.last, model.dtype)
-    rows = (*rows, (t, share * dt, *inputs))
-    single, shared = with_substeps(model, 1), shared_weights(model, weights)
-
-    def size(change: np.ndarray) -> np.ndarray:
-        scaled = change.astype(float) / model.state_spread
-        return np.sqrt(np.mean(scaled.reshape(count, -1) ** 2, axis=1))
-
-    with np.errstate(all="ignore"):
-        rounding = 4 * np.finfo(model.dtype).eps * size(x).mean()
-        for steps in _CHOICES:
-            coarse, fine = (
-                np.asarray(_cross(single, shared, n, *rows)) for n in (steps, 2 * steps)
-            )
-            change, error = size(fine - x), size(coarse - fine)
+    def error(self, substeps: int) -> float:
+        """The solver's error over the motion, in the state where that is largest."""
+        if not len(self.windows):
+            return 0.0
+        with np.errstate(all="ignore"):
+            coarse, fine = self._reached(substeps), self._reached(2 * substeps)
             # A few guessed states may lie where the field is undefined, whatever the step.
-            usable = np.isfinite(change)
-            if usable.mean() < 0.8 or not np.isfinite(error[usable]).all():
-                continue
-            # A quantile, since no step is fine enough where a field jumps, as dry friction does.
-            usual = np.quantile(change[usable], 0.9)
-            within = np.quantile(error[usable], 0.9) <= tolerance * usual + rounding
-            if within and error[usable].max() <= usual + rounding:
-                return steps
-    return None
+            usable = np.isfinite(fine).all(axis=(1, 2)) | np.isfinite(coarse).all(axis=(1, 2))
+            if not usable.all():
+                usable |= np.isfinite(self._reached(2 * MOST_SUBSTEPS)).all(axis=(1, 2))
+            if usable.mean() < 0.8:
+                return np.inf
+            starts = self.starts.reshape(fine.shape)[usable]
+            coarse, fine = coarse[usable], fine[usable]
+            rounding = 4 * np.finfo(self.model.dtype).eps * np.sqrt(substeps) * np.abs(starts)
+            error = np.maximum(np.abs(coarse - fine) - rounding, 0).sum(axis=(0, 1))
+            # A state at rest is measured against a small share of the others' motion.
+            motion = np.abs(fine - starts).sum(axis=(0, 1)) / self.model.state_spread
+            share = error / self.model.state_spread / (motion + motion.mean() / 10 + 1e-300)
+        return float(np.nan_to_num(share, nan=np.inf).max())
+
+    def enough(self, tolerance: float, least: int = 1, most: int = MOST_SUBSTEPS) -> int | None:
+        """The fewest sub-steps whose error is within `tolerance`, if any are."""
+        choices = [least, *(n for n in _CHOICES if least < n <= most)]
+        return next((n for n in choices if self.error(n) <= tolerance), None)
+
+    def best(self, least: int = 1) -> int | None:
+        """Enough for a smooth field, or else for one with kinks. None if it is stiff or blows up."""
+        return self.enough(SOLVER_TOLERANCE, least) or self.enough(LOOSE_TOLERANCE, least)
+
+    def is_stiff(self) -> bool:
+        """Where no number of sub-steps converges, tell stiffness from a true blow-up between rows.
+
+        The second is smooth over a small part of an interval. A missing term can cause it.
+        """
+        return self._shortened(1 / MOST_SUBSTEPS).error(1) > LOOSE_TOLERANCE
+
+    def _shortened(self, share: float) -> "StepTest":
+        rows = self.windows.rows(1).ravel()
+        table: Timeline = self.table.select(rows)
+        times = table.t.reshape(-1, 2)
+        times = np.column_stack([times[:, 0], times[:, 0] + share * np.diff(times)[:, 0]]).ravel()
+        table = replace(table, t=times, opens=np.arange(len(rows)) % 2 == 0)
+        track = StateEstimates(table, self.model.physics.states, np.repeat(self.starts, 2, axis=0))
+        return StepTest(self.model, self.weights, track)
+
+    def _reached(self, substeps: int) -> np.ndarray:
+        """(interval, point, state)."""
+        if substeps not in self._ends:
+            index, model = WindowIndex(self.table, self.windows), self.model.with_substeps(substeps)
+            ends = simulate(model, self.weights, index, self.starts)[index.last].astype(float)
+            self._ends[substeps] = ends.reshape(len(ends), -1, ends.shape[-1])
+        return self._ends[substeps]
 
 
-@jax.jit
-def _cross(model: Forecaster, weights: Weights, steps: int, *rows: Any) -> jax.Array:
-    def cross(local: Any, x: Any, interval: Any) -> jax.Array:
-        t, dt, u_start, u_end = interval
-        field = model.field(weights, local)
-
-        def step(i: Any, x: Any) -> jax.Array:
-            start, end = ((i + k).astype(x.dtype) / steps for k in (0, 1))
-            inputs = (u_start + share * (u_end - u_start) for share in (start, end))
-            return advance(field, model.integrator, x, t + start * dt, dt / steps, *inputs)
-
-        return jax.lax.fori_loop(0, steps, step, x)
-
-    return jax.vmap(cross, axis_name=BATCH_AXIS)(*rows)
+def solver_error(problem: Problem, simulation: Simulation) -> np.ndarray:
+    """Like the predictions: how far twice the sub-steps move each, in units of its noise."""
+    if problem.model.integrator.adaptive:
+        return np.zeros_like(simulation.predicted)
+    finer = problem.changed(
+        model=problem.model.with_substeps(2 * problem.model.integrator.substeps)
+    )
+    change = finer.simulate(simulation.weights, simulation.starts).predicted - simulation.predicted
+    return change * problem.each("gain", simulation)

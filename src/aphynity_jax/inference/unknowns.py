@@ -5,14 +5,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
 
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.param_space import per_run_slots
 
+# The keys of the physical parameters: those that runs share, and each run's own.
+FREE = ("physics", "runs")
+
 
 class Unknowns:
     """The chosen keys of the weights: those that all runs share, then each run's offsets.
+
+    The entry `held` of z, if any, stays where it is.
 
     Attributes:
         keys: The shared keys.
@@ -21,7 +25,9 @@ class Unknowns:
         physical: Which entries of the vector are physical parameters.
     """
 
-    def __init__(self, model: Forecaster, weights: Weights, free: tuple[str, ...]) -> None:
+    def __init__(
+        self, model: Forecaster, weights: Weights, free: tuple[str, ...], held: int | None = None
+    ) -> None:
         self.keys = tuple(sorted(key for key in free if key != "runs" and size_of(weights[key])))
         self.shared = sum(size_of(weights[key]) for key in self.keys)
         varying = per_run_slots(model.physics)
@@ -36,6 +42,8 @@ class Unknowns:
             if self.local:
                 # The offsets carry these; a free common value would repeat them.
                 self.lower[where[varying]] = self.upper[where[varying]] = z[varying]
+            if held is not None:
+                self.lower[where[held]] = self.upper[where[held]] = z[held]
         if self.local:
             context = np.full(self.local - len(varying), np.inf)
             self.lower[self.shared :] = np.tile(np.r_[(lower - z)[varying], -context], self.runs)
@@ -58,27 +66,6 @@ class Unknowns:
         runs[:, : self.local] += step[self.shared :].reshape(self.runs, self.local)
         return shifted(weights, self.keys, step[: self.shared]) | {"runs": runs}
 
-    def gram(self, columns: np.ndarray, run: np.ndarray) -> np.ndarray:
-        """MᵀM, for rows of M that are [shared, this row's run's local, error].
-
-        The result has a row and a column for each unknown, and one more for the error.
-        """
-        if not self.local:
-            return columns.T @ columns
-        own = slice(self.shared, self.shared + self.local)
-        dense = np.delete(columns, own, axis=1)
-        scattered = block_columns(columns[:, own], run, self.runs)
-        mixed = scattered.T @ dense
-        gram = np.block([[dense.T @ dense, mixed.T], [mixed, (scattered.T @ scattered).toarray()]])
-        order = np.r_[: self.shared, self.shared + 1 : len(gram), self.shared]
-        return gram[np.ix_(order, order)]
-
-    def by_run(self, step: np.ndarray, run: np.ndarray) -> np.ndarray:
-        """For each of `run`, the [shared, local, 1] that multiplies its rows of M."""
-        local = step[self.shared :].reshape(self.runs, self.local)[run]
-        shared = np.broadcast_to(step[: self.shared], (len(run), self.shared))
-        return np.concatenate([shared, local, np.ones((len(run), 1))], axis=1)
-
 
 def size_of(tree: Any) -> int:
     return sum(np.size(leaf) for leaf in jax.tree.leaves(tree))
@@ -100,11 +87,3 @@ def perturbed(
     """The weights and one run's `local` after a step of [shared, local]."""
     shared, own = jnp.split(step, [size_of([weights[key] for key in keys])])
     return shifted(weights, keys, shared), local + jnp.pad(own, (0, len(local) - len(own)))
-
-
-def block_columns(values: np.ndarray, block: np.ndarray, blocks: int) -> sparse.csr_array:
-    """A matrix with each row of `values` in the columns of its own block."""
-    rows, width = values.shape
-    columns = block[:, None] * width + np.arange(width)
-    parts = (values.ravel(), columns.ravel(), np.arange(rows + 1) * width)
-    return sparse.csr_array(parts, shape=(rows, blocks * width))

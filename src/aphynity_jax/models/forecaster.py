@@ -19,7 +19,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
+from jax import Array
+from jaxtyping import ArrayLike, Float
 
+from aphynity_jax.data.timeline import Interval
 from aphynity_jax.data.windows import Batch
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.models.encoder import Encoder
@@ -29,7 +32,7 @@ from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.residual import Tier
 from aphynity_jax.models.scales import Scales
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
-from aphynity_jax.numerics.rollout import Integrator, rollout
+from aphynity_jax.numerics.rollout import Integrator, advance
 
 Weights = dict[str, Any]
 
@@ -56,6 +59,11 @@ class Forecaster:
     @property
     def has_learned(self) -> bool:
         return any(isinstance(param, Learned) for param in self.physics.params.values())
+
+    @property
+    def penalised_keys(self) -> tuple[str, ...]:
+        """The weights that have a prior while this model trains. Narrower tiers are frozen."""
+        return ("learned", f"tier{len(self.tiers) - 1}") if self.tiers else ("learned",)
 
     def first_tiers(self, count: int) -> "Forecaster":
         """The model with only its narrowest tiers; with none, the physics alone."""
@@ -130,24 +138,61 @@ class Forecaster:
         scaled = x / jnp.broadcast_to(self.state_spread, x.shape)
         return term / (jnp.linalg.norm(scaled, axis=-1, keepdims=True) + 1e-5)
 
-    def rollout(self, weights: Weights, local: Any, start: Any, window: Batch) -> jax.Array:
+    def cross(
+        self,
+        weights: Weights,
+        local: ArrayLike,
+        x: Float[Array, "*grid state"],
+        interval: Interval,
+        part: tuple[ArrayLike, ArrayLike] = (0.0, 1.0),
+    ) -> Float[Array, "*grid state"]:
+        """The state after an interval, or after the `part` between two fractions of it."""
+        field, (t, dt) = self.field(weights, local), interval[:2]
+        begin, end = (jnp.asarray(fraction, x.dtype) for fraction in part)
+
+        def driven(time: Array, x: Array, fraction: Array) -> Array:
+            if self.physics.breakpoints:
+                # Just inside the interval, so that no stage sees the other side of a jump.
+                margin = jnp.minimum(4 * jnp.finfo(x.dtype).eps * (abs(t) + abs(dt)), abs(dt) / 4)
+                early, late = jnp.minimum(t, t + dt), jnp.maximum(t, t + dt)
+                time = jnp.clip(time, early + margin, late - margin)
+            return field(time, x, interval.inputs(fraction))
+
+        span = (t + begin * dt, (end - begin) * dt)
+        return advance(driven, self.integrator, x, *span, begin, end, self.state_spread)
+
+    def started(
+        self, weights: Weights, local: ArrayLike, x: Array, u: Array, begins: ArrayLike
+    ) -> Float[Array, "*grid state"]:
+        """`x`, but for the states that are known where a run `begins`."""
+        if self.physics.start is None:
+            return x
+        return jnp.where(begins, self.physics.started(x, u, self.params(weights, local)), x)
+
+    def rollout(
+        self, weights: Weights, local: ArrayLike, start: Array, window: Batch
+    ) -> Float[Array, "row *grid state"]:
         """The state at each row of one window."""
-        intervals = (window.t[:-1], window.dt, window.u[:-1], window.u_end)
-        field = self.field(weights, local)
-        return rollout(field, self.integrator, start, *intervals, self.state_spread)
+        start = self.started(weights, local, jnp.asarray(start), window.u[0], window.begins)
 
-    def errors(self, weights: Weights, local: Any, start: Any, window: Batch) -> jax.Array:
-        """How far the forecast of one window is from its observations."""
-        return self.misfit(weights, local, self.rollout(weights, local, start, window), window)
+        def cross(x: Array, interval: Interval) -> tuple[Array, Array]:
+            x = self.cross(weights, local, x, interval)
+            return x, x
 
-    def misfit(self, weights: Weights, local: Any, states: Any, window: Batch) -> jax.Array:
-        """Readings less observations, in standard deviations; zero where none was made."""
-        read = jax.vmap(partial(self.physics.output, params=self.params(weights, local)))
-        missing = jnp.isnan(window.observed)
-        # Replaced before use, since a masked NaN would still poison the gradient.
-        difference = read(window.t, states, window.u) - jnp.where(missing, 0, window.observed)
-        spread = jnp.broadcast_to(self.scales.observed_spread, difference.shape)
-        return jnp.where(missing, 0, difference / spread)
+        return jnp.concatenate([start[None], jax.lax.scan(cross, start, window.intervals)[1]])
+
+    def readings(
+        self, weights: Weights, local: ArrayLike, states: Array, window: Batch
+    ) -> Float[Array, "row *grid observed"]:
+        """What the instruments would read at each row of one window."""
+        read = partial(self.physics.output, params=self.params(weights, local))
+        return jax.vmap(read)(window.t, states, window.u)
+
+    def with_noise(self, levels: np.ndarray) -> "Forecaster":
+        return replace(self, scales=replace(self.scales, noise=np.asarray(levels, self.dtype)))
+
+    def with_substeps(self, substeps: int) -> "Forecaster":
+        return replace(self, integrator=replace(self.integrator, substeps=substeps))
 
     def encode(self, weights: Weights, opening: Any) -> Any:
         """`local` for the run whose first rows (observed, then inputs) are `opening`."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import flax.linen as nn
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aphynity_jax.errors import AphynityError
 
@@ -19,6 +20,8 @@ class Param:
         upper: Likewise.
         fixed: Keep the guess.
         per_run: Give each run a value of its own.
+        prior: (low, high), the range that holds 95 % of what is known before the fit. The prior is
+            log-normal if the parameter cannot be negative and `low` is positive, and else normal.
     """
 
     guess: Any
@@ -26,6 +29,7 @@ class Param:
     upper: Any = None
     fixed: bool = False
     per_run: bool = False
+    prior: tuple[ArrayLike, ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         guess, lower, upper = self.arrays()
@@ -45,6 +49,28 @@ class Param:
             raise AphynityError(
                 "A parameter cannot be both fixed and per_run. Pass a value that is known for "
                 "each run as an input."
+            )
+        if self.prior is not None:
+            self._check_prior(lower, upper)
+
+    def _check_prior(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        if self.fixed:
+            raise AphynityError("A fixed parameter has no use for a prior. Drop one of the two.")
+        try:
+            low, high = (
+                np.broadcast_to(np.asarray(e, float), lower.shape) for e in self.prior or ()
+            )
+            ordered = np.isfinite(high - low).all() and (low < high).all()
+        except (TypeError, ValueError):
+            ordered = False
+        if not ordered:
+            raise AphynityError(
+                f"A prior must be (low, high), finite and in that order, not {self.prior!r}."
+            )
+        if ((low < lower) | (high > upper)).any():
+            raise AphynityError(
+                f"The prior {self.prior} reaches outside the bounds [{lower}, {upper}]. Narrow the "
+                "prior or widen the bounds."
             )
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -66,7 +92,8 @@ class Learned:
     """A parameter that is a whole function, such as a Hamiltonian or a friction law.
 
     The field receives it as a function of a vector of `inputs` numbers. It belongs to the physics,
-    so its size is not penalised, and it sees values in the user's units.
+    so the size of its values is not penalised, though its weights have the prior of any network's.
+    It sees values in the user's units.
     """
 
     network: nn.Module

@@ -5,18 +5,21 @@ values near the guess or above it, as in log space, yet a value can still reach 
 """
 
 from collections.abc import Mapping
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
+from aphynity_jax.models.noise import Values
 from aphynity_jax.models.param import Param
 from aphynity_jax.models.physics import Physics
 
 # Keeps values off their bounds, where a field may divide by zero, and within float32's range.
 _MARGIN = 1e-6
 _REACH = 30.0
+_NORMAL_QUANTILE = 1.959964
 
 
 def numeric_params(physics: Physics) -> dict[str, Param]:
@@ -74,6 +77,12 @@ class ParamSpace:
         )
         return np.clip(np.arcsinh(flat / np.asarray(self.unit)), self.lower, self.upper)
 
+    def flat_values(self, z: np.ndarray) -> np.ndarray:
+        """The value of each entry of z, on the host."""
+        return np.asarray(self.unit, float) * np.sinh(
+            np.clip(z, self.lower, self.upper), dtype=float
+        )
+
     def values(self, physics: Physics, z: Any) -> dict[str, Any]:
         """Every numeric parameter, in the user's units."""
         # Not jnp.clip, whose gradient is halved on a bound.
@@ -81,6 +90,65 @@ class ParamSpace:
         flat = self.unit * jnp.sinh(inside)
         values = {name: flat[where] for name, where in slots(physics).items()} | self.fixed
         return {name: values[name] for name in numeric_params(physics)}
+
+
+class ParamPrior(NamedTuple):
+    """For each entry of z, a normal prior on its value or on the logarithm of that.
+
+    Attributes:
+        centre: Its mean.
+        weight: One over its standard deviation; zero where there is no prior.
+        logarithmic: Whether it is on the logarithm.
+    """
+
+    centre: np.ndarray
+    weight: np.ndarray
+    logarithmic: np.ndarray
+
+    @classmethod
+    @lru_cache(maxsize=16)
+    def of(cls, physics: Physics) -> "ParamPrior":
+        free = [param for param in numeric_params(physics).values() if not param.fixed]
+        low, high = (
+            _joined([np.broadcast_to((p.prior or (0, np.inf))[i], np.shape(p.guess)) for p in free])
+            for i in range(2)
+        )
+        logarithmic = (_joined([param.arrays()[1] for param in free]) >= 0) & (low > 0)
+        low, high = (np.log(end, out=end, where=logarithmic) for end in (low, high))
+        centre = np.where(np.isfinite(high), (low + high) / 2, 0)
+        return cls(centre, 2 * _NORMAL_QUANTILE / (high - low), logarithmic)
+
+    def errors(self, unit: Values, z: Values) -> Values:
+        """How many standard deviations each value lies from its prior's mean."""
+        xp = z.__array_namespace__()
+        values = unit * xp.sinh(z)
+        scaled = xp.where(self.logarithmic, xp.log(xp.where(values > 0, values, 1)), values)
+        return xp.astype((scaled - self.centre) * self.weight, z.dtype)
+
+    def cost(self, physics: Physics, unit: Values, z: Values, runs: Values) -> Values:
+        """In nats. A per-run parameter's prior holds for the value of each run."""
+        own = np.isin(np.arange(len(z)), per_run_slots(physics))
+        shared, each = self.errors(unit, z), self.errors(unit, by_run(physics, z, runs))
+        return ((shared**2 * ~own).sum() + (each**2 * own).sum()) / 2
+
+    def slopes(self, unit: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Of `errors`, by z."""
+        return self.weight * np.cosh(z) * unit / np.where(self.logarithmic, unit * np.sinh(z), 1)
+
+
+def by_run(physics: Physics, z: Values, runs: Values) -> Values:
+    """(run, z): the coordinates with each run's own offsets."""
+    chosen = np.eye(len(z), dtype=z.dtype)[per_run_slots(physics)]
+    return z + runs[:, : len(chosen)] @ chosen
+
+
+def entry_names(physics: Physics) -> list[str]:
+    """The name of each entry of z: `k`, or `k[2]` for one of an array."""
+    return [
+        f"{name}{list(index)}" if index else name
+        for name, where in slots(physics).items()
+        for index in np.ndindex(where.shape)
+    ]
 
 
 def _joined(arrays: list[np.ndarray]) -> np.ndarray:

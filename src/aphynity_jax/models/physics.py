@@ -1,19 +1,23 @@
 """F_p: the part of the equations that the user knows."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError, unknown_name
+from aphynity_jax.models.noise import FAMILIES, Family, Noise
 from aphynity_jax.models.param import Learned, Param
 from aphynity_jax.numerics.grid import Grid
 
 FieldFunction = Callable[[Any, Any, Any, dict[str, Any]], Any]
+Start = Mapping[str, ArrayLike | str]
 
 
 class Physics:
@@ -28,6 +32,13 @@ class Physics:
         observe: `observe(t, x, u, params)` gives the measured quantities, (grid..., observed).
         initial: A typical value of each hidden state, where its estimation starts.
         grid: The grid of a PDE, so that a convolutional residual follows its boundary.
+        start: The states that are known at the start of each run, each as a number, an array, or
+            the name of a parameter or an input. Or a function `start(u, params)` that gives such a
+            mapping. States that it leaves out are estimated.
+        start_time: When `start` holds. Default: at each run's first row.
+        breakpoints: Times at which the field jumps. No step of the solver passes over one.
+        noise: One `Noise`, or one for each observed name. Default: normal, of a level that is
+            estimated for each name.
     """
 
     def __init__(
@@ -41,6 +52,10 @@ class Physics:
         observe: FieldFunction | None = None,
         initial: Mapping[str, float] | None = None,
         grid: Grid | None = None,
+        start: Start | Callable[[jax.Array, dict[str, Any]], Start] | None = None,
+        start_time: float | None = None,
+        breakpoints: Iterable[float] = (),
+        noise: Noise | Mapping[str, Noise] | None = None,
     ) -> None:
         if not callable(field):
             raise AphynityError("Physics takes a function field(t, x, u, params) first.")
@@ -62,6 +77,26 @@ class Physics:
         for name in self.inputs:
             if name in self.states or name in self.observed:
                 raise AphynityError(f"{name!r} names both an input and a state. Rename one.")
+        self.noise = _as_noises(noise, self.observed)
+        self.breakpoints = tuple(np.unique(_as_times(breakpoints, "breakpoints")).tolist())
+        self.start = (
+            start if start is None or callable(start) else self._checked_start(start) or None
+        )
+        self.start_time = None
+        if start_time is not None:
+            if self.start is None or np.ndim(start_time):
+                raise AphynityError("start_time is the one time at which `start` holds. Give both.")
+            self.start_time = _as_times(start_time, "start_time").item()
+
+    @property
+    def families(self) -> tuple[Family, ...]:
+        """The noise's distribution, for each observed quantity."""
+        return tuple(FAMILIES[noise.family] for noise in self.noise.values())
+
+    @property
+    def sd_columns(self) -> dict[str, str]:
+        """From an observed name to the column that holds its standard deviation."""
+        return {name: one.sd for name, one in self.noise.items() if isinstance(one.sd, str)}
 
     @property
     def hidden(self) -> tuple[str, ...]:
@@ -104,6 +139,52 @@ class Physics:
         """The field, checked: a result of the wrong shape would broadcast silently."""
         return _call(self.field, "field", self.states, t, x, u, params)
 
+    def started(self, x: jax.Array, u: jax.Array, params: dict[str, Any]) -> jax.Array:
+        """`x`, with the states that are known at the start of a run in place of their estimates."""
+        known = self.start or {}
+        if callable(known):
+            with _user_code("start", "u, params", f"u of shape {u.shape}"):
+                known = known(u, _Params(params))
+            known = self._checked_start(known)
+        for name, value in known.items():
+            if isinstance(value, str):
+                value = u[..., self.inputs.index(value)] if value in self.inputs else params[value]
+            if np.shape(value) not in ((), x.shape[:-1]):
+                raise AphynityError(
+                    f"The start of {name!r} has shape {np.shape(value)}. Give one number"
+                    + (f", or an array of the grid's shape {x.shape[:-1]}." if x.ndim > 1 else ".")
+                )
+            x = jnp.asarray(x).at[..., self.states.index(name)].set(jnp.asarray(value, x.dtype))
+        return x
+
+    def start_times(self, data: Trajectories) -> list[float | None]:
+        """For each run, when `start` holds."""
+        if self.start is None or self.start_time is not None:
+            return [self.start_time] * len(data)
+        return [float(run.t[0]) for run in data]
+
+    def _checked_start(self, start: object) -> dict[str, ArrayLike | str]:
+        if not isinstance(start, Mapping):
+            raise AphynityError(
+                f'start must map states to their values, as in {{"{self.states[0]}": 1.0}}, or be '
+                f"a function of (u, params) that gives such a mapping, not {start!r}."
+            )
+        sources = [*(n for n, p in self.params.items() if isinstance(p, Param)), *self.inputs]
+        for name, value in start.items():
+            if name not in self.states:
+                raise unknown_name("state in start", name, self.states)
+            if isinstance(value, str):
+                if value not in sources:
+                    raise unknown_name("parameter or input in start", value, sources)
+                if sources.count(value) > 1:
+                    raise AphynityError(f"{value!r} names a parameter and an input. Rename one.")
+            elif not isinstance(value, jax.core.Tracer) and not _is_finite(value):
+                raise AphynityError(
+                    f"The start of {name!r} must be finite, or the name of a parameter or an "
+                    f"input, not {value!r}."
+                )
+        return dict(start)
+
     def output(self, t: Any, x: jax.Array, u: jax.Array, params: dict[str, Any]) -> jax.Array:
         """What the instruments would read in state `x`."""
         if self.observe is not None:
@@ -131,6 +212,30 @@ def as_names(names: Iterable[str], what: str) -> tuple[str, ...]:
     return found
 
 
+def _as_noises(noise: object, observed: tuple[str, ...]) -> dict[str, Noise]:
+    given = noise if isinstance(noise, Mapping) else dict.fromkeys(observed, noise or Noise())
+    for name, one in given.items():
+        if name not in observed:
+            raise unknown_name("observed quantity in noise", name, observed)
+        if not isinstance(one, Noise):
+            raise AphynityError(f'noise must be a Noise, such as Noise("student"), not {one!r}.')
+    return {name: given.get(name, Noise()) for name in observed}
+
+
+def _as_times(times: object, what: str) -> np.ndarray:
+    listed = list(times) if isinstance(times, Iterator) else times
+    if not _is_finite(listed):
+        raise AphynityError(f"{what} must be finite, in the data's unit of time, not {times!r}.")
+    return np.asarray(listed, float)
+
+
+def _is_finite(value: object) -> bool:
+    try:
+        return bool(np.isfinite(np.asarray(value, float)).all())
+    except (TypeError, ValueError):
+        return False
+
+
 def _as_param(name: str, value: Any) -> Param | Learned:
     if isinstance(value, Param | Learned):
         return value
@@ -153,6 +258,23 @@ jax.tree_util.register_pytree_node(
 )
 
 
+@contextmanager
+def _user_code(role: str, arguments: str, given: str) -> Iterator[None]:
+    try:
+        yield
+    except AphynityError:
+        raise
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise AphynityError(
+            f"JAX cannot trace `{role}` ({type(error).__name__}). Use jax.numpy in place of numpy "
+            "and math, and jnp.where in place of `if`."
+        ) from error
+    except Exception as error:
+        raise AphynityError(
+            f"`{role}({arguments})` failed on {given}: {type(error).__name__}: {error}"
+        ) from error
+
+
 def _call(
     function: FieldFunction,
     role: str,
@@ -163,23 +285,11 @@ def _call(
     params: dict[str, Any],
 ) -> jax.Array:
     expected = (*x.shape[:-1], len(names))
-    try:
+    with _user_code(role, "t, x, u, params", f"x of shape {x.shape} and u of shape {u.shape}"):
         value = function(t, x, u, _Params(params))
         if value is None:
             raise AphynityError(f"`{role}` returned nothing. Return an array of shape {expected}.")
         value = jnp.asarray(value)
-    except AphynityError:
-        raise
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise AphynityError(
-            f"JAX cannot trace `{role}` ({type(error).__name__}). Use jax.numpy in place of numpy "
-            "and math, and jnp.where in place of `if`."
-        ) from error
-    except Exception as error:
-        raise AphynityError(
-            f"`{role}(t, x, u, params)` failed on x of shape {x.shape} and u of shape {u.shape}: "
-            f"{type(error).__name__}: {error}"
-        ) from error
     if value.shape != expected:
         raise AphynityError(
             f"`{role}` returned shape {value.shape}, but {expected} was expected: one value for "

@@ -19,6 +19,7 @@ class Scales:
         observed_spread: The unit of a trajectory error.
         gate: (tier, states + inputs). Zero hides a value from a tier, with no new compilation.
         output: (tier, states). The derivative that one unit of a tier's output stands for.
+        noise: The noise level of each observed quantity, as its family counts it.
     """
 
     centre: Any
@@ -27,6 +28,7 @@ class Scales:
     observed_spread: Any
     gate: Any
     output: Any
+    noise: Any
 
     @classmethod
     def ones(cls, physics: Physics, tiers: int) -> "Scales":
@@ -39,4 +41,15 @@ class Scales:
             observed_spread=np.ones(len(physics.observed)),
             gate=np.ones((tiers, readable)),
             output=np.ones((tiers, len(physics.states))),
+            noise=first_noise(physics, np.ones(len(physics.observed))),
         )
+
+
+def first_noise(physics: Physics, spread: np.ndarray) -> np.ndarray:
+    """The levels that were stated, and for the others one as large as the signal itself."""
+    levels = []
+    for noise, family, size in zip(physics.noise.values(), physics.families, spread, strict=True):
+        # A column of standard deviations multiplies its level.
+        unit = 1.0 if family.relative or noise.sd is not None else size
+        levels.append(unit if noise.sd is None or isinstance(noise.sd, str) else noise.sd)
+    return np.array(levels, float)

@@ -4,7 +4,7 @@ import base64
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 
-from aphynity_jax.discovery.explanation import Explanation
+from aphynity_jax.discovery.findings import Findings
 from aphynity_jax.inference.confounding import confounded
 from aphynity_jax.reporting.report_figures import forecast_figure, residual_figure
 from aphynity_jax.reporting.report_tables import error_rows, parameter_rows, term_rows
@@ -38,11 +38,11 @@ img {{ width: 100%; }}
 """
 
 
-def render(explanation: Explanation) -> str:
+def render(explanation: Findings) -> str:
     return _PAGE.format(body="\n".join(_parts(explanation)))
 
 
-def _parts(explanation: Explanation) -> Iterator[str]:
+def _parts(explanation: Findings) -> Iterator[str]:
     yield _tag("h1", explanation.summary)
     if explanation.equations:
         yield _tag("pre", "\n".join(explanation.equations))

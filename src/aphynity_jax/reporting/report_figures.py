@@ -9,7 +9,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from aphynity_jax.discovery.explanation import Explanation
+from aphynity_jax.discovery.findings import Findings
 from aphynity_jax.discovery.held_out import longest_piece
 from aphynity_jax.discovery.terms import evaluate
 from aphynity_jax.errors import AphynityWarning
@@ -32,7 +32,7 @@ _MOST_MARKS = 400
 _LABELS = {"formula": "physics + formula", "nothing missing": "physics, refitted"}
 
 
-def forecast_figure(explanation: Explanation) -> tuple[bytes, list[str]]:
+def forecast_figure(explanation: Findings) -> tuple[bytes, list[str]]:
     """The figure, and what the forecast warned of. Of a grid it shows the liveliest point."""
     evidence, result = explanation._evidence, explanation._evidence.result
     fitted, physics = evidence.best, result.physics
@@ -81,7 +81,7 @@ def forecast_figure(explanation: Explanation) -> tuple[bytes, list[str]]:
         return _svg(figure, rows[0, 0]), [str(one.message) for one in caught or ()]
 
 
-def residual_figure(explanation: Explanation) -> bytes | None:
+def residual_figure(explanation: Findings) -> bytes | None:
     """Each state's learned residual and formula, against what it varies with most."""
     evidence = explanation._evidence
     sample, physics = evidence.sample, evidence.result.physics

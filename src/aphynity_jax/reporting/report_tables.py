@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from aphynity_jax.discovery.explanation import Explanation
+from aphynity_jax.discovery.findings import Findings
 
 Row = tuple[str, ...]
 
@@ -17,7 +17,7 @@ _MODELS = {
 }
 
 
-def parameter_rows(explanation: Explanation) -> list[Row]:
+def parameter_rows(explanation: Findings) -> list[Row]:
     fitted = explanation._evidence.result.params
     rows: list[Row] = [
         ("Parameter", "Value", "95 % interval", "In the fit", "Residual could imitate")
@@ -39,7 +39,7 @@ def parameter_rows(explanation: Explanation) -> list[Row]:
     return rows
 
 
-def term_rows(explanation: Explanation) -> list[Row]:
+def term_rows(explanation: Findings) -> list[Row]:
     rows: list[Row] = [("State", "Term", "Coefficient", "95 % interval")]
     return rows + [
         (state, term, f"{value:.6g}", _span(explanation.term_intervals.get(state, {}).get(term)))
@@ -48,7 +48,7 @@ def term_rows(explanation: Explanation) -> list[Row]:
     ]
 
 
-def error_rows(explanation: Explanation) -> list[Row]:
+def error_rows(explanation: Findings) -> list[Row]:
     rows: list[Row] = [("Model", "Held-out error, of the data's standard deviation")]
     for name, error in explanation.held_out_errors.items():
         refused = name == "formula" and explanation.verdict != "formula"

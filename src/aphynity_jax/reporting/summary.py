@@ -1,6 +1,7 @@
 """The short table that ends a run."""
 
 from collections.abc import Iterator, Mapping
+from itertools import combinations
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,22 +15,26 @@ from aphynity_jax.runs.result import Result
 
 _MOST_LISTED = 6
 _MOST_PARAMETERS = 30
+# Parameters that are correlated more than this are listed.
+_CORRELATED = 0.5
 _FIGURES = {
-    "error": "error, in standard deviations of the data",
+    "fit_error": "error of the fit, in the same unit",
+    "noise": "noise level",
+    "log_likelihood": "log-likelihood",
     "residual_norm": "mean squared residual",
     "train_seconds": "seconds of training",
 }
 
 
 def print_summary(result: Result, extra: Mapping[str, Any] | None = None) -> None:
-    """Print the parameters beside those of the physics alone, then how the fit went.
+    """Print the parameters with their intervals, beside those of the physics alone, then how the fit went.
 
     Args:
         result: From `fit` or `load`.
         extra: Further lines, from a label to a number, an array or text.
     """
     console, alone = Console(highlight=False), result.physics_alone
-    table = Table("", "fit", box=box.SIMPLE_HEAD, show_edge=False)
+    table = Table("", "fit", "95 % interval", box=box.SIMPLE_HEAD, show_edge=False)
     models = [result]
     if alone is not result and result.params:
         table.add_column("physics alone")
@@ -40,28 +45,67 @@ def print_summary(result: Result, extra: Mapping[str, Any] | None = None) -> Non
 
     lines = [list(_parameter_lines(model.params)) for model in models]
     for same in list(zip(*lines, strict=False))[:_MOST_PARAMETERS]:
-        add(same[0][0], *(value for _, value in same))
+        (label, value, name, run), *others = same
+        add(label, value, _interval(result, name, run), *(other[1] for other in others))
     if len(lines[0]) > _MOST_PARAMETERS:
         add(f"and {len(lines[0]) - _MOST_PARAMETERS} more")
     table.add_section()
-    for key, name in _FIGURES.items():
+    for pair, value in _correlations(result)[:_MOST_LISTED]:
+        add(f"correlation of {pair}", f"{value:.2f}")
+    rows = result.metrics.get("error_rows", "the data")
+    headline = {"error": f"forecast error on {rows}, in standard deviations"}
+    for key, name in (headline | _FIGURES).items():
         if result.metrics.get(key) is not None and (key != "residual_norm" or alone is not result):
-            add(name, _show(result.metrics[key], 3))
+            digits = 6 if key == "log_likelihood" else 3
+            found = [model.metrics.get(key) for model in models]
+            mine, *others = ("" if one is None else _show(one, digits) for one in found)
+            add(name, mine, "", *others)
     for name, value in (extra or {}).items():
         add(str(name), _show(value, 4))
     for column in table.columns:
         column.overflow = "fold"
     console.print(table)
+    for limit in result.metrics.get("limits", ()):
+        if limit not in result.warnings:
+            console.print(Text(_printable(limit, console.encoding)))
 
 
-def _parameter_lines(params: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+def _interval(result: Result, name: str, run: str | None) -> str:
+    ends = result.intervals.get(name)
+    if ends is None:
+        return result.metrics.get("not_pinned_down", {}).get(
+            name, "fixed" * ("intervals" in result.metrics)
+        )
+    ends = ends.get(run) if isinstance(ends, Mapping) else ends
+    if ends is None or np.ndim(ends[0]):
+        return "in metrics.json"
+    low, high = ends
+    # Enough digits to tell the two ends apart.
+    digits = int(
+        np.clip(2.5 + np.log10(max(abs(low), abs(high), 1e-300) / max(high - low, 1e-300)), 3, 9)
+    )
+    return f"{low:.{digits}g} to {high:.{digits}g}"
+
+
+def _correlations(result: Result) -> list[tuple[str, float]]:
+    """The strongest pair, and any others that are strong, strongest first."""
+    table = result.metrics.get("correlations", {})
+    pairs = [
+        (f"{a} and {b}", table[a][b]) for a, b in combinations(table, 2) if table[a][b] is not None
+    ]
+    pairs.sort(key=lambda pair: -abs(pair[1]))
+    return pairs[:1] + [pair for pair in pairs[1:] if abs(pair[1]) > _CORRELATED]
+
+
+def _parameter_lines(params: Mapping[str, Any]) -> Iterator[tuple[str, str, str, str | None]]:
+    """Each line's label and value, and its parameter and run."""
     for name, value in params.items():
         if not isinstance(value, Mapping):
-            yield name, _show(value)
+            yield name, _show(value), name, None
         elif len(value) <= _MOST_LISTED:
-            yield from ((f"{name} ({run})", _show(one)) for run, one in value.items())
+            yield from ((f"{name} ({run})", _show(one), name, run) for run, one in value.items())
         else:
-            yield f"{name} ({len(value)} runs)", _show(list(value.values()))
+            yield f"{name} ({len(value)} runs)", _show(list(value.values())), name, None
 
 
 def _show(value: Any, digits: int = 6) -> str:

@@ -29,7 +29,7 @@ def data_digest(data: Trajectories | None) -> dict[str, Any] | None:
         return None
     digest = hashlib.sha256()
     for run in data:
-        for array in (run.t, run.x, run.u):
+        for array in (run.t, run.x, run.u, *(() if run.sd is None else (run.sd,))):
             digest.update(f"{array.dtype.str}{array.shape}".encode())
             for _, block in in_blocks(array) if array.size else ():
                 digest.update(np.ascontiguousarray(block).data)
@@ -95,6 +95,9 @@ def _parts(model: Forecaster) -> dict[str, Callable[..., jax.Array]]:
         t, x, u = row
         return model.physics.output(t, x, u, model.params(weights, local))
 
+    def start(model: Forecaster, weights: Weights, local: Any, *row: Any) -> jax.Array:
+        return model.started(weights, local, *row[1:], begins=True)
+
     def residual(model: Forecaster, weights: Weights, local: Any, *row: Any) -> jax.Array:
         return model.residual(weights, local, *row[1:])
 
@@ -107,6 +110,7 @@ def _parts(model: Forecaster) -> dict[str, Callable[..., jax.Array]]:
     parts: dict[str, Any] = {
         "field": field,
         "observation": model.physics.observe and observe,
+        "start": model.physics.start and start,
         "residual": model.tiers and residual,
         "encoder": model.encoder and encoder,
     }

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from aphynity_jax.data.trajectories import Trajectory
+from aphynity_jax.data.timeline import Timeline, tabulate
+from aphynity_jax.data.trajectories import Trajectories, Trajectory
 from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.param import Param
@@ -38,52 +39,65 @@ class KnownRun(NamedTuple):
 class Fitted:
     """
     Attributes:
-        model: The hybrid model.
+        model: The hybrid model, with the noise levels of the shortest windows.
         weights: Its weights. `weights["runs"]` holds the `local` of each of `runs`.
         runs: The runs that trained.
         grid_shape: Empty for an ODE.
-        linear: Whether inputs are interpolated.
+        interpolation: How inputs go from row to row.
+        error_control: Whether a forecast may take more sub-steps than the fit did.
         longest_step: Longer intervals are divided, so that the sub-steps stay accurate.
         estimated: Whether states were estimated, and not read from the observations.
         ladder: Lengths of windows, in intervals, that the model can follow.
         loss: The mean squared error on the shortest, in variances of the observations.
         reach: (2, states + inputs), the lowest and the highest values in training.
+        selected: The weights before a refit took in the held-out rows, if one did.
     """
 
     model: Forecaster
     weights: Weights
     runs: tuple[KnownRun, ...]
     grid_shape: tuple[int, ...]
-    linear: bool
+    interpolation: str
+    error_control: bool
     longest_step: float
     estimated: bool
     window_lengths: tuple[int, ...]
     loss: float
     training_range: np.ndarray
+    selected: Weights | None = None
 
     def precision(self) -> Any:
         """A context in which JAX keeps the model's floating type."""
         return jax.enable_x64(self.model.dtype == np.float64)
+
+    def timeline(self, data: Trajectories, from_start: bool = True) -> Timeline:
+        """The rows to step through. With `from_start`, runs begin at the physics' known start,
+        except for those that are the later part of a run.
+        """
+        physics, known = self.model.physics, {run.name: run for run in self.runs}
+
+        def fresh(run: Trajectory) -> bool:
+            if run.name in known and known[run.name].continued_by(run):
+                return known[run.name] == KnownRun.of(run)
+            return not run.skipped
+
+        pairs = zip(physics.start_times(data), data, strict=True)
+        times = [
+            time if from_start and time is not None and fresh(run) else None for time, run in pairs
+        ]
+        options = {"breakpoints": physics.breakpoints, "start_times": times}
+        return tabulate(data, self.interpolation, self.longest_step, **options)
 
     def values(self, local: np.ndarray | None = None) -> dict[str, Any]:
         """The numeric parameters, as floats and arrays. Per-run ones default to the runs' mean."""
         physics, z = self.model.physics, np.array(self.weights["physics"], float)
         varying = per_run_slots(physics)
         z[varying] += (self.usual_local if local is None else local)[: len(varying)]
-        space = self.model.space
-        flat = np.asarray(space.unit, float) * np.sinh(np.clip(z, space.lower, space.upper))
+        flat = self.model.space.flat_values(z)
         free = {name: flat[where] for name, where in slots(physics).items()}
         params = numeric_params(physics)
         found = {name: free.get(name, params[name].arrays()[0]) for name in params}
         return {name: value if value.ndim else float(value) for name, value in found.items()}
-
-    @property
-    def coordinates(self) -> np.ndarray:
-        """(run, z), with each run's own offsets."""
-        z = np.tile(np.asarray(self.weights["physics"], float), (len(self.runs), 1))
-        varying = per_run_slots(self.model.physics)
-        z[:, varying] += self.weights["runs"][:, : len(varying)]
-        return z
 
     @property
     def uses_network(self) -> bool:

@@ -74,7 +74,7 @@ def _result(folder: RunFolder, record: Mapping[str, Any], code: Code) -> Result:
         raise _mismatch(folder, "; ".join(changed))
     arrays = read_arrays(folder.path / ARRAYS) | read_arrays(folder.path / DATA)
     stored = put_back(record["result"], arrays)
-    fitted = fitted_from(stored["model"], code)
+    fitted = fitted_from(stored["model"], code, stored["settings"])
     _check_values(folder, fitted, stored["probe"])
     # It has what was added later, but null for a number that is not finite.
     metrics = read_json(folder.path / METRICS)
@@ -83,9 +83,13 @@ def _result(folder: RunFolder, record: Mapping[str, Any], code: Code) -> Result:
     kept = {f.relative_to(folder.path).as_posix(): f.read_bytes() for f in sources if f.is_file()}
     return Result(
         _fitted=fitted,
-        _alone=stored["physics_alone"] and fitted_from(stored["physics_alone"], code),
+        _alone=stored["physics_alone"]
+        and fitted_from(stored["physics_alone"], code, stored["settings"]),
         _data=data_from(stored["train"], code.physics),
         _validation=data_from(stored["validation"], code.physics),
+        _complete=all(
+            (stored[part] or {}).get("complete", True) for part in ("train", "validation")
+        ),
         _origin=Origin(kept, record["reading"]),
         metrics=stored["metrics"] | added,
         history=stored["history"],

@@ -5,20 +5,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aphynity_jax.data.timeline import Timeline, tabulate
+from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.errors import AphynityError, AphynityWarning
-from aphynity_jax.inference.marquardt import minimise
-from aphynity_jax.inference.problem import Problem
-from aphynity_jax.inference.simulation import WindowIndex, encode, measure, simulate
+from aphynity_jax.inference.continuation import best_starts
+from aphynity_jax.inference.least_squares import FINAL, minimise
+from aphynity_jax.inference.problem import HIDDEN_STARTS, Problem
+from aphynity_jax.inference.simulation import (
+    WindowIndex,
+    encode,
+    measure,
+    simulate,
+    with_known_starts,
+)
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
+from aphynity_jax.inference.substeps import CHECK_TOLERANCE, SOLVER_TOLERANCE, StepTest
 from aphynity_jax.models.forecaster import Weights
+from aphynity_jax.models.measurements import check_measurements
 from aphynity_jax.models.physics import measures_every_state
 from aphynity_jax.runs.fitted import Fitted
 
 # A forecast may pass the range of the training data by this share of it, without a warning.
 _GRACE = 0.1
+# A forecast is simulated once and not differentiated, so it can afford more than a fit.
+_MOST_SUBSTEPS, _CHECKED_INTERVALS = 4096, 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,35 +52,40 @@ class Forecast:
 
 
 def predict(fitted: Fitted, data: Trajectories, warmup: int, refine: bool = True) -> list[Forecast]:
-    fitted.model.physics.check(data, fitted.grid_shape)
+    physics = fitted.model.physics
+    physics.check(data, fitted.grid_shape)
     _check_warmup(fitted, data, warmup)
-    table = tabulate(data, fitted.linear, fitted.longest_step)
+    check_measurements(physics, data.rows(0, warmup), fitting=False)
+    table = fitted.timeline(data)
     first, last = table.stretches
-    ends = np.flatnonzero(table.source == warmup - 1)
+    given = np.where((table.source >= 0) & (table.source < warmup), np.arange(len(table)), 0)
+    ends = np.maximum(np.maximum.reduceat(given, first), first)
     warm = np.flatnonzero(np.arange(len(table)) <= ends[table.run])
     weights, track = warm_up(fitted, table.select(warm), warmup, refine)
 
     states = np.empty((len(table), *fitted.grid_shape, len(track.names)), fitted.model.dtype)
     states[warm] = track.at(np.arange(len(warm)))
-    ahead = WindowIndex(table, Windows(ends, last))
-    states[ahead.rows] = simulate(fitted.model, weights, ahead, states[ends])
+    states = _simulated(fitted, weights, table, Windows(ends, last), states)
     observed = measure(fitted.model, weights, WindowIndex(table, Windows(first, last)), states)
     forecasts = []
     for i, run in enumerate(data):
         rows = np.arange(first[i], last[i] + 1)
         rows = rows[table.source[rows] >= 0]
-        params = fitted.values(weights["runs"][i])
-        forecasts.append(Forecast(run.name, run.t, states[rows], observed[rows], params))
-    warn_of_doubts(fitted, table, states)
+        # Rows of inputs before the start have no state.
+        before = [(len(run) - len(rows), 0)] + [(0, 0)] * (states.ndim - 1)
+        found = (np.pad(one[rows], before, constant_values=np.nan) for one in (states, observed))
+        forecasts.append(Forecast(run.name, run.t, *found, fitted.values(weights["runs"][i])))
+    warn_of_forecast(fitted, table, states)
     return forecasts
 
 
 def roll_out(fitted: Fitted, table: Timeline, start: np.ndarray) -> np.ndarray:
-    """The states at the given rows of a table of one run."""
+    """The states at the given rows of a timeline of one run."""
     weights = fitted.weights | {"runs": fitted.usual_local[None]}
-    entries = WindowIndex(table, Windows(*table.stretches))
-    states = simulate(fitted.model, weights, entries, start[None])
-    warn_of_doubts(fitted, table, states)
+    states = np.empty((len(table), *start.shape), fitted.model.dtype)
+    states[0] = start
+    states = _simulated(fitted, weights, table, Windows(*table.stretches), states)
+    warn_of_forecast(fitted, table, states)
     return states[table.source >= 0]
 
 
@@ -77,35 +93,69 @@ def warm_up(
     fitted: Fitted, table: Timeline, warmup: int, refine: bool = True
 ) -> tuple[Weights, StateEstimates]:
     """Each run's `local` in `weights["runs"]`, and the states over the warm-up rows."""
-    model, physics = fitted.model, fitted.model.physics
+    model, physics, first = fitted.model, fitted.model.physics, table.stretches[0]
     local, unknown = _stored_locals(fitted, table, refine)
     weights = fitted.weights | {"runs": local}
-    measured = not np.isnan(table.observations(np.arange(len(table)))).any()
-    whole = measured and measures_every_state(physics)
-    track = first_estimates(model, table, estimated=not whole or (fitted.estimated and warmup > 1))
+    holes = np.isnan(table.observations(np.arange(len(table)))).any()
+    noisy = (fitted.estimated and warmup > 1) or table.begins.any()
+    track = first_estimates(model, table, bool(holes or noisy or not measures_every_state(physics)))
     if warmup == 1:
-        invertible = physics.observe is None or not fitted.grid_shape
-        _warn_of_short_warmup(fitted, measured and invertible, bool(unknown.any()))
-        if physics.observe is None or fitted.grid_shape:
-            return weights, track
-        problem = Problem(model, track, Windows(*table.stretches), fitted.loss)
-        return weights, minimise(problem, weights, iterations=50).track
+        _warn_of_short_warmup(fitted, weights, table, bool(unknown.any()))
+        if len(table) == len(first) and (physics.observe is None or fitted.grid_shape):
+            starts = with_known_starts(model, weights, table, first, track.at(first))
+            return weights, track.updated(first, starts)
+        problem = Problem(model, track, Windows(*table.stretches), HIDDEN_STARTS)
+        return weights, minimise(problem, weights, tolerance=FINAL, calibrate=False).track
 
     lengths = fitted.window_lengths if track.estimated else fitted.window_lengths[:1]
-    for steps in sorted({min(length, len(table)) for length in lengths}):
-        problem = Problem.tiled(model, track, steps, fitted.loss)
+    for length in sorted({min(length, len(table)) for length in lengths}):
+        problem = Problem.tiled(model, track, length, HIDDEN_STARTS)
+        if not len(problem.windows):
+            break
         if unknown.any():
-            solution = minimise(problem, weights, ("runs",), iterations=40)
+            estimate = minimise(problem, weights, ("runs",), tolerance=FINAL, calibrate=False)
             weights = weights | {
-                "runs": np.where(unknown[:, None], solution.weights["runs"], local)
+                "runs": np.where(unknown[:, None], estimate.weights["runs"], local)
             }
-            problem = Problem(model, solution.track, problem.windows, fitted.loss)
+            problem = Problem(model, estimate.track, problem.windows, HIDDEN_STARTS)
         if track.estimated:
-            track = minimise(problem, weights, iterations=40).track
+            starts = best_starts(problem, weights)
+            track = minimise(
+                problem, weights, starts=starts, tolerance=FINAL, calibrate=False
+            ).track
     return weights, track
 
 
-def warn_of_doubts(fitted: Fitted, table: Timeline, states: np.ndarray) -> None:
+def _simulated(
+    fitted: Fitted, weights: Weights, table: Timeline, windows: Windows, states: np.ndarray
+) -> np.ndarray:
+    """`states`, filled in from each window's first row, with sub-steps enough for this forecast."""
+    model, index = fitted.model, WindowIndex(table, windows)
+    while True:
+        states[index.rows] = simulate(model, weights, index, states[windows.first])
+        if not fitted.error_control:
+            return states
+        track, now = StateEstimates(table, model.physics.states, states), model.integrator.substeps
+        test = StepTest(model, weights, track, most=_CHECKED_INTERVALS)
+        if test.error(now) <= CHECK_TOLERANCE:
+            return states
+        needed = test.enough(SOLVER_TOLERANCE, now, _MOST_SUBSTEPS)
+        if needed is None and not np.isfinite(states).all():
+            # A true blow-up, which has a warning of its own.
+            return states
+        if needed is None:
+            model = model.with_substeps(_MOST_SUBSTEPS)
+            states[index.rows] = simulate(model, weights, index, states[windows.first])
+            _warn(
+                f"The forecast is not accurate even with {_MOST_SUBSTEPS} solver steps between "
+                "rows. The equations are stiff there: fit with --solver kvaerno5.",
+                depth=6,
+            )
+            return states
+        model = model.with_substeps(needed)
+
+
+def warn_of_forecast(fitted: Fitted, table: Timeline, states: np.ndarray) -> None:
     finite = np.isfinite(states.reshape(len(states), -1)).all(axis=1)
     if not finite.all():
         row = np.argmin(finite)
@@ -166,16 +216,25 @@ def _check_warmup(fitted: Fitted, data: Trajectories, warmup: int) -> None:
             raise AphynityError(
                 f"The warm-up is {warmup} rows, but run {run.name!r} has {len(run)}. Shorten it."
             )
-        if np.isnan(run.x[:warmup]).all():
+        if np.isnan(run.x[:warmup]).all() and fitted.model.physics.start is None:
             raise AphynityError(
                 f"The first {warmup} row(s) of run {run.name!r} hold no measurement to start "
                 "from. Fill them in, or give a longer warm-up (--warmup)."
             )
 
 
-def _warn_of_short_warmup(fitted: Fitted, measured: bool, unknown_runs: bool) -> None:
-    physics = fitted.model.physics
-    if not measured or len(physics.observed) < len(physics.states) or unknown_runs:
+def _warn_of_short_warmup(
+    fitted: Fitted, weights: Weights, table: Timeline, unknown_runs: bool
+) -> None:
+    model, (first, last) = fitted.model, table.stretches
+    blank = np.full((len(first), *fitted.grid_shape, len(model.physics.states)), np.nan)
+    unset = np.isnan(with_known_starts(model, weights, table, first, blank))
+    measured, physics = ~np.isnan(table.observations(last)), model.physics
+    if physics.observe is None:
+        unset[..., [physics.states.index(name) for name in physics.observed]] &= ~measured
+    elif not fitted.grid_shape:
+        unset = unset.sum(axis=-1) > measured.sum(axis=-1)
+    if unset.any() or unknown_runs:
         what = "per-run parameters" if unknown_runs else "states that it does not hold"
         _warn(
             f"One row cannot set the {what}, so they start at their usual values. Give a longer "

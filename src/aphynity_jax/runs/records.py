@@ -1,4 +1,4 @@
-"""A fitted model and its data as format 1 has them: each entry is named here, not by a class."""
+"""A fitted model and its data as a run folder has them: each entry is named here, not by a class."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aphynity_jax.data.trajectories import Trajectories, Trajectory
+from aphynity_jax.inference.guards import NOISE_FLOOR
 from aphynity_jax.models.encoder import Encoder
 from aphynity_jax.models.forecaster import Forecaster
 from aphynity_jax.models.param_space import ParamSpace
@@ -25,7 +26,7 @@ from aphynity_jax.runs.structure import (
 _SCALES = ("centre", "spread", "observed_centre", "observed_spread", "gate", "output")
 _COORDINATES = ("unit", "lower", "upper", "fixed")
 _STEPPING = ("substeps", "remat", "rtol", "atol")
-_PLAIN = ("linear", "longest_step", "estimated", "loss")
+_PLAIN = ("longest_step", "estimated", "loss")
 
 
 class Code(NamedTuple):
@@ -48,12 +49,18 @@ def fitted_record(fitted: Fitted) -> dict[str, Any]:
         "runs": [_entries(run, ("name", "start", "first_row")) for run in fitted.runs],
         "grid_shape": fitted.grid_shape,
         "ladder": fitted.window_lengths,
+        "linear": fitted.interpolation == "linear",
+        "interpolation": fitted.interpolation,
+        "error_control": fitted.error_control,
+        "selected": fitted.selected,
+        "noise": model.scales.noise,
         "reach": fitted.training_range,
         **_entries(fitted, _PLAIN),
     }
 
 
-def fitted_from(record: Mapping[str, Any], code: Code) -> Fitted:
+def fitted_from(record: Mapping[str, Any], code: Code, settings: Mapping[str, Any]) -> Fitted:
+    """Entries that the first release did not write are derived from those that it did."""
     given = {f"tier{k}": one.network for k, one in enumerate(tiers_of(code.residual))}
     tiers = tuple(
         Tier(
@@ -69,20 +76,29 @@ def fitted_from(record: Mapping[str, Any], code: Code) -> Fitted:
         own = code.encoder.network if code.encoder else None
         network = build_network(stored["network"], own, "encoder")
         encoder = Encoder(stored["frames"], stored["context"], network, stored["width"])
+    scales = _chosen(record["scales"], _SCALES)
+    spread = scales["observed_spread"]
+    noise = spread * max(record["loss"] ** 0.5, NOISE_FLOOR)
+    chosen = settings.get("substeps") is None and settings.get("tuned", True)
+    solver = build_solver(record["solver"], code.solver)
+    integrator = Integrator(solver, **_chosen(record["stepping"], _STEPPING))
     model = Forecaster(
-        space=ParamSpace(**record["coordinates"]),
-        scales=Scales(**record["scales"]),
+        space=ParamSpace(**_chosen(record["coordinates"], _COORDINATES)),
+        scales=Scales(**scales, noise=record.get("noise", noise.astype(spread.dtype))),
         physics=code.physics,
         tiers=tiers,
         encoder=encoder,
-        integrator=Integrator(build_solver(record["solver"], code.solver), **record["stepping"]),
+        integrator=integrator,
     )
     return Fitted(
         model=model,
         weights=record["weights"],
-        runs=tuple(KnownRun(**run) for run in record["runs"]),
+        runs=tuple(KnownRun(**_chosen(run, KnownRun._fields)) for run in record["runs"]),
         grid_shape=tuple(record["grid_shape"]),
         window_lengths=tuple(record["ladder"]),
+        interpolation=record.get("interpolation", "linear" if record["linear"] else "hold"),
+        error_control=record.get("error_control", chosen and not integrator.adaptive),
+        selected=record.get("selected"),
         training_range=record["reach"],
         **{name: record[name] for name in _PLAIN},
     )
@@ -96,7 +112,9 @@ def data_record(data: Trajectories | None, most_bytes: int) -> dict[str, Any] | 
     kept = data[: max(int(np.sum(sizes <= most_bytes)), 1)]
     if sizes[0] > most_bytes:
         kept = kept.rows(0, max(int(len(data[0]) * most_bytes / sizes[0]), 2))
+    stated = [run.sd for run in kept if run.sd is not None]
     return {
+        "sd": np.concatenate(stated) if len(stated) == len(kept) else None,
         "complete": bool(sizes[-1] <= most_bytes),
         "names": kept.names,
         "dated": np.array([run.dated for run in kept]),
@@ -108,13 +126,21 @@ def data_record(data: Trajectories | None, most_bytes: int) -> dict[str, Any] | 
 def data_from(record: Mapping[str, Any] | None, physics: Physics) -> Trajectories | None:
     if record is None:
         return None
-    joined, ends = Trajectory(record["t"], record["x"], record["u"], ""), record["lengths"].cumsum()
+    joined, ends = (
+        Trajectory(record["t"], record["x"], record["u"], "", sd=record.get("sd")),
+        record["lengths"].cumsum(),
+    )
     columns = zip(record["names"], record["dated"], record["lengths"], ends, strict=True)
     runs = [
-        replace(joined[end - length : end], name=name, dated=bool(dated))
+        replace(joined[end - length : end], name=name, dated=bool(dated), skipped=0)
         for name, dated, length, end in columns
     ]
     return Trajectories(tuple(runs), physics.observed, physics.inputs)
+
+
+def _chosen(record: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    """Without the keys that a later release may have added."""
+    return {name: record[name] for name in names}
 
 
 def _entries(owner: Any, names: tuple[str, ...]) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """What a fit gives back."""
 
-import dataclasses
 import os
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -10,22 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aphynity_jax.data.timeline import tabulate
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
-from aphynity_jax.models.param_space import numeric_params
-from aphynity_jax.models.physics import Physics
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
 from aphynity_jax.runs.arguments import checked, unmeasured_run
 from aphynity_jax.runs.export import export
-from aphynity_jax.runs.fitted import Fitted
-from aphynity_jax.runs.model_source import Origin
+from aphynity_jax.runs.outcome import Outcome
 from aphynity_jax.runs.prediction import Forecast, predict, roll_out
 from aphynity_jax.runs.saving import save
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Outcome):
     """A fitted model. Made by `fit` and `load`; all values are in the user's units.
 
     Attributes:
@@ -35,40 +29,32 @@ class Result:
         warnings: Reasons to doubt the result, in plain words.
     """
 
-    _fitted: Fitted
-    _alone: Fitted | None = None
-    _data: Trajectories | None = None
-    _validation: Trajectories | None = None
-    metrics: dict[str, Any] = dataclasses.field(default_factory=dict)
-    history: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    _origin: Origin = dataclasses.field(default_factory=Origin)
-
     def __repr__(self) -> str:
         return f"Result(params={self.params})"
 
     @property
-    def physics(self) -> Physics:
-        return self._fitted.model.physics
+    def intervals(self) -> dict[str, Any]:
+        """Name to (low, high), at 95 %, for every parameter that the data pin down.
 
-    @cached_property
-    def params(self) -> dict[str, Any]:
-        """Name to value. A per-run parameter's is a dict from the names of runs to values."""
-        fitted, found = self._fitted, self._fitted.values()
-        varying = [name for name, param in numeric_params(self.physics).items() if param.per_run]
-        if varying:
-            pairs = zip(fitted.runs, fitted.weights["runs"], strict=True)
-            by_run = {run.name: fitted.values(local) for run, local in pairs}
-            found |= {name: {run: by_run[run][name] for run in by_run} for name in varying}
-        return found
+        A per-run parameter's is a dict by run. `metrics["not_pinned_down"]` says why any is absent.
+        """
+
+        def pair(ends: Any) -> Any:
+            if isinstance(ends, Mapping):
+                return {run: pair(one) for run, one in ends.items()}
+            return tuple(np.asarray(end) if np.ndim(end) else end for end in ends)
+
+        return {name: pair(ends) for name, ends in self.metrics.get("intervals", {}).items()}
 
     @property
     def physics_alone(self) -> "Result":
         """The physics fitted without a residual, to compare with."""
         if self._alone is None:
             return self
-        return Result(self._alone, None, self._data, self._validation, settings=self.settings)
+        metrics = self.metrics.get("physics_alone", {})
+        return Result(
+            self._alone, None, self._data, self._validation, metrics, settings=self.settings
+        )
 
     def forecast(
         self, x0: Any, ts: Any, inputs: Any = None, *, params: Mapping[str, Any] | None = None
@@ -85,7 +71,7 @@ class Result:
         start = checked(x0, "x0", (*fitted.grid_shape, len(self.physics.states)))
         data = unmeasured_run(self.physics, fitted.grid_shape, ts, inputs)
         with fitted.precision():
-            return roll_out(fitted, tabulate(data, fitted.linear, fitted.longest_step), start)
+            return roll_out(fitted, fitted.timeline(data, from_start=False), start)
 
     def predict(
         self, data: Trajectories, warmup: int = 1, *, refine: bool = True
@@ -93,6 +79,7 @@ class Result:
         """Forecast each run of `data`: its first `warmup` rows set the state, then only its times
         and inputs are used.
 
+        The physics' known `start` holds for each run, unless that is the later part of one.
         A run that was fitted keeps its per-run parameters. Others get theirs from the warm-up.
         With an encoder, all start at its prediction, which least squares then fits to the warm-up
         unless `refine` is False.
@@ -111,10 +98,6 @@ class Result:
         with inputs takes them as a third argument, (time, input).
         """
         export(self._fitted, self._input_shape, path)
-
-    @property
-    def _input_shape(self) -> tuple[int, ...]:
-        return (len(self.physics.inputs),) if self._data is None else self._data[0].u.shape[1:]
 
     @cached_property
     def field(self) -> Callable[..., jax.Array]:

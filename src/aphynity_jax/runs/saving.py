@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,16 +12,14 @@ from aphynity_jax.data.writing import write_csv
 from aphynity_jax.runs.files import set_aside, write_arrays, write_json
 from aphynity_jax.runs.fingerprints import probe
 from aphynity_jax.runs.folder import ARRAYS, DATA, HISTORY, METRICS, RunFolder
+from aphynity_jax.runs.outcome import Outcome
 from aphynity_jax.runs.records import data_record, fitted_record
-from aphynity_jax.runs.structure import describe_physics
-
-if TYPE_CHECKING:
-    from aphynity_jax.runs.result import Result
+from aphynity_jax.runs.structure import describe_physics, timing_of
 
 MOST_DATA_BYTES = 48 * 2**20
 
 
-def save(result: "Result", path: str | os.PathLike[str], overwrite: bool) -> None:
+def save(result: Outcome, path: str | os.PathLike[str], overwrite: bool) -> None:
     if jax.process_index() != 0:
         return
     folder = RunFolder.of(path)
@@ -35,7 +33,7 @@ def save(result: "Result", path: str | os.PathLike[str], overwrite: bool) -> Non
             folder.finish(staged, None, record)
 
 
-def stage(result: "Result", place: Path) -> Mapping[str, Any]:
+def stage(result: Outcome, place: Path) -> Mapping[str, Any]:
     """Write the result's files in `place`, and return its entry in `run.json`."""
     fitted, alone, input_shape = result._fitted, result._alone, result._input_shape
     numbers = {
@@ -51,6 +49,9 @@ def stage(result: "Result", place: Path) -> Mapping[str, Any]:
         "validation": data_record(result._validation, MOST_DATA_BYTES // 3),
     }
     record = {"physics": describe_physics(result.physics), "warnings": result.warnings}
+    if timing_of(result.physics) or fitted.interpolation == "cubic":
+        # A reader of format 1 would forecast it wrongly.
+        record["format"] = 2
     for file, entries in ((ARRAYS, numbers), (DATA, measured)):
         arrays: dict[str, np.ndarray] = {}
         record |= {name: set_aside(entry, arrays, name) for name, entry in entries.items()}

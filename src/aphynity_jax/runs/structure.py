@@ -32,7 +32,7 @@ _SOLVERS = {"RK4": RK4, "RK38": RK38} | {name: getattr(diffrax, name) for name i
 
 def describe_physics(physics: Physics) -> dict[str, Any]:
     """What the weights depend on. Guesses and bounds only matter to training."""
-    return {
+    return timing_of(physics) | {
         "states": list(physics.states),
         "inputs": list(physics.inputs),
         "observed": list(physics.observed),
@@ -41,6 +41,13 @@ def describe_physics(physics: Physics) -> dict[str, Any]:
         "param_order": list(physics.params),
         "params": {name: _describe_param(param) for name, param in physics.params.items()},
     }
+
+
+def timing_of(physics: Physics) -> dict[str, Any]:
+    """What changes a forecast, and did not exist in format 1. Keys are absent where it is unused."""
+    found = {"has_start": physics.start is not None, "breakpoints": list(physics.breakpoints)}
+    when = {} if physics.start_time is None else {"start_time": physics.start_time}
+    return {key: value for key, value in found.items() if value} | when
 
 
 def describe_networks(model: Forecaster) -> dict[str, Any]:

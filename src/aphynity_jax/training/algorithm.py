@@ -14,7 +14,7 @@ from flax import struct
 
 from aphynity_jax.data.windows import Batch
 from aphynity_jax.models.forecaster import Forecaster, Weights
-from aphynity_jax.training.objective import Objective, losses
+from aphynity_jax.training.objective import Objective, losses, prior_cost
 
 # Once the loss's term is this many times the norm's, the norm only decides between equal fits.
 _DOMINANCE = 10.0
@@ -26,11 +26,13 @@ class Trainer:
 
     Attributes:
         model: The hybrid model.
-        weights: Where training starts.
+        weights: Where training starts, and where the prior on a network's weights is centred.
         learning_rate: τ₁.
         multiplier: λ₀.
         multiplier_rate: τ₂.
         loss_unit: What the trajectory loss is divided by.
+        observations: How many there are in all, against which the priors are weighed.
+        inflation: How many of them are worth an independent one.
         physics_rate: Each physical parameter's share of τ₁.
         steps: The length of the schedule.
         objective: What is minimised.
@@ -44,6 +46,8 @@ class Trainer:
     multiplier: Any
     multiplier_rate: Any
     loss_unit: Any
+    observations: Any
+    inflation: Any
     physics_rate: Any
     steps: Any
     objective: Objective = struct.field(pytree_node=False)
@@ -102,9 +106,17 @@ def step(trainer: Trainer, state: TrainState, batch: Batch) -> tuple[TrainState,
     """One Adam step on λ L_traj + ‖F_a‖². A step that is not finite is counted, but not taken."""
 
     def lagrangian(free: Weights) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        trajectory, norm = losses(trainer.model, trainer.objective, state.weights | free, batch)
+        model, weights = trainer.model, state.weights | free
+        trajectory, norm = losses(model, trainer.objective, weights, batch)
         loss = trajectory / trainer.loss_unit
-        total = state.multiplier * loss + (0 if trainer.objective.norm == "none" else norm)
+        # The noise's variance follows the loss, and with it the priors' weight against the data.
+        prior = (
+            2
+            * prior_cost(model, weights, trainer.weights, trainer.inflation)
+            / trainer.observations
+        )
+        posterior = loss + jax.lax.stop_gradient(jnp.abs(loss)) * prior
+        total = state.multiplier * posterior + (0 if trainer.objective.norm == "none" else norm)
         # Dividing by λ keeps Adam's moments valid while λ grows.
         return total / state.multiplier if trainer.tuned else total, (loss, norm)
 

@@ -62,7 +62,7 @@ def gradient_epoch(
         loss, _, finite = sums.epoch
         failed = bool(member.progress.diverged or not (finite or member.state.stopped))
         member = member.updated(**state._asdict() | {"stopped": state.stopped | failed})
-        mean = loss / finite * member.progress.loss_unit if finite else np.nan
+        mean = loss / finite * member.progress.error_unit if finite else np.nan
         results.append((member.updated(diverged=failed), float(mean)))
     return results
 

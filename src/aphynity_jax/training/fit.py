@@ -5,6 +5,7 @@ import time
 import warnings
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -18,13 +19,13 @@ from aphynity_jax.runs.checkpointer import Checkpointer, checkpointing
 from aphynity_jax.runs.folder import RunFolder
 from aphynity_jax.runs.loading import load
 from aphynity_jax.runs.result import Result
+from aphynity_jax.training.conclusion import conclude
 from aphynity_jax.training.devices import Placement, on_platform
 from aphynity_jax.training.display import Display, display
-from aphynity_jax.training.fit_plan import FitPlan, plan_fit, set_up
+from aphynity_jax.training.fit_plan import FitPlan, plan_fit, set_up, unless_stiff
 from aphynity_jax.training.fit_state import FitState
 from aphynity_jax.training.identity import identify
 from aphynity_jax.training.loop import train
-from aphynity_jax.training.outcome import conclude
 from aphynity_jax.training.scope_search import search_scope
 from aphynity_jax.training.settings import Settings
 
@@ -85,9 +86,10 @@ def fit(
             )
             model, rows = set_up(physics, data, residual, validation, encoder, settings)
 
-        stack.enter_context(jax.enable_x64(model.dtype == np.float64))
         bar.doing("Fitting the physics alone")
-        plan = plan_fit(model, rows, settings)
+        build = partial(set_up, physics, data, residual, validation, encoder)
+        plan = unless_stiff(plan_fit, build, settings, (model, rows))
+        stack.enter_context(jax.enable_x64(plan.model.dtype == np.float64))
         member, began = _train(plan, seed, checkpointer, bar, began)
         result = conclude(plan, member)
         metrics = result.metrics | {"train_seconds": time.perf_counter() - began}

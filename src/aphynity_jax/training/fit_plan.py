@@ -1,25 +1,30 @@
 """Everything that is settled before the networks train, the fit of the physics alone included."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
+import diffrax
 import jax
 import numpy as np
 
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
-from aphynity_jax.inference.marquardt import Solution, minimise
-from aphynity_jax.inference.physics_fit import PhysicsFit, fit_physics
-from aphynity_jax.inference.problem import PULL_SHARE, Problem
+from aphynity_jax.inference.continuation import continuation, finished, longest_unspoilt
+from aphynity_jax.inference.least_squares import Estimate
+from aphynity_jax.inference.physics_fit import StiffError, fit_physics
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
+from aphynity_jax.inference.unknowns import FREE
 from aphynity_jax.models.encoder import Encoder, FrameEncoder, settle_encoder
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
+from aphynity_jax.models.measurements import check_measurements
 from aphynity_jax.models.param_space import ParamSpace, per_run_slots
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.residual import Residual, settle
 from aphynity_jax.models.scales import Scales
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
+from aphynity_jax.numerics.solvers import RK4
 from aphynity_jax.training.scaling import (
     first_scales,
     needs_float64,
@@ -29,6 +34,12 @@ from aphynity_jax.training.scaling import (
 )
 from aphynity_jax.training.schedule import Stage, needs_remat, schedule
 from aphynity_jax.training.settings import Settings
+
+Found = TypeVar("Found")
+STIFF = (
+    "The equations are stiff, so the fit changed to the implicit solver Kvaerno5. To go straight "
+    "to it, pass --solver kvaerno5, or Settings(solver=diffrax.Kvaerno5())."
+)
 from aphynity_jax.training.split import Split, arrange
 
 
@@ -39,7 +50,8 @@ class FitPlan:
         model: With every tier, and the sub-steps and scales of its states chosen.
         rows: The data.
         settings: The user's.
-        physics_fit: None where training starts from the guesses.
+        physics_fit: The physics alone on the training rows, on windows of each length. Empty where
+            training starts from the guesses.
         weights: The physical parameters that training starts from.
         track: The training states that go with them.
         stages: What is left to do.
@@ -48,7 +60,7 @@ class FitPlan:
     model: Forecaster
     rows: Split
     settings: Settings
-    physics_fit: PhysicsFit | None
+    physics_fit: list[Estimate]
     weights: Weights
     track: StateEstimates
     stages: tuple[Stage, ...]
@@ -67,33 +79,22 @@ class FitPlan:
         return bool(self.stages) and self.stages[-1].refit
 
     @cached_property
-    def physics_alone(self) -> Solution:
-        """The physics with no residual, fitted to the same rows as the hybrid."""
-        fitted = self.physics_fit
-        assert fitted is not None
-        if not self.refits:
-            return fitted.final
-        track = self.whole_track(fitted.model, fitted.final.weights, fitted.window)
-        problem = Problem.tiled(fitted.model, track, fitted.window)
-        return minimise(problem, fitted.final.weights, ("physics", "runs"), iterations=30)
+    def physics_alone(self) -> list[Estimate]:
+        """The physics with no residual, fitted to all rows, on windows of each length."""
+        found, rows, control = self.physics_fit, self.rows, self.settings.error_control
+        lengths, last = rows.affordable_lengths, found[-1]
+        if rows.held is not None or lengths != _first_lengths(self.model, rows):
+            track = first_estimates(self.model, rows.whole, rows.estimated)
+            # The starts first, so that short windows do not lead the parameters off again.
+            track = continuation(last.model, last.weights, track, lengths[:1])[0].track
+            found = continuation(
+                last.model, last.weights, track, lengths, FREE, error_control=control
+            )
+        return [*found[:-1], finished(found[-1], FREE, control)]
 
     def with_physics_alone(self, weights: Weights) -> Weights:
         """`weights`, with the physical parameters that were fitted without a network."""
-        return weights | {key: self.physics_alone.weights[key] for key in ("physics", "runs")}
-
-    def whole_track(self, model: Forecaster, weights: Weights, window: int) -> StateEstimates:
-        """The states at the training and validation rows together, for windows this long."""
-        assert self.rows.whole is not None
-        track = first_estimates(self.model, self.rows.whole, estimated=True)
-        for length in (length for length in self.rows.window_lengths if length <= window):
-            problem = Problem.tiled(model, track, length, self.pull)
-            track = minimise(problem, weights, iterations=10, tolerance=1e-2).track
-        return track
-
-    @property
-    def pull(self) -> float:
-        """The variance of an error, against which hidden starts are kept in their usual range."""
-        return 0.0 if self.physics_fit is None else PULL_SHARE * self.physics_fit.short.loss
+        return weights | {key: self.physics_alone[-1].weights[key] for key in FREE}
 
     @cached_property
     def openings(self) -> tuple[np.ndarray, np.ndarray]:
@@ -126,7 +127,7 @@ def set_up(
     by_run = not varying or encoder is not None
     rows = arrange(physics, data, validation, settings, hold_out=trains, by_run=by_run)
     if settings.tuned:
-        model = replace(model, scales=first_scales(physics, rows.train, rows.survey, len(tiers)))
+        model = replace(model, scales=first_scales(physics, rows.whole, rows.survey, len(tiers)))
 
     single = cast(model, np.float32)
     weights = _fresh_weights(single, rows, seed=0)
@@ -143,34 +144,57 @@ def plan_fit(
     model: Forecaster, rows: Split, settings: Settings, guesses: dict[str, Any] | None = None
 ) -> FitPlan:
     """Fit the physics alone, and plan the rest. `guesses` take the place of the physics' own."""
-    weights, fitted = _fresh_weights(model, rows, seed=0), None
+    weights, found = _fresh_weights(model, rows, seed=0), list[Estimate]()
     weights["physics"] = model.space.coordinates(model.physics, guesses).astype(model.dtype)
     track = first_estimates(model, rows.train, rows.estimated)
     if settings.tuned:
-        runs = np.zeros((len(rows.train.data), model.local_size))
-        # On a clean grid, longer windows cost much and say little more about the physics.
-        lengths = rows.window_lengths[
-            : 1 if rows.train.data.grid_shape and not rows.estimated else None
-        ]
-        fitted = fit_physics(
+        found = fit_physics(
             model.first_tiers(0),
-            weights | {"runs": runs},
+            weights | {"runs": np.zeros((len(rows.train.data), model.local_size))},
             rows.train,
-            lengths,
+            _first_lengths(model, rows),
             estimated=rows.estimated,
             starts=settings.starts,
-            choose_substeps=settings.substeps is None and not model.integrator.adaptive,
+            error_control=settings.error_control,
         )
-        # Only long windows tie a hidden state to one scale throughout.
-        begun = fitted.final if model.physics.hidden else fitted.short
+        # A missing term distorts short windows least, but only long ones tie a hidden state to one
+        # scale throughout.
+        begun = longest_unspoilt(found) if model.physics.hidden else found[0]
         weights, track = begun.weights, begun.track
         scales = with_hidden_scales(model.scales, model.physics, track)
-        model = replace(model, integrator=fitted.model.integrator, scales=scales)
+        model = replace(model, integrator=begun.model.integrator, scales=scales)
     stages = schedule(model, weights, rows, settings)
     if settings.remat is None:
         remat = needs_remat(stages, rows.train.row_size, model.integrator.substeps)
         model = replace(model, integrator=replace(model.integrator, remat=remat))
-    return FitPlan(model, rows, settings, fitted, weights, track, stages)
+    return FitPlan(model, rows, settings, found, weights, track, stages)
+
+
+def unless_stiff(
+    attempt: Callable[[Forecaster, Split, Settings], Found],
+    build: Callable[[Settings], tuple[Forecaster, Split]],
+    settings: Settings,
+    given: tuple[Forecaster, Split],
+) -> Found:
+    """`attempt` on what was `given`; if the default solver cannot cope, on an implicit one's."""
+    try:
+        with jax.enable_x64(given[0].dtype == np.float64):
+            return attempt(*given, settings)
+    except StiffError:
+        if not isinstance(settings.solver, RK4):
+            raise
+    implicit = replace(settings, solver=diffrax.Kvaerno5())
+    model, rows = build(implicit)
+    with jax.enable_x64(model.dtype == np.float64):
+        return attempt(model, replace(rows, limits=(*rows.limits, STIFF)), implicit)
+
+
+def _first_lengths(model: Forecaster, rows: Split) -> tuple[int, ...]:
+    """Where a network trains on single steps of a clean grid, longer ones would not help it."""
+    trains = model.tiers or model.has_learned or model.encoder
+    return rows.affordable_lengths[
+        : 1 if trains and not rows.estimated and rows.train.data.grid_shape else None
+    ]
 
 
 def _row(model: Forecaster, rows: Split) -> tuple[np.ndarray, np.ndarray]:
@@ -187,6 +211,7 @@ def _evaluate(model: Forecaster, weights: Weights, x: jax.Array, u: jax.Array) -
     """Run the user's functions once, so that their faults show before any training."""
     local, t = np.zeros(model.local_size, x.dtype), x.sum()
     model.physics.output(t, x, u, model.params(weights, local))
+    model.physics.started(x, u, model.params(weights, local))
     return jax.vmap(model.field(weights, local), axis_name=BATCH_AXIS)(t[None], x[None], u[None])
 
 
@@ -204,5 +229,7 @@ def _check(
     if encoder is not None and not isinstance(encoder, Encoder):
         raise AphynityError(f"encoder must be an Encoder, not {type(encoder).__name__}.")
     physics.check(data)
+    check_measurements(physics, data)
     if validation is not None:
         physics.check(validation, data.grid_shape)
+        check_measurements(physics, validation)

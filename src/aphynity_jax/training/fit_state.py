@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from aphynity_jax.inference.marquardt import FIRST_DAMPING, Solution, minimise
-from aphynity_jax.inference.problem import Problem
+from aphynity_jax.inference.comparison import BLOCKS
+from aphynity_jax.inference.least_squares import FIRST_DAMPING, Estimate, minimise
+from aphynity_jax.inference.problem import HIDDEN_STARTS, Problem
 from aphynity_jax.inference.simulation import encode
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
@@ -21,18 +23,29 @@ HISTORY = ("step", "tiers", "window", "loss", "validation", "multiplier", "resid
 
 
 class Progress(NamedTuple):
-    """Host arrays whose shapes the course decides.
+    """Host arrays whose shapes the plan decides.
 
     Attributes:
         state: Of Algorithm 1.
+        first_weights: Those that the seed gave, on which the networks' prior is centred.
         output: (tier, state), the scale of each tier that has begun.
         useful: (tier,) whether it has improved the validation score.
-        loss_unit: The loss before the current tier.
+        loss_unit: The mean deviance before the current tier.
+        error_unit: The mean squared error then, in variances of the data.
+        noise_unit: (observed,) the noise levels then, by which gradient steps weigh the errors.
+        noise: (observed,) the levels that least squares has come to since.
+        inflation: How many observations were worth an independent one then.
+        substeps: Those that least squares has come to need.
         physics_rate: Each physical parameter's share of the learning rate.
+        overfit: The held-out blocks' squared error over the training rows', at the last epoch.
+        variance: The noise's variance, against which the last round of least
+            squares weighed the priors.
+        best_variance: That of the round that gave the best weights.
         train_states: The estimated states, if any.
         validation_states: Likewise.
         validation_runs: The per-run values of validation runs that do not train.
         damping: Of least squares.
+        best_costs: The held-out costs behind the best score.
         best_row: The row of the history that gave the best weights; -1 for none.
         idle: Epochs since the validation score improved.
         diverged: Whether a whole epoch gave nothing finite.
@@ -40,14 +53,24 @@ class Progress(NamedTuple):
     """
 
     state: TrainState
+    first_weights: Weights
     output: np.ndarray
     useful: np.ndarray
     loss_unit: np.ndarray
+    error_unit: np.ndarray
+    noise_unit: np.ndarray
+    noise: np.ndarray
+    inflation: np.ndarray
+    substeps: np.ndarray
+    overfit: np.ndarray
+    variance: np.ndarray
+    best_variance: np.ndarray
     physics_rate: np.ndarray
     train_states: np.ndarray | None
     validation_states: np.ndarray | None
     validation_runs: np.ndarray
     damping: np.ndarray
+    best_costs: np.ndarray
     best_row: np.ndarray
     idle: np.ndarray
     diverged: np.ndarray
@@ -56,7 +79,7 @@ class Progress(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FitState:
-    """A course, and how far one seed has come along it."""
+    """The weights, optimiser state and history of one fit, with its plan."""
 
     plan: FitPlan
     progress: Progress
@@ -66,18 +89,32 @@ class FitState:
         model, held, weights = plan.model, plan.rows.validation, plan.first_weights(seed)
         assert held is not None
         epochs = sum(stage.epochs for stage in plan.stages)
-        rate, stage = np.ones(len(weights["physics"])), plan.stages[0]
-        trainer = _trainer(plan, stage, model, weights, np.ones(()), rate)
+        rate, noise = np.ones(len(weights["physics"])), np.asarray(model.scales.noise, float)
+        trainer = _trainer(plan, plan.stages[0], model, weights, 1.0, 1.0, rate)
         progress = Progress(
             state=jax.device_get(jax.jit(init)(trainer, jax.random.key(seed))),
+            first_weights=weights,
             output=np.ones_like(model.scales.output, float),
             useful=np.zeros(len(model.tiers), bool),
             loss_unit=np.ones(()),
+            error_unit=np.ones(()),
+            noise_unit=noise,
+            noise=noise,
+            inflation=np.ones(()),
+            overfit=np.ones(()),
+            variance=np.zeros(()),
+            best_variance=np.zeros(()),
+            substeps=np.array(model.integrator.substeps),
             physics_rate=rate,
             train_states=plan.track.states,
-            validation_states=first_estimates(model, held, plan.rows.estimated).states,
+            validation_states=(
+                plan.track
+                if plan.rows.interleaved
+                else first_estimates(model, held, plan.rows.estimated)
+            ).states,
             validation_runs=np.zeros((len(held.data), model.local_size)),
             damping=np.array(FIRST_DAMPING),
+            best_costs=np.zeros(BLOCKS + 1),
             best_row=np.array(-1),
             idle=np.zeros((), int),
             diverged=np.zeros((), bool),
@@ -115,17 +152,25 @@ class FitState:
         """With `tiers` tiers. Any of the first `selected` that did not help is switched off."""
         model, on = self.plan.model, self.progress.useful.copy()
         on[selected:] = True
-        scales = replace(model.scales, output=self.progress.output * on[:, None])
-        return cast(replace(model, scales=scales), model.dtype).first_tiers(tiers)
+        scales = replace(
+            model.scales, output=self.progress.output * on[:, None], noise=self.progress.noise
+        )
+        model = replace(model, scales=scales).with_substeps(int(self.progress.substeps))
+        return cast(model, model.dtype).first_tiers(tiers)
 
     def outcome(self) -> tuple[Forecaster, Weights]:
         """The model and the weights that the fit returns."""
         plan, best, tiers = self.plan, self.state.best, len(self.plan.model.tiers)
-        plain = plan.physics_fit and not (plan.model.has_learned or plan.model.encoder)
-        if plain and self.progress.best_row < 0:
-            # No network helped, and training began from the fit to the shortest windows only.
+        if self.physics_suffices:
             best = plan.with_physics_alone(best)
         return self.model(tiers, selected=tiers if plan.settings.tuned else 0), best
+
+    @property
+    def physics_suffices(self) -> bool:
+        """Whether no network beat the physics alone, which is then the result."""
+        model = self.plan.model
+        plain = self.plan.physics_fit and not (model.has_learned or model.encoder)
+        return bool(plain and self.progress.best_row < 0)
 
     @property
     def rows_run(self) -> np.ndarray:
@@ -136,15 +181,18 @@ class FitState:
         return self.model(stage.tiers, max(stage.tiers - 1, 0) if self.plan.settings.tuned else 0)
 
     def trainer(self, stage: Stage) -> Trainer:
-        numbers = (self.state.weights, self.progress.loss_unit, self.progress.physics_rate)
-        return _trainer(self.plan, stage, self.stage_model(stage), *numbers)
+        progress, substeps = self.progress, self.plan.model.integrator.substeps
+        # The plan's sub-steps, since a sweep's members must share one program.
+        model = self.stage_model(stage).with_noise(progress.noise_unit).with_substeps(substeps)
+        numbers = (progress.loss_unit, progress.inflation, progress.physics_rate)
+        return _trainer(self.plan, stage, model, progress.first_weights, *numbers)
 
     def batches(self, stage: Stage) -> Batches:
         model, tuned = self.plan.model, self.plan.settings.tuned
         openings = self.plan.openings[0] if model.encoder else None
         size, jitter = stage.batch_size, None
         if stage.jitter:
-            jitter = stage.jitter * np.sqrt(self.progress.loss_unit) * model.state_spread
+            jitter = stage.jitter * np.sqrt(self.progress.error_unit) * model.state_spread
         rows = self.plan.rows
         clean_grid = tuned and rows.train.data.grid_shape and not rows.estimated
         activity = rows.activity if clean_grid else None
@@ -164,17 +212,20 @@ class FitState:
     def validates_other_runs(self) -> bool:
         return self.validation.table.data is not self.train.table.data
 
-    def shooting(self, model: Forecaster, track: StateEstimates, window: int) -> Problem:
-        return Problem.tiled(model, track, window, pull=self.plan.pull)
-
-    def follow(self, model: Forecaster, weights: Weights, window: int, iterations: int) -> Solution:
+    def follow(self, model: Forecaster, weights: Weights, length: int, steps: int) -> Estimate:
         """Estimate the training states again, for other weights."""
-        problem = self.shooting(model, self.train, window)
-        return minimise(problem, self.localised(weights), iterations=iterations, tolerance=1e-2)
+        problem = Problem.tiled(model, self.train, length, HIDDEN_STARTS)
+        return minimise(problem, self.localised(weights), steps=steps)
 
 
 def _trainer(
-    plan: FitPlan, stage: Stage, model: Forecaster, weights: Weights, unit: Any, rate: Any
+    plan: FitPlan,
+    stage: Stage,
+    model: Forecaster,
+    weights: Weights,
+    unit: ArrayLike,
+    inflation: ArrayLike,
+    rate: ArrayLike,
 ) -> Trainer:
     settings = plan.settings
     trainer = Trainer(
@@ -184,6 +235,8 @@ def _trainer(
         multiplier=settings.multiplier,
         multiplier_rate=settings.multiplier_rate,
         loss_unit=unit,
+        observations=plan.rows.observations,
+        inflation=inflation,
         physics_rate=rate,
         steps=stage.steps,
         objective=settings.objective,

@@ -26,6 +26,11 @@ def identify(
             # JSON has no infinity.
             plain = np.where(np.isfinite(value), value, np.array(None))
             physics["params"][name][role] = plain.tolist()
+        if param.prior is not None:
+            physics["params"][name]["prior"] = [
+                np.asarray(end, float).tolist() for end in param.prior
+            ]
+    physics["noise"] = {name: [one.family, one.sd] for name, one in model.physics.noise.items()}
     with jax.enable_x64(model.dtype == np.float64):
         code = code_digests(model, data)
     chosen = {name: value for name, value in settings.record().items() if name not in _WHERE}

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-from aphynity_jax.inference.marquardt import minimise
+from aphynity_jax.inference.least_squares import minimise
+from aphynity_jax.inference.problem import Problem
 from aphynity_jax.training.devices import Placement
 from aphynity_jax.training.epochs import gradient_epoch
 from aphynity_jax.training.fit_state import FitState
-from aphynity_jax.training.least_squares import polish_epoch, refit
+from aphynity_jax.training.network_rounds import least_squares_epoch, refit
 from aphynity_jax.training.schedule import Stage
 from aphynity_jax.training.selection import review
 from aphynity_jax.training.stages import open_stage
@@ -37,7 +38,9 @@ def train(
             going, losses = zip(*(stepped[i] for i in active), strict=True)
             ended = placement.each(partial(_review_steps, stage, position[1], row), going, losses)
         else:
-            ended = placement.each(partial(_polish_epoch, stage, row), [members[i] for i in active])
+            ended = placement.each(
+                partial(_least_squares_epoch, stage, row), [members[i] for i in active]
+            )
             report(stage, 1.0)
         changed = dict(zip(active, ended, strict=True))
         members = [changed.get(i, member) for i, member in enumerate(members)]
@@ -48,8 +51,11 @@ def _review_steps(stage: Stage, epoch: int, row: int, member: FitState, loss: fl
     if member.progress.diverged:
         return member
     if member.train.estimated and epoch + 1 >= stage.measured_epochs:
-        solution = member.follow(member.stage_model(stage), member.state.weights, stage.window, 1)
-        member = member.updated(train_states=solution.track.states)
+        length = member.plan.rows.in_intervals(stage.window)
+        estimate = member.follow(member.stage_model(stage), member.state.weights, length, 1)
+        member = member.updated(
+            train_states=estimate.track.states, noise=estimate.model.scales.noise
+        )
     elif member.train.table.data.grid_shape and member.state.weights["runs"].size:
         member = _with_runs_refitted(member, stage)
     return review(member, stage, row, loss)
@@ -59,13 +65,13 @@ def _with_runs_refitted(member: FitState, stage: Stage) -> FitState:
     """A grid's batch holds so few runs that gradient steps hardly reach each one's parameters."""
     if not (member.plan.settings.tuned and "runs" in stage.free):
         return member
-    problem = member.shooting(member.stage_model(stage), member.train, stage.window)
-    solution = minimise(problem, member.state.weights, ("runs",), iterations=2)
-    return member.updated(weights=solution.weights)
+    problem = Problem.tiled(member.stage_model(stage), member.train, stage.window)
+    estimate = minimise(problem, member.state.weights, ("runs",), steps=2)
+    return member.updated(weights=estimate.weights)
 
 
-def _polish_epoch(stage: Stage, row: int, member: FitState) -> FitState:
+def _least_squares_epoch(stage: Stage, row: int, member: FitState) -> FitState:
     if stage.refit:
         return refit(member, stage)
-    member, loss = polish_epoch(member, stage)
+    member, loss = least_squares_epoch(member, stage)
     return review(member, stage, row, loss)

@@ -1,18 +1,24 @@
 """The paper's problem: the smallest ‖F_a‖ with which F_p + F_a follows the trajectories.
 
-With a multiplier λ, training minimises λ L_traj + ‖F_a‖².
+With a multiplier λ, training minimises λ L_traj + ‖F_a‖². L_traj is the deviance of the
+noise model, so this is the objective of `inference.problem`, on a batch and in other units.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
 from aphynity_jax.data.windows import Batch
 from aphynity_jax.errors import unknown_name
+from aphynity_jax.inference.network_prior import WEIGHT_PRECISION
 from aphynity_jax.models.forecaster import Forecaster, Weights
+from aphynity_jax.models.noise import by_family
+from aphynity_jax.models.param_space import ParamPrior
 from aphynity_jax.numerics.batch_map import over_batch
 
 NORMS = ("absolute", "relative", "none")
@@ -41,7 +47,7 @@ class Objective:
 
 
 class Losses(NamedTuple):
-    """The mean squared error over observations, and the mean of ‖F_a(x)‖² over states."""
+    """The mean deviance over observations, and the mean of ‖F_a(x)‖² over states."""
 
     trajectory: jax.Array
     norm: jax.Array
@@ -49,23 +55,50 @@ class Losses(NamedTuple):
 
 def losses(model: Forecaster, objective: Objective, weights: Weights, batch: Batch) -> Losses:
     local = _locals(model, weights, batch)
-    window_errors = _euler_errors if objective.supervision == "derivative" else _forecast_errors
-    errors = over_batch(window_errors, model, weights)(local, batch)
-    observations = jnp.maximum(jnp.sum(~jnp.isnan(batch.observed)), 1).astype(errors.dtype)
-    squares = jnp.sum(errors**2, axis=tuple(range(1, errors.ndim))) * _weights(batch)
-    return Losses(squares.sum() / observations, _norm(model, objective, weights, local, batch))
+    states = _euler_states if objective.supervision == "derivative" else _forecast_states
+    deviances = over_batch(partial(_deviance, states), model, weights)(local, batch)
+    present = by_family(model.physics.families, "informative", jnp.asarray(batch.observed))
+    observations = jnp.maximum(jnp.sum(present), 1).astype(deviances.dtype)
+    trajectory = jnp.sum(deviances * _weights(batch)) / observations
+    return Losses(trajectory, _norm(model, objective, weights, local, batch))
 
 
-def _forecast_errors(model: Forecaster, weights: Weights, local: Any, window: Batch) -> jax.Array:
-    return model.errors(weights, local, window.states[0], window)
+def prior_cost(
+    model: Forecaster, weights: Weights, centre: Weights, inflation: ArrayLike
+) -> jax.Array:
+    """Minus the log-prior of the parameters and of the networks' weights, in nats, times the
+    `inflation`. The weights' prior is about `centre`.
+    """
+    moves = [jax.tree.map(jnp.subtract, weights[key], centre[key]) for key in model.penalised_keys]
+    cost = WEIGHT_PRECISION * sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(moves)) / 2
+    if (prior := ParamPrior.of(model.physics)).weight.any():
+        z, runs = jnp.asarray(weights["physics"]), weights["runs"]
+        cost += inflation * prior.cost(model.physics, model.space.unit, z, runs)
+    return jnp.asarray(cost, model.dtype)
 
 
-def _euler_errors(model: Forecaster, weights: Weights, local: Any, window: Batch) -> jax.Array:
-    """The field less each finite difference, times its interval."""
+def _deviance(
+    states: Callable[..., jax.Array], model: Forecaster, weights: Weights, local: Any, window: Batch
+) -> jax.Array:
+    """Twice minus the log-likelihood of one window: for normal noise, its squared errors."""
+    families, measured = model.physics.families, jnp.asarray(window.observed)
+    predicted = model.readings(weights, local, states(model, weights, local, window), window)
+    sd = jnp.asarray(model.scales.noise) * (1 if window.sd is None else window.sd)
+    present = by_family(families, "informative", measured)
+    # Replaced before use, since a masked NaN would still poison the gradient.
+    arguments = (predicted, jnp.where(present, measured, 1), jnp.broadcast_to(sd, measured.shape))
+    return 2 * jnp.sum(jnp.where(present, by_family(families, "cost", *arguments), 0))
+
+
+def _forecast_states(model: Forecaster, weights: Weights, local: Any, window: Batch) -> jax.Array:
+    return model.rollout(weights, local, window.states[0], window)
+
+
+def _euler_states(model: Forecaster, weights: Weights, local: Any, window: Batch) -> jax.Array:
+    """Their errors are the field less each finite difference, times its interval."""
     x = window.states[: len(window.dt)]
     rates = jax.vmap(model.field(weights, local))(window.t[:-1], x, window.u[:-1])
-    reached = x + jnp.expand_dims(window.dt, range(1, x.ndim)) * rates
-    return model.misfit(weights, local, jnp.concatenate([x[:1], reached]), window)
+    return jnp.concatenate([x[:1], x + jnp.expand_dims(window.dt, range(1, x.ndim)) * rates])
 
 
 def _norm(

@@ -52,4 +52,4 @@ def prepare(
         plan = replace(plan, stages=stages)
     stage = plan.stages[0]
     member = open_stage(FitState.begin(plan, seed), stage)
-    return member.trainer(stage), member.batches(stage)
+    return replace(member.trainer(stage), weights=member.state.weights), member.batches(stage)

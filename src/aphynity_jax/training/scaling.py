@@ -10,14 +10,16 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from aphynity_jax.data.survey import Survey, centre_and_spread, sample_rows
 from aphynity_jax.data.timeline import Timeline
-from aphynity_jax.inference.problem import LARGEST_ERROR, Problem, Simulation
+from aphynity_jax.inference.guards import BLOW_UP
+from aphynity_jax.inference.jumps import reads_time
+from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.simulation import in_tiles
 from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.models.encoder import FrameEncoder, frame_statistics
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.networks import DIFFERENCE_GAIN, finite_differences
 from aphynity_jax.models.physics import Physics
-from aphynity_jax.models.scales import Scales
+from aphynity_jax.models.scales import Scales, first_noise
 
 _SAMPLE_VALUES = 2**20
 # Of a field's spread. Magnifying anything smaller would make the learned term stiff.
@@ -39,6 +41,7 @@ def first_scales(physics: Physics, table: Timeline, found: Survey, tiers: int) -
         spread=np.append(spread, inputs[1]),
         observed_centre=found.centre,
         observed_spread=found.spread,
+        noise=first_noise(physics, found.spread),
     )
 
 
@@ -95,16 +98,17 @@ def _frame_statistics(model: Forecaster, openings: Any) -> jax.Array:
     return jax.vmap(lambda one: frame_statistics(model.scaled_opening(one), boundary))(openings)
 
 
-def missing_rate(problem: Problem, shot: Simulation) -> np.ndarray:
+def missing_rate(estimate: Estimate) -> np.ndarray:
     """For each state, the size of the derivative that would close the gaps between windows."""
-    windows, track = problem.windows, problem.tracked(shot)
+    problem, states, track = estimate.problem, estimate.simulation.states, estimate.track
+    windows = problem.windows
     spread = np.asarray(problem.model.state_spread, float)
     span = track.table.t[windows.last] - track.table.t[windows.first]
     with np.errstate(all="ignore"):
-        gaps = np.abs(shot.states[problem.entries.last] - track.at(windows.last)) / spread
-    gaps = np.where(gaps < LARGEST_ERROR, gaps, 1.0).reshape(len(windows), -1, len(spread))
+        gaps = np.abs(states[problem.index.last] - track.at(windows.last)) / spread
+    gaps = np.where(gaps < BLOW_UP, gaps, 1.0).reshape(len(windows), -1, len(spread))
     joined = np.isin(windows.last, windows.first) | (not track.estimated)
-    squares = np.full(len(spread), 4 * shot.loss)
+    squares = np.full(len(spread), 4 * estimate.loss)
     if joined.sum() >= 3:
         squares = np.mean(gaps[joined] ** 2, axis=(0, 1))
     return spread * np.clip(np.sqrt(squares), 1e-6, 3) / np.sqrt(np.mean(span**2))
@@ -118,20 +122,7 @@ def needs_float64(model: Forecaster, weights: Weights, table: Timeline, found: S
     if np.any(np.abs(found.centre) > 300 * found.spread):
         return True
     step = np.median(np.diff(table.t)[~table.opens[1:]])
-    return bool(np.abs(table.t).max() > 1e4 * step) and _reads_time(model, weights, table)
-
-
-def _reads_time(model: Forecaster, weights: Weights, table: Timeline) -> bool:
-    physics = model.physics
-    x = np.zeros((*table.data.grid_shape, len(physics.states)), np.float32)
-
-    def both(t: jax.Array, x: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
-        params = model.params(weights, np.zeros(model.local_size))
-        return physics.rate(t, x, u, params), physics.output(t, x, u, params)
-
-    program = jax.make_jaxpr(both)(0.0, x, table.u[0]).jaxpr
-    used = [*program.outvars, *(value for step in program.eqns for value in step.invars)]
-    return any(value is program.invars[0] for value in used)
+    return bool(np.abs(table.t).max() > 1e4 * step) and reads_time(model, weights, table)
 
 
 def _sample(table: Timeline) -> np.ndarray:

@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aphynity_jax.data.windows import tile
+from aphynity_jax.inference.guards import MOST_LEAST_SQUARES_WEIGHTS
 from aphynity_jax.inference.unknowns import size_of
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.physics import measures_every_state
 from aphynity_jax.training.settings import Settings
 from aphynity_jax.training.split import Split
 
-# Least squares costs the square of this for each observation.
-_MOST_POLISHED_WEIGHTS = 2000
 _EPOCHS = 10
 _GRID_BATCH_VALUES = 2**13
 _PLENTY_OF_VALUES = 2**21
@@ -26,7 +25,7 @@ class Stage:
     Attributes:
         tiers: How many tiers are on. The last of them trains.
         free: The keys of the weights that change.
-        window: Its length, in intervals.
+        window: Its length: in measured intervals for least squares, and in rows for gradient steps.
         epochs: Each ends with a validation.
         steps: Gradient steps in all. With none, the stage is least squares.
         batch_size: Windows in a step.
@@ -71,7 +70,7 @@ def schedule(
         # A wider tier learns only what the physics and the narrower ones cannot.
         free = (tiers[count - 1],) if count > 1 else (*first, *tiers[:1])
         stages += _tier_stages(model, weights, count, free, rows, settings)
-    if rows.whole is not None and len(tiers) <= 1 and not stages[-1].steps:
+    if rows.held is not None and len(tiers) <= 1 and not stages[-1].steps:
         stages.append(replace(stages[-1], epochs=1, opens_tier=False, refit=True))
     return tuple(stages)
 
@@ -97,11 +96,11 @@ def _tier_stages(
     rows: Split,
     settings: Settings,
 ) -> list[Stage]:
-    table, window = rows.train, rows.window_lengths[0]
+    table, window = rows.train, rows.in_rows(rows.window_lengths[0])
     gridded = bool(table.data.grid_shape)
     by_trajectory = settings.objective.supervision == "trajectory"
-    small = size_of([weights[key] for key in free]) <= _MOST_POLISHED_WEIGHTS
-    polished = settings.polish and small and by_trajectory and not gridded and not model.encoder
+    small = size_of([weights[key] for key in free]) <= MOST_LEAST_SQUARES_WEIGHTS
+    small_enough = settings.polish and small and by_trajectory and not gridded and not model.encoder
     windows = len(tile(table, window))
     plenty = not rows.estimated and len(table) * table.row_size > _PLENTY_OF_VALUES
     work = window * model.integrator.substeps
@@ -112,7 +111,9 @@ def _tier_stages(
         steps = 3 * steps // 4 if tiers > 1 else steps
     else:
         size = 32 if window < 32 else 16
-        steps = int(np.clip((2**13 if polished else 2**16) / work, 300, 1000 if polished else 6000))
+        steps = int(
+            np.clip((2**13 if small_enough else 2**16) / work, 300, 1000 if small_enough else 6000)
+        )
     size, steps = settings.batch_size or min(size, windows), settings.steps or steps
     # Plenty of clean frames pin the field down one step at a time. A few smooth ones say nothing of
     # ripples, which a convolution may then amplify: noise on the starts teaches it to damp them.
@@ -127,7 +128,7 @@ def _tier_stages(
         return Stage(tiers, free, window, epochs, steps, size, period, rate, jitter, rate == 1)
 
     stages = [gradient(window, size, steps, _EPOCHS, 1.0)]
-    if polished:
+    if small_enough:
         lengths = rows.window_lengths
         if model.physics.hidden and len(lengths) > 1:
             # On the shortest windows, a hidden state's start stands in for the missing term, and
@@ -143,6 +144,12 @@ def _tier_stages(
     if by_trajectory and len(rows.window_lengths) > 1 and not plenty:
         longer = settings.batch_size or (max(size // 2, 2) if gridded else size)
         stages.append(
-            gradient(rows.window_lengths[1], longer, max(steps // 10, 1), _EPOCHS // 2, 0.05)
+            gradient(
+                rows.in_rows(rows.window_lengths[1]),
+                longer,
+                max(steps // 10, 1),
+                _EPOCHS // 2,
+                0.05,
+            )
         )
     return stages

@@ -6,25 +6,25 @@ full to empty, and only a few on that line are trained: side by side, as masks o
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
 
 from aphynity_jax.data.trajectories import Trajectories
+from aphynity_jax.inference.comparison import by_held_out, score_of
 from aphynity_jax.inference.field_sample import FieldSample, Scope, imitable
+from aphynity_jax.inference.guards import NUMERICAL_ERROR
 from aphynity_jax.models.encoder import Encoder
 from aphynity_jax.models.forecaster import Forecaster, cast
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.residual import Residual
 from aphynity_jax.training.devices import Placement, on_platform
-from aphynity_jax.training.fit_plan import FitPlan, plan_fit, set_up
+from aphynity_jax.training.fit_plan import FitPlan, plan_fit, set_up, unless_stiff
 from aphynity_jax.training.fit_state import FitState
 from aphynity_jax.training.loop import train
 from aphynity_jax.training.settings import Settings
 
-# A scope fits as well if its score is within this share of the best, or within the square of a
-# thousandth of the data's standard deviation.
-_SHARE, _NEGLIGIBLE = 0.05, 1e-6
 # The first scopes to be trained are the narrowest that lose these shares of the learned field.
 _LOSSES = (0.1, 0.003)
 _ROUNDS = 3
@@ -41,19 +41,22 @@ def search_scope(
 ) -> Residual | None:
     """The residual that `Residual.auto()` stands for; None if the physics alone does as well."""
     settings, gridded = settings or Settings(), bool(data.grid_shape)
-    model, rows = set_up(physics, data, Residual(), validation, encoder, settings)
+    build = partial(set_up, physics, data, Residual(), validation, encoder)
+    with on_platform(settings):
+        first = unless_stiff(plan_fit, build, settings, build(settings))
     # Scopes are judged on the validation rows, so none may end its fit on them.
-    rows = replace(rows, whole=None)
-    with on_platform(settings), jax.enable_x64(model.dtype == np.float64):
+    rows, settings = replace(first.rows, held=None), first.settings
+    stages = tuple(stage for stage in first.stages if not stage.refit)
+    with on_platform(settings), jax.enable_x64(first.model.dtype == np.float64):
         # By whether they see neighbours, since that takes another network.
-        plans = {gridded: plan_fit(model, rows, settings)}
+        plans = {gridded: replace(first, stages=stages)}
         (full,) = _trained([FitState.begin(plans[gridded], seed)])
         if not full.progress.useful.any():
             return None
         line, losses = narrowing_scopes(
             FieldSample(full.model(1), full.localised(full.state.best), full.train)
         )
-        scores = {0: float(full.state.best_score)}
+        scores = {0: full.progress.best_costs}
         trying = {int(np.flatnonzero(losses <= loss)[-1]) for loss in _LOSSES} - {0}
         for _ in range(_ROUNDS):
             for spatial in {line[i].spatial for i in trying}:
@@ -63,7 +66,7 @@ def search_scope(
                     plans[spatial] = plan_fit(laid[0], rows, settings)
                 pack = sorted(i for i in trying if line[i].spatial == spatial)
                 members = _trained([_masked(plans[spatial], line[i], seed) for i in pack])
-                scores |= {i: float(m.state.best_score) for i, m in zip(pack, members, strict=True)}
+                scores |= {i: m.progress.best_costs for i, m in zip(pack, members, strict=True)}
             chosen, trying = _next_tries(scores, losses)
             if not trying:
                 break
@@ -110,10 +113,14 @@ def _narrower(scope: Scope) -> list[Scope]:
     ]
 
 
-def _next_tries(scores: dict[int, float], losses: np.ndarray) -> tuple[int, set[int]]:
+def _next_tries(scores: dict[int, np.ndarray], losses: np.ndarray) -> tuple[int, set[int]]:
     """The narrowest scope that has passed, and two between it and the next that has not."""
-    limit = (1 + _SHARE) * min(scores.values()) + _NEGLIGIBLE
-    passed = max(i for i, score in scores.items() if score <= limit)
+    best = min(scores.values(), key=score_of)
+    passed = max(
+        i
+        for i, costs in scores.items()
+        if not by_held_out(costs, best).worse or score_of(costs) < NUMERICAL_ERROR**2
+    )
     hopeless = np.flatnonzero(losses <= 0.5)[-1] + 1
     failed = min([i for i in scores if i > passed] + [max(hopeless, passed + 1)])
     return passed, set(np.linspace(passed, failed, 4).round().astype(int).tolist()) - {
@@ -123,7 +130,7 @@ def _next_tries(scores: dict[int, float], losses: np.ndarray) -> tuple[int, set[
 
 
 class _Masked(FitState):
-    """A member whose course's `scales.output` says which states it writes."""
+    """A member whose plan's `scales.output` says which states it writes."""
 
     def model(self, tiers: int, selected: int = 0) -> Forecaster:
         model = super().model(tiers, selected)

@@ -1,75 +1,85 @@
 """Early stopping and the choice of weights, on validation data alone."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from aphynity_jax.data.survey import sample_rows
-from aphynity_jax.inference.marquardt import minimise
+from aphynity_jax.inference.comparison import by_held_out, held_out_costs, score_of
+from aphynity_jax.inference.correlation import DECISIVE
+from aphynity_jax.inference.least_squares import minimise
+from aphynity_jax.inference.problem import HIDDEN_STARTS, Problem
 from aphynity_jax.inference.simulation import residual_at
 from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.training.fit_state import HISTORY, FitState
 from aphynity_jax.training.schedule import Stage
 
-# A tier must earn its place by this share of the score. After that, later weights are nearer the
-# minimum-norm solution, so they are preferred unless they are worse by the second share.
-_MARGIN = 0.04
-_INDIFFERENCE = 0.02
+# Epochs without a better score, after which a stage ends. A cosine schedule gains most at its end.
+_PATIENCE, _GRADIENT_PATIENCE = 3, 7
 
 
-def score(member: FitState, model: Forecaster, weights: Weights) -> tuple[FitState, float]:
-    """The geometric mean of the validation loss over short, middling and long windows.
+def validate(member: FitState, model: Forecaster, weights: Weights) -> tuple[FitState, np.ndarray]:
+    """The `held_out_costs`, averaged over short, middling and long windows.
 
-    Each window's start is estimated, as are the per-run values of runs that do not train.
+    Held-out blocks within a run are reached from starts that only the training rows set. A run that
+    is held out whole has its starts estimated, and its per-run values.
     """
-    window_lengths, track = member.plan.rows.window_lengths, member.validation
-    lengths = sorted(
-        {window_lengths[0], window_lengths[len(window_lengths) // 2], window_lengths[-1]}
-    )
-    if track.table.data.grid_shape:
-        lengths = sorted(
-            {
-                window_lengths[0],
-                window_lengths[min(len(window_lengths) - 1, 1 if track.estimated else 3)],
-            }
-        )
+    rows, track = member.plan.rows, member.validation
+    every, table = rows.window_lengths, track.table
+    lengths = sorted({every[0], every[len(every) // 2], every[-1]})
+    if table.data.grid_shape:
+        lengths = sorted({every[0], every[min(len(every) - 1, 1 if track.estimated else 3)]})
+    if rows.interleaved:
+        track = replace(track, table=rows.train)
     weights = member.localised(weights, validation=True)
     own_values = member.validates_other_runs and model.encoder is None
-    losses: list[float] = []
-    for window in lengths:
-        problem = member.shooting(model, track, window)
-        free = ("runs",) if own_values and not losses else ()
-        iterations = 2 if track.table.data.grid_shape else 6
-        solution = minimise(problem, weights, free, iterations=iterations, tolerance=0.02)
-        weights, track = solution.weights, solution.track
-        if not losses:
+    costs: list[np.ndarray] = []
+    for length in lengths:
+        free = ("runs",) if own_values and not costs else ()
+        problem = Problem.tiled(model, track, length, HIDDEN_STARTS)
+        estimate = minimise(problem, weights, free, steps=2 if table.data.grid_shape else 6)
+        model, weights, track = estimate.model, estimate.weights, estimate.track
+        if not costs:
             runs = weights["runs"] if own_values else member.progress.validation_runs
             member = member.updated(validation_states=track.states, validation_runs=runs)
-        losses.append(solution.loss)
-    return member, float(np.exp(np.mean(np.log(np.add(losses, 1e-30)))))
+        if rows.interleaved:
+            problem = problem.on(table)
+        costs.append(held_out_costs(problem, estimate.simulation))
+    if rows.interleaved:
+        # On the longest windows, where a held-out row is no farther from a start than any other.
+        member = member.updated(
+            overfit=problem.loss(estimate.simulation) / (estimate.loss + 1e-300)
+        )
+    return member, np.mean(costs, axis=0)
 
 
 def review(member: FitState, stage: Stage, row: int, loss: float) -> FitState:
     """End an epoch: validate, keep the best weights, write the history, and perhaps stop."""
     model, tuned = member.stage_model(stage), member.plan.settings.tuned
-    member, found = score(member, model, member.state.weights)
-    state, progress = member.state, member.progress
+    member, costs = validate(member, model, member.state.weights)
+    state, progress, found = member.state, member.progress, score_of(costs)
     useful = progress.useful.copy()
     trained = slice(stage.tiers - 1 if tuned else 0, stage.tiers)
-    share = 1 + _INDIFFERENCE if useful[trained].all() else 1 - _MARGIN
-    idle = 0 if found < state.best_score else progress.idle + 1
-    if found < state.best_score * (share if tuned else 1):
+    improved, comparison = found < state.best_score, by_held_out(costs, progress.best_costs)
+    idle = 0 if improved else progress.idle + 1
+    # A tier must earn its place. After that, later weights are nearer the minimum-norm solution, so
+    # they are preferred unless they are worse than the best so far.
+    kept = not comparison.worse if useful[trained].all() else comparison.gain > DECISIVE
+    if kept if tuned else improved:
         useful[trained] = True
-        best_score = min(found, state.best_score)
-        member = member.updated(best=state.weights, best_score=best_score, useful=useful)
-        member = member.updated(best_row=row)
+        member = member.updated(
+            best=state.weights, useful=useful, best_row=row, best_variance=progress.variance
+        )
+        if improved:
+            member = member.updated(best_score=found, best_costs=costs)
 
     history = progress.history.copy()
     steps = np.nanmax(history[:, HISTORY.index("step")], initial=0) + stage.steps / stage.epochs
     norm = residual_norm(model, member.localised(state.weights), member.train, values=2**16)
     figures = (steps, stage.tiers, stage.window, loss, found, state.multiplier, norm)
     history[row] = (*figures, *state.weights["physics"])
-    # A cosine schedule gains most at its end, so it is given longer.
-    patience = 7 if stage.steps else 3
+    patience = _GRADIENT_PATIENCE if stage.steps else _PATIENCE
     stopped = state.stopped or (tuned and idle >= patience)
     return member.updated(history=history, idle=idle, stopped=stopped)
 

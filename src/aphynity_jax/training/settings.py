@@ -7,12 +7,12 @@ from typing import Any, Literal
 
 import diffrax
 
+from aphynity_jax.data.timeline import INTERPOLATIONS
 from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.numerics.rollout import Integrator
 from aphynity_jax.numerics.solvers import RK4
 from aphynity_jax.training.objective import Objective
 
-INTERPOLATIONS = ("hold", "linear")
 PLATFORMS = ("cpu", "gpu", "tpu")
 
 
@@ -35,12 +35,14 @@ class Settings:
         max_rows: The most rows whose states are estimated. Longer data are thinned, then sampled.
         tuned: If False, train as the paper does: from the guesses, on whole unscaled trajectories
             that start at their first rows, at a constant rate.
-        solver: A diffrax solver. One with an error estimate chooses its own steps.
+        solver: A diffrax solver. One with an error estimate chooses its own steps. The default
+            gives way to an implicit one if the equations are stiff.
         substeps: Steps of a fixed-step solver between rows.
         rtol: An adaptive solver's relative tolerance.
         atol: Its absolute tolerance, in standard deviations of each state.
         remat: Recompute in the backward pass, to save memory.
-        input_interpolation: Whether inputs "hold" their value between rows, or are "linear".
+        input_interpolation: Whether inputs "hold" their value between rows, are "linear", or
+            follow a "cubic" spline.
         float64: Compute in double precision. It is chosen where single precision would not do.
         platform: "cpu", "gpu" or "tpu". An absent one is an error.
         devices: How many devices share each batch. Default: one, or all in a distributed job.
@@ -63,7 +65,7 @@ class Settings:
     rtol: float = 1e-6
     atol: float = 1e-8
     remat: bool | None = None
-    input_interpolation: Literal["hold", "linear"] = "hold"
+    input_interpolation: Literal["hold", "linear", "cubic"] = "hold"
     float64: bool | None = None
     platform: Literal["cpu", "gpu", "tpu"] | None = None
     devices: int | None = None
@@ -91,6 +93,11 @@ class Settings:
 
     def integrator(self) -> Integrator:
         return Integrator(self.solver, self.substeps or 1, bool(self.remat), self.rtol, self.atol)
+
+    @property
+    def error_control(self) -> bool:
+        """Whether the sub-steps are left to the fit."""
+        return self.substeps is None and self.tuned and not self.integrator().adaptive
 
     def record(self) -> dict[str, Any]:
         """The settings as values fit for JSON."""

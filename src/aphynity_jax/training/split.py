@@ -1,48 +1,93 @@
-"""From the user's data to the tables that train and validate."""
+"""From the user's data to the rows that train and validate, and the lengths of their windows."""
 
+import itertools
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from aphynity_jax.data.splits import limit, split, thin
+from aphynity_jax.data.splits import cut, held_out, limit, thin
 from aphynity_jax.data.survey import Survey, activity, survey
 from aphynity_jax.data.timeline import Timeline, tabulate, usual_longest_step
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
+from aphynity_jax.inference.guards import GRID_VALUES
+from aphynity_jax.models.noise import Noise
 from aphynity_jax.models.physics import Physics, measures_every_state
 from aphynity_jax.training.settings import Settings
 
+# Oversampled data are thinned toward this many rows.
 _COMFORTABLE_ROWS = 4096
-_ESTIMATED_GRID_VALUES = 2**19
 _LONGEST_WINDOW = 2**15
 _LONGEST_GRID_WINDOW = 32
+# A record's tail is often at rest, so blocks are held out from all over it.
+_BLOCKS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Split:
     """
     Attributes:
-        train: What is fitted.
+        whole: All the rows of the data that are used.
+        held: (row,) those of `whole` that validate. None if none do.
+        train: What is fitted while something validates.
         validation: What stops and selects; None where nothing needs it.
-        whole: Both together, where the data are so few that a fit should end on all of them.
-        survey: Of the training rows.
+        interleaved: Whether `train` and `validation` are the same rows, each with the other's
+            measurements hidden, so that a simulation runs on through a held-out block.
+        survey: Of `whole`.
         estimated: Whether states are estimated, and not read from the observations.
-        ladder: Window lengths, each about four times the last.
+        window_lengths: In measured intervals, each about four times the last.
         longest_step: The longest interval that the sub-steps are chosen for.
+        limits: The budgets that changed which rows are used, or how, in plain words.
     """
 
+    whole: Timeline
+    held: np.ndarray | None
     train: Timeline
     validation: Timeline | None
-    whole: Timeline | None
+    interleaved: bool
     survey: Survey
     estimated: bool
     window_lengths: tuple[int, ...]
     longest_step: float
+    limits: tuple[str, ...]
 
     @cached_property
     def activity(self) -> np.ndarray:
         return activity(self.train, self.survey.spread)
+
+    @property
+    def observations(self) -> float:
+        return self.survey.density * len(self.train) * self.train.row_size
+
+    @property
+    def affordable_lengths(self) -> tuple[int, ...]:
+        """Those of which least squares can take several windows at once."""
+        most = GRID_VALUES / 8 / self.whole.row_size if self.whole.data.grid_shape else math.inf
+        lengths = self.window_lengths
+        return lengths if self.estimated else (lengths[0], *(n for n in lengths[1:] if n <= most))
+
+    @property
+    def held_spans(self) -> dict[str, list[list[float]]]:
+        """From a run's name to the first and last time of each of its blocks that is held out."""
+        table, found = self.whole, dict[str, list[list[float]]]()
+        rows = np.flatnonzero(table.measured)
+        if self.held is not None:
+            edges = np.diff(self.held[rows] * (table.run[rows] + 1), prepend=0, append=0) != 0
+            for first, end in itertools.pairwise(np.flatnonzero(edges)):
+                if self.held[rows[first]]:
+                    name = table.data[int(table.run[rows[first]])].name
+                    found.setdefault(name, []).append(table.t[rows[[first, end - 1]]].tolist())
+        return found
+
+    def in_rows(self, length: int) -> int:
+        """The rows that so many measured intervals span, on average."""
+        return round(length * len(self.whole) / len(self.whole.knots))
+
+    def in_intervals(self, rows: int) -> int:
+        return max(round(rows * len(self.whole.knots) / len(self.whole)), 1)
 
 
 def arrange(
@@ -53,58 +98,80 @@ def arrange(
     *,
     hold_out: bool,
     by_run: bool,
+    spans: Mapping[str, Sequence[Sequence[float]]] | None = None,
 ) -> Split:
-    """With `hold_out`, a part of `data` validates unless `validation` is given."""
-    linear = settings.input_interpolation == "linear"
-    step = usual_longest_step(data)
-    if settings.integrator().adaptive:
-        step = np.inf
-    train = tabulate(data, linear, step, cut=True)
-    held = None if validation is None else tabulate(validation, linear, step, cut=True)
-    everything = None
-    if held is None and hold_out:
-        if len(train) <= _COMFORTABLE_ROWS and not data.grid_shape and settings.polish:
-            everything = train
-        train, held = split(train, by_run)
-    if held is not None and held.opens.all():
-        raise AphynityError("No two rows of the validation data follow each other. Give more.")
-    if held is not None and not data.grid_shape and _unmeasured(held):
-        raise AphynityError(
-            "The validation rows hold no measurement. Drop the empty rows at the end of the data, "
-            "or give validation data."
-        )
+    """With `hold_out`, a part of `data` validates unless `validation` is given.
 
-    found, gridded = survey(train), bool(data.grid_shape)
-    whole = measures_every_state(physics)
-    from_data = not settings.tuned or settings.objective.supervision == "derivative"
-    estimated = not from_data and (not gridded or found.noisy)
-    if not estimated and not (whole and _complete(train) and (held is None or _complete(held))):
-        if from_data:
-            raise AphynityError(
-                "Derivative supervision and tuned=False start from measured states, so they need "
-                "every state in every row, with no gaps. Use the default settings for these data."
-            )
-        estimated = True
+    `spans` is the `held_spans` of an earlier split, to be kept if it is of these data.
+    """
+    step = usual_longest_step(data, physics.start_time)
+    step = np.inf if settings.integrator().adaptive else step
 
+    def laid_out(runs: Trajectories) -> Timeline:
+        options = {"breakpoints": physics.breakpoints, "start_times": physics.start_times(runs)}
+        return tabulate(runs, settings.input_interpolation, step, cut=True, **options)
+
+    whole, given = laid_out(data), None if validation is None else laid_out(validation)
+    found, limits = survey(whole), []
+    if pauses := int(whole.opens.sum()) - len(data):
+        limits.append(f"The state is estimated afresh after {pauses} long pause(s) in the data.")
+    estimated = _estimates_states(physics, settings, found, [whole, *([given] if given else [])])
     if estimated:
-        stride = min(-(-len(train) // _COMFORTABLE_ROWS), int(found.lag * found.density / 16))
-        most = settings.max_rows
-        if gridded:
-            stride, most = 1, min(most, max(_ESTIMATED_GRID_VALUES // train.row_size, 64))
+        rows, most = int(whole.measured.sum()), settings.max_rows
+        stride = min(-(-len(whole) // _COMFORTABLE_ROWS), int(found.lag * found.density / 16))
+        if data.grid_shape:
+            stride, most = 1, min(most, max(GRID_VALUES // whole.row_size, 64))
         if stride > 1 and settings.window is None:
-            train, held = thin(train, stride), held and thin(held, stride)
-            found = survey(train)
-        train, held = limit(train, most), held and limit(held, max(most // 4, 16))
-    longest_step = float(np.diff(train.t)[~train.opens[1:]].max())
-    window_lengths = _ladder(physics, train, found, estimated, settings)
-    if not estimated or (everything and len(everything) > settings.max_rows):
-        everything = None
-    longest_step = longest_step if step < np.inf else step
-    return Split(train, held, everything, found, estimated, window_lengths, longest_step)
+            whole = thin(whole, stride, physics.breakpoints)
+            given, found = given and thin(given, stride, physics.breakpoints), survey(whole)
+        whole, given = limit(whole, most), given and limit(given, max(most // 4, 16))
+        if (used := int(whole.measured.sum())) < rows:
+            limits.append(
+                f"{used} of {rows} rows are used. To use more, set window and raise max_rows."
+            )
+
+    train, held, interleaved = whole, None, False
+    if given is None and hold_out:
+        held = np.zeros(len(whole), bool)
+        for number, name in enumerate(data.names):
+            for first, last in (spans or {}).get(name, ()):
+                held |= (whole.run == number) & (whole.t >= first) & (whole.t <= last)
+        if held[whole.measured].all() or not held.any():
+            held = held_out(whole, by_run, _BLOCKS if settings.tuned else 1)
+        elif not np.isin(whole.run[held], whole.run[~held & whole.measured]).any():
+            held = np.isin(whole.run, whole.run[held])
+        interleaved = estimated and bool(np.isin(whole.run[held], whole.run[~held]).any())
+        train, given = (
+            (whole.without(held), whole.without(~held)) if interleaved else cut(whole, held)
+        )
+    if given is not None and not given.measured[~given.opens].any():
+        raise AphynityError(
+            "No measurement in the validation data follows another row. Drop the empty rows at "
+            "the end of the data, or give more validation data."
+        )
+    longest_step = float(np.diff(whole.t)[~whole.opens[1:]].max()) if step < np.inf else step
+    lengths = _window_lengths(
+        physics, whole if settings.tuned else train, found, estimated, settings
+    )
+    parts = (whole, held, train, given, interleaved, found, estimated, lengths, longest_step)
+    return Split(*parts, tuple(limits))
 
 
-def _unmeasured(table: Timeline) -> bool:
-    return bool(np.isnan(table.observations(np.flatnonzero(~table.opens))).all())
+def _estimates_states(
+    physics: Physics, settings: Settings, found: Survey, tables: list[Timeline]
+) -> bool:
+    """Always, but for the paper's own training and for a grid's clean, complete frames."""
+    from_data = not settings.tuned or settings.objective.supervision == "derivative"
+    noisy = found.noisy or set(physics.noise.values()) != {Noise()}
+    if not from_data and (noisy or not tables[0].data.grid_shape):
+        return True
+    complete = measures_every_state(physics) and all(map(_complete, tables))
+    if from_data and not complete:
+        raise AphynityError(
+            "Derivative supervision and tuned=False start from measured states, so they need "
+            "every state in every row, with no gaps. Use the default settings for these data."
+        )
+    return not complete
 
 
 def _complete(table: Timeline) -> bool:
@@ -112,19 +179,21 @@ def _complete(table: Timeline) -> bool:
     return bool((table.source >= 0).all()) and not any(np.isnan(np.min(x)) for x in runs)
 
 
-def _ladder(
+def _window_lengths(
     physics: Physics, table: Timeline, found: Survey, estimated: bool, settings: Settings
 ) -> tuple[int, ...]:
-    longest = int(np.max(table.stretches[1] - table.stretches[0]))
-    first = 1
+    first_knot, last_knot = np.searchsorted(table.knots, table.stretches)
+    longest, rows = int(np.max(last_knot - first_knot)), len(table) / len(table.knots)
+    first, density = 1, found.density * rows
     if estimated:
         # Enough observations to settle a start, and enough time for the dynamics to show.
-        unknown = len(physics.states) / len(physics.observed) / found.density
-        first = int(max(4 * unknown, min(2 * found.lag * (2 if physics.hidden else 1), 128), 4))
+        unknown = len(physics.states) / len(physics.observed) / density
+        lag = 2 * found.lag / rows * (2 if physics.hidden else 1)
+        first = int(max(4 * unknown, min(lag, 128), 4))
     if not settings.tuned:
         first = longest
     if table.data.grid_shape and estimated:
-        first = min(first, int(8 / found.density))
+        first = min(first, math.ceil(8 / density))
     lengths = [min(settings.window or first, longest)]
     top = min(longest, _LONGEST_GRID_WINDOW if table.data.grid_shape else _LONGEST_WINDOW)
     while settings.tuned and lengths[-1] < top:

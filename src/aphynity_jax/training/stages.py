@@ -3,14 +3,15 @@
 import jax
 import numpy as np
 
-from aphynity_jax.inference.marquardt import FIRST_DAMPING, linearise
-from aphynity_jax.inference.problem import Problem, Simulation
+from aphynity_jax.inference.comparison import score_of
+from aphynity_jax.inference.least_squares import FIRST_DAMPING, Estimate
 from aphynity_jax.inference.state_estimates import first_estimates
-from aphynity_jax.inference.unknowns import Unknowns
+from aphynity_jax.inference.unknowns import FREE
+from aphynity_jax.models.forecaster import Forecaster
 from aphynity_jax.training.fit_state import HISTORY, FitState
 from aphynity_jax.training.scaling import missing_rate
 from aphynity_jax.training.schedule import Stage
-from aphynity_jax.training.selection import score
+from aphynity_jax.training.selection import validate
 
 
 def open_stage(member: FitState, stage: Stage) -> FitState:
@@ -29,48 +30,59 @@ def open_stage(member: FitState, stage: Stage) -> FitState:
         return _open_tier(member.updated(weights=state.best), stage)
     scores = member.progress.history[:, HISTORY.index("validation")]
     trained = stage.tiers == 0 or member.progress.useful[stage.tiers - 1]
-    if trained and scores[~np.isnan(scores)][-1] > 1.5 * state.best_score:
+    if trained and np.any(~np.isnan(scores[member.progress.best_row + 1 :])):
+        # The latest weights were clearly worse than the best.
         member = member.updated(weights=state.best)
-        solution = member.follow(
-            member.stage_model(stage), state.best, member.plan.rows.window_lengths[0], 5
-        )
-        member = member.updated(train_states=solution.track.states)
+        shortest = member.plan.rows.window_lengths[0]
+        estimate = member.follow(member.stage_model(stage), state.best, shortest, 5)
+        member = member.updated(train_states=estimate.track.states)
     return member
 
 
 def _open_tier(member: FitState, stage: Stage) -> FitState:
-    before, state = max(stage.tiers - 1, 0), member.state
+    before, state, plan = max(stage.tiers - 1, 0), member.state, member.plan
     model = member.model(before, before)
-    window = member.plan.rows.window_lengths[0]
-    solution = member.follow(model, state.weights, window, 5)
-    problem = member.shooting(model, member.train, window)
+    estimate = member.follow(model, state.weights, plan.rows.window_lengths[0], 5)
+    problem, noise = estimate.problem, estimate.model.scales.noise
     output = member.progress.output.copy()
-    output[before : stage.tiers] = missing_rate(problem, solution.shot)
-    unit = max(solution.loss, 1e-12)
-    rate = member.progress.physics_rate
+    output[before : stage.tiers] = missing_rate(estimate)
+    squares = problem.each("error", estimate.simulation) ** 2
+    unit, rate = max(squares.sum() / problem.count, 1.0), member.progress.physics_rate
     if before == 0:
-        rate = _physics_rate(problem, solution.shot, unit)
-        for _ in range(2):
-            member, found = score(member, model, state.weights)
-        member = member.updated(best_score=found)
-    track = (
-        first_estimates(model, member.train.table, True)
-        if stage.measured_epochs
-        else solution.track
-    )
+        rate, member = _physics_rate(estimate, unit), _with_baseline(member, estimate.model)
+    track = estimate.track
+    if stage.measured_epochs:
+        track = first_estimates(model, member.train.table, True)
     return member.updated(
         output=output,
         loss_unit=unit,
+        error_unit=max(estimate.loss, 1e-12),
+        noise_unit=noise,
+        noise=noise,
+        inflation=problem.inflation / unit,
         physics_rate=rate,
         train_states=track.states,
-        multiplier=member.plan.settings.multiplier,
+        multiplier=plan.settings.multiplier,
     )
 
 
-def _physics_rate(problem: Problem, shot: Simulation, unit: float) -> np.ndarray:
+def _with_baseline(member: FitState, model: Forecaster) -> FitState:
+    """With the held-out costs that a network must beat: the physics alone, at its best."""
+    weights, longest = member.state.weights, member.plan.physics_fit[-1]
+    # The first pass only settles the validation rows' starts.
+    member, _ = validate(member, model, weights)
+    member, costs = validate(member, model, weights)
+    if len(member.plan.physics_fit) > 1 and not model.encoder:
+        other = weights | {key: longest.weights[key] for key in FREE}
+        model = model.with_substeps(longest.model.integrator.substeps)
+        costs = min(costs, validate(member, model, other)[1], key=score_of)
+    return member.updated(best_score=score_of(costs), best_costs=costs)
+
+
+def _physics_rate(estimate: Estimate, unit: float) -> np.ndarray:
     """Slow each parameter until its step changes the loss no more than a network's does."""
-    unknowns = Unknowns(problem.model, shot.weights, ("physics",))
-    if not len(unknowns):
+    if not len(estimate.weights["physics"]):
         return np.zeros(0)
-    curvature = np.diag(linearise(problem, shot, unknowns).reduced(1e-6))[:-1]
+    problem, gram = estimate.problem, estimate.linearised(("physics",)).solved().gram
+    curvature = np.diag(gram)[:-1] * problem.inflation / problem.count
     return np.sqrt(unit / np.maximum(curvature, unit))

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -15,21 +16,20 @@ import numpy as np
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.data.writing import write_csv
 from aphynity_jax.errors import AphynityError
-from aphynity_jax.inference.identifiability import entry_names
 from aphynity_jax.models.encoder import Encoder
-from aphynity_jax.models.param_space import per_run_slots
+from aphynity_jax.models.param_space import entry_names, per_run_slots
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.residual import Residual, is_searched
 from aphynity_jax.runs.checkpointer import Checkpointer, checkpointing
 from aphynity_jax.runs.folder import SWEEP_TABLE, RunFolder
 from aphynity_jax.runs.loading import load
 from aphynity_jax.runs.result import Result
+from aphynity_jax.training.conclusion import conclude
 from aphynity_jax.training.devices import on_platform
 from aphynity_jax.training.display import Display, display
 from aphynity_jax.training.fit import check_run, warned
-from aphynity_jax.training.fit_plan import set_up
+from aphynity_jax.training.fit_plan import set_up, unless_stiff
 from aphynity_jax.training.identity import identify
-from aphynity_jax.training.outcome import conclude
 from aphynity_jax.training.settings import Settings
 from aphynity_jax.training.sweep_chunks import FIGURES, Chunks, Ledger, plan_each, ranking
 from aphynity_jax.training.sweep_grid import RATES, Point, axes_of, points_of
@@ -102,9 +102,12 @@ def sweep(
             best = load(folder, physics, residual=residual, encoder=encoder, solver=settings.solver)
         else:
             bar = stack.enter_context(display(progress))
-            stack.enter_context(jax.enable_x64(model.dtype == np.float64))
             bar.doing("Fitting the physics alone")
-            chunks = Chunks(plan_each(model, rows, points), points, chunk)
+            build = partial(set_up, physics, data, residual, validation, encoder)
+            plans = unless_stiff(partial(plan_each, points), build, settings, (model, rows))
+            dtype = next(filter(None, plans)).model.dtype
+            stack.enter_context(jax.enable_x64(dtype == np.float64))
+            chunks = Chunks(plans, points, chunk)
             best = _best(chunks, points, checkpointer, bar, began)
             if folder is not None and checkpointer is not None:
                 best = replace(best, _origin=folder.origin)

@@ -19,6 +19,7 @@ from aphynity_jax.training.fit_plan import FitPlan, plan_fit
 from aphynity_jax.training.fit_state import FitState, Progress
 from aphynity_jax.training.loop import train
 from aphynity_jax.training.selection import residual_norm
+from aphynity_jax.training.settings import Settings
 from aphynity_jax.training.split import Split
 from aphynity_jax.training.sweep_grid import Point
 
@@ -47,26 +48,31 @@ class Ledger(NamedTuple):
     seconds: float
 
 
-def plan_each(model: Forecaster, rows: Split, points: Sequence[Point]) -> list[FitPlan | None]:
-    """Each member's course; None where its guesses give no fit of the physics.
+def plan_each(
+    points: Sequence[Point], model: Forecaster, rows: Split, settings: Settings
+) -> list[FitPlan | None]:
+    """Each member's plan; None where its guesses give no fit of the physics.
 
     All keep the same Physics object, since compiled code is keyed on it.
     """
-    charted: dict[str, FitPlan] = {}
+    planned: dict[str, FitPlan] = {}
     failures = []
     for key, point in {repr(point.guesses): point for point in points}.items():
         own = replace(model, space=cast(point.space(model.physics), model.dtype))
         try:
-            charted[key] = plan_fit(own, rows, point.settings, point.guesses)
+            planned[key] = plan_fit(own, rows, settings, point.guesses)
         except AphynityError as error:
             failures.append((key, error))
-    if not charted:
+    if not planned:
         raise failures[0][1]
     for key, failure in failures:
         message = f"The members with the guesses {key} are marked as diverged. {failure}"
         warnings.warn(message, AphynityWarning, stacklevel=3)
-    found = ((charted.get(repr(point.guesses)), point) for point in points)
-    return [plan and replace(plan, settings=point.settings) for plan, point in found]
+    found = ((planned.get(repr(point.guesses)), point) for point in points)
+    return [
+        plan and replace(plan, settings=replace(point.settings, solver=settings.solver))
+        for plan, point in found
+    ]
 
 
 def ranking(figures: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The residual's norm and the size of its weights, as terms of a least-squares problem."""
+"""The prior on a network, as terms of a least-squares problem."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -16,25 +16,40 @@ from aphynity_jax.inference.unknowns import Unknowns, shifted
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.models.networks import PerState
 
+# Of the normal prior on each weight, about its first value. A network's inputs and outputs are of
+# unit size, and so are the weights that it needs. This prior is divided by the inflation, as the
+# likelihood is: the errors that a network is there to remove are correlated, but are not noise.
+WEIGHT_PRECISION = 4.0
 _POINTS = 4096
 _TILE = 512
 
 
 @dataclass(frozen=True, eq=False)
-class NormPenalty:
-    """`norm_weight` times the last tier's mean squared output, plus `decay` times Σ weight².
+class NetworkPrior:
+    """APHYNITY's ‖F_a‖², and a normal prior on each weight. Precisions are in nats.
 
     The smallest residual has no part that a change of parameters could supply. The norm pulls that
-    way only faintly once λ is large, so a part along `overlap` costs `overlap_weight` as well.
+    way only faintly once λ is large, so a part along `overlap` has a precision of its own. That
+    term is zero at the projection, and only shortens the way there.
+
+    Attributes:
+        track: The states over which the norm is taken.
+        norm_precision: Of the root mean square of the last tier's output.
+        weight_precision: Of each weight of that tier, and of any `Learned` function.
+        relative: Whether the norm is relative to the state's.
+        overlap: From `imitable_effects`.
+        centre: The weights that training began with. About zero, the prior would shrink every
+            layer at once, and hold a network in the saddle where it has no features. Default: zero.
     """
 
     model: Forecaster
     track: StateEstimates
-    norm_weight: float
-    decay: float
+    norm_precision: float
+    weight_precision: float
     relative: bool = False
     overlap: np.ndarray | None = None
-    overlap_weight: float = 0.0
+    overlap_precision: float = 0.0
+    centre: Weights | None = None
 
     def norm(self, weights: Weights) -> float:
         if not self.model.tiers:
@@ -42,45 +57,47 @@ class NormPenalty:
         terms = self._at_points(partial(_terms, relative=self.relative), weights)
         return float(np.square(terms, dtype=float).sum() / len(terms))
 
-    def value(self, weights: Weights) -> float:
-        leaves = jax.tree.leaves([weights[key] for key in self._networks])
-        squares = sum(np.square(leaf, dtype=float).sum() for leaf in leaves)
-        if not self.model.tiers:
-            return self.decay * squares
-        terms = self._at_points(partial(_terms, relative=self.relative), weights)
-        return self._weighted_gram(terms[..., None]).item() + self.decay * squares
+    def cost(self, weights: Weights) -> float:
+        leaves = jax.tree.leaves([self._moved(weights)[key] for key in self.model.penalised_keys])
+        total = self.weight_precision * sum(np.square(leaf, dtype=float).sum() for leaf in leaves)
+        if self.model.tiers:
+            terms = self._at_points(partial(_terms, relative=self.relative), weights)
+            total += self._weighted_gram(terms[..., None]).item()
+        return total / 2
 
     def gram(self, weights: Weights, unknowns: Unknowns) -> np.ndarray:
-        gram = np.zeros((len(unknowns) + 1,) * 2)
-        vector = unknowns.vector(weights)
-        for key in set(self._networks) & set(unknowns.keys):
+        """[[JᵀJ, Jᵀe], [eᵀJ, 0]] of the shared unknowns."""
+        gram, networks = np.zeros((unknowns.shared + 1,) * 2), self.model.penalised_keys
+        vector = unknowns.vector(self._moved(weights))
+        for key in set(networks) & set(unknowns.keys):
             where = unknowns.span(weights, key)
-            gram[where, where] = self.decay
-            gram[where, -1] = gram[-1, where] = self.decay * vector[where]
-        if self.model.tiers and self.norm_weight:
-            where = np.append(unknowns.span(weights, self._networks[-1]), -1)
+            gram[where, where] = self.weight_precision
+            gram[where, -1] = gram[-1, where] = self.weight_precision * vector[where]
+        if self.model.tiers and self.norm_precision and networks[-1] in unknowns.keys:
+            where = np.append(unknowns.span(weights, networks[-1]), -1)
             function = partial(_columns, relative=self.relative, width=len(where) - 1)
             gram[np.ix_(where, where)] += self._weighted_gram(self._at_points(function, weights))
         return gram
 
+    def _moved(self, weights: Weights) -> Weights:
+        if self.centre is None:
+            return weights
+        keys = self.model.penalised_keys
+        return weights | {k: jax.tree.map(np.subtract, weights[k], self.centre[k]) for k in keys}
+
     def _weighted_gram(self, columns: np.ndarray) -> np.ndarray:
         flat = columns.reshape(-1, columns.shape[-1]).astype(float)
-        gram = self.norm_weight * (flat.T @ flat)
+        gram = self.norm_precision * (flat.T @ flat)
         if self.overlap is not None:
             along = self.overlap.T @ flat
-            gram += self.overlap_weight * (along.T @ along)
+            gram += self.overlap_precision * (along.T @ along)
         return gram / len(columns)
-
-    @property
-    def _networks(self) -> tuple[str, ...]:
-        tiers = len(self.model.tiers)
-        return ("learned", f"tier{tiers - 1}") if tiers else ("learned",)
 
     def _at_points(self, function: Any, weights: Weights) -> np.ndarray:
         model, table = self.model, self.track.table
         rows = sample_rows(table, _POINTS)
         points = (weights["runs"][table.run[rows]], self.track.at(rows), table.u[rows])
-        fixed = (model, shared_weights(model, weights))
+        fixed = (model.with_substeps(1), shared_weights(model, weights))
         return in_tiles(function, fixed, cast(points, model.dtype), _TILE)
 
 
@@ -100,7 +117,7 @@ def imitable_effects(
         x = np.where(np.isin(physics.states, tier.reads), track.at(rows), track.at(unread))
         u = np.where(np.isin(physics.inputs, tier.reads), table.u[rows], table.u[unread])
         points = cast((weights["runs"][table.run[unread]], table.t[unread], x, u), model.dtype)
-        plain = model.first_tiers(0)
+        plain = model.first_tiers(0).with_substeps(1)
         found = in_tiles(_effects, (plain, shared_weights(plain, weights)), points, _TILE)
         return found / np.asarray(model.scales.output[-1], float)[:, None]
 

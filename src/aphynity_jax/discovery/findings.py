@@ -1,8 +1,6 @@
-"""What `explain` gives back."""
+"""What `explain` found."""
 
-import os
 from dataclasses import dataclass, field, fields
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,17 +8,14 @@ import numpy as np
 from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.discovery.bands import Band, forecast_bands
-from aphynity_jax.discovery.inquiry import Verdict
-from aphynity_jax.discovery.intervals import Uncertainty
 from aphynity_jax.discovery.screening import Candidate
-from aphynity_jax.discovery.source import completed_file, completed_physics, is_completed_file
+from aphynity_jax.discovery.source import completed_physics
+from aphynity_jax.discovery.verdict import Verdict
 from aphynity_jax.discovery.wording import SUMMARIES, equation
 from aphynity_jax.inference.field_sample import FieldSample
+from aphynity_jax.inference.uncertainty import Uncertainty
 from aphynity_jax.models.physics import Physics
-from aphynity_jax.runs.files import replacing, write_json, writing
 from aphynity_jax.runs.fitted import Fitted
-from aphynity_jax.runs.folder import COMPLETED, EXPLANATION, REPORT
-from aphynity_jax.runs.model_source import MODEL, run_model_file
 from aphynity_jax.runs.prediction import warn_of_range
 from aphynity_jax.runs.result import Result
 
@@ -33,7 +28,7 @@ class Evidence:
         result: What was explained.
         best: The model that the verdict stands by.
         doubt: In its weights.
-        noise: (observed,) its error.
+        noise: (observed,) its noise levels on held-out rows.
         sample: Of the fitted field.
         formula: Its terms and their coefficients.
         table: Rows to show: the held-out ones, if there are any.
@@ -53,23 +48,8 @@ class Evidence:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Explanation:
-    """What the physics lacks, and how far to trust each parameter. Made by `explain`.
-
-    Attributes:
-        verdict: "formula", "nothing missing", "no formula", "undecided" or "too little data".
-        params: Refitted with the formula, or alone if nothing is missing; else as fitted.
-        intervals: Name to [low, high], at 95 %. `warnings` says why any is left out.
-        terms: State to {term: coefficient}, for the states that lack something.
-        term_intervals: State to {term: [low, high]}.
-        scope: What the formula reads and writes, as the arguments of a `Residual`.
-        held_out_errors: Of the physics alone, the network and the best formula, in standard
-            deviations of the observations.
-        residual_share: For each state, the size of the learned residual over that of the field.
-        confounding: For each parameter, the share of its effect that the residual could imitate.
-        unidentified: Groups of parameters that the physics cannot tell apart.
-        warnings: Reasons for doubt, in plain words.
-    """
+class Findings:
+    """The fields of an `Explanation`, and what follows from them."""
 
     verdict: Verdict
     params: dict[str, Any]
@@ -117,31 +97,3 @@ class Explanation:
         public = (one.name for one in fields(self) if not one.name.startswith("_"))
         found = {name: getattr(self, name) for name in public}
         return {"summary": self.summary, "equations": self.equations} | found
-
-    def save(
-        self, path: str | os.PathLike[str], model: str | os.PathLike[str] | None = None
-    ) -> list[Path]:
-        """Write `explanation.json` and `report.html` into a folder, and return their paths.
-
-        With a formula, `completed/model.py` is written too, if the model's file is known: from the
-        command line, or as `model`.
-        """
-        # Here, since it loads matplotlib.
-        from aphynity_jax.reporting.report import render
-
-        folder, evidence = Path(path).expanduser(), self._evidence
-        sources = (
-            evidence.result._origin.sources if model is None else run_model_file(Path(model))[1]
-        )
-        files = {folder / REPORT: render(self).encode(errors="backslashreplace")}
-        if evidence.function is not None and MODEL in sources:
-            sources = {**sources, MODEL: completed_file(evidence.function, sources[MODEL])}
-            files |= {folder / COMPLETED / name: text for name, text in sources.items()}
-        with writing(folder):
-            write_json(folder / EXPLANATION, self.record())
-            for file, content in files.items():
-                with replacing(file) as partial:
-                    partial.write_bytes(content)
-            if (stale := folder / COMPLETED / MODEL) not in files and is_completed_file(stale):
-                stale.unlink()
-        return [folder / EXPLANATION, *files]

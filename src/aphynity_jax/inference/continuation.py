@@ -1,0 +1,159 @@
+"""The one continuation: short windows find the basin, and ever longer ones give the answer."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from aphynity_jax.data.windows import Windows
+from aphynity_jax.inference.guards import POOR_ERROR
+from aphynity_jax.inference.least_squares import FINAL, ROUGH, Estimate, minimise
+from aphynity_jax.inference.problem import FLAT, Priors, Problem
+from aphynity_jax.inference.simulation import WindowIndex, simulate
+from aphynity_jax.inference.state_estimates import StateEstimates
+from aphynity_jax.inference.substeps import MOST_SUBSTEPS, StepTest, solver_error
+from aphynity_jax.models.forecaster import Forecaster, Weights
+
+# A window is past a system's horizon if it magnifies a small error so much that one of 2 % would
+# grow as large as the signal.
+_MOST_GROWTH = 50.0
+# In nats: the solver may move a parameter by a twentieth of its standard error.
+_SOLVER_NATS = 1e-3
+_FINAL_STEPS = 300
+
+
+def continuation(
+    model: Forecaster,
+    weights: Weights,
+    track: StateEstimates,
+    lengths: Sequence[int],
+    free: tuple[str, ...] = (),
+    *,
+    priors: Priors = FLAT,
+    error_control: bool = False,
+    steps: int = 50,
+    improve: Callable[[Estimate], Estimate] = lambda estimate: estimate,
+    grid_values: int | None = None,
+) -> list[Estimate]:
+    """The estimate on windows of each of `lengths`, as far as the system can be followed.
+
+    It ends early only for chaos: where a longer window both fits far worse and magnifies errors.
+    With `error_control`, the sub-steps follow the parameters. `improve` may change the model at each
+    length. The rest is as for `minimise` and `Problem.tiled`.
+    """
+    found: list[Estimate] = []
+    for length in lengths:
+        inflation = found[-1].problem.inflation if found else 1.0
+        problem = Problem.tiled(model, track, length, priors, inflation, grid_values)
+        starts = best_starts(problem, weights) if found else None
+        estimate = minimise(problem, weights, free, starts=starts, steps=steps)
+        if error_control:
+            estimate = _with_enough_substeps(estimate, free, steps)
+        estimate = improve(estimate)
+        if found and is_past_horizon(found[0], found[-1], estimate):
+            while len(found) > 1 and found[-1].loss > POOR_ERROR**2:
+                found.pop()
+            break
+        found.append(estimate)
+        model, weights, track = estimate.model, estimate.weights, estimate.track
+    return found
+
+
+def finished(estimate: Estimate, free: tuple[str, ...], error_control: bool) -> Estimate:
+    """Converged, and with `error_control` on sub-steps so fine that the solver biases nothing."""
+    before = np.inf
+    while True:
+        estimate = resumed(estimate, free, tolerance=FINAL, steps=_FINAL_STEPS)
+        if not error_control:
+            return estimate
+        problem, substeps = estimate.problem, estimate.model.integrator.substeps
+        errors = solver_error(problem, estimate.simulation)
+        nats = float(np.sum(errors**2)) / 2 / problem.inflation
+        size = np.sqrt(problem.by_quantity(errors**2) / np.maximum(problem.counts, 1))
+        size *= problem.model.scales.noise / problem.noise_floor
+        # An error that does not fall with the step is that of rounding, or of a kink in the field.
+        if nats < _SOLVER_NATS or not 1 < size.max() < before / 2 or 2 * substeps > MOST_SUBSTEPS:
+            return estimate
+        estimate, before = _with_substeps(estimate, 2 * substeps), size.max()
+
+
+def resumed(
+    estimate: Estimate, free: tuple[str, ...], *, tolerance: float = ROUGH, steps: int = 50
+) -> Estimate:
+    """Go on from an estimate, on its own windows."""
+    starts = estimate.simulation.starts
+    return minimise(
+        estimate.problem, estimate.weights, free, starts=starts, tolerance=tolerance, steps=steps
+    )
+
+
+def best_starts(problem: Problem, weights: Weights) -> np.ndarray:
+    """For each window, the start that fits best: its own, or one traced back from a later state.
+
+    A signal that grows out of the noise says nothing of its start until long after.
+    """
+    track, windows, model = problem.track, problem.windows, problem.model
+    starts = track.at(windows.first)
+    # Backward in time, diffusion and stiff kinetics explode.
+    if not track.estimated or track.table.data.grid_shape or model.integrator.adaptive:
+        return starts
+    costs = problem.window_costs(problem.simulate(weights, starts))
+    for quarter in (1, 2, 3):
+        later = windows.first + quarter * windows.steps // 4
+        index = WindowIndex(track.table, Windows(windows.first, later), backward=True)
+        with np.errstate(all="ignore"):
+            traced = simulate(model, weights, index, track.at(later))[index.last]
+            tried = problem.window_costs(problem.simulate(weights, traced))
+        better = (tried < costs) & np.isfinite(traced).all(axis=1)
+        starts, costs = np.where(better[:, None], traced, starts), np.where(better, tried, costs)
+    return starts
+
+
+def longest_unspoilt(found: list[Estimate]) -> Estimate:
+    """The last of a continuation whose parameters do not double the error on its shortest windows.
+
+    A missing term can bend the parameters without limit on long windows.
+    """
+    short = found[0]
+    for estimate in found[:0:-1]:
+        problem = short.problem.changed(model=estimate.model.with_noise(short.model.scales.noise))
+        starts = estimate.track.at(problem.windows.first)
+        if minimise(problem, estimate.weights, starts=starts, steps=5).loss < 4 * short.loss:
+            return estimate
+    return short
+
+
+def is_past_horizon(shortest: Estimate, last: Estimate, longer: Estimate) -> bool:
+    """Whether `longer` has twice the error of `shortest`, because nearby trajectories part."""
+    if not longer.loss > 4 * shortest.loss:
+        return False
+    problem = Problem(last.model, last.track, longer.problem.windows)
+    spread, index, nudge = last.model.state_spread, problem.index, 1e-4
+    starts = problem.simulate(last.weights).states[index.first]
+    signs = np.random.default_rng(0).choice([-1, 1], starts.shape)
+
+    def size(change: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.mean(np.square(change / spread).reshape(len(change), -1), axis=1))
+
+    with np.errstate(all="ignore"):
+        both = (starts, starts + nudge * signs * spread)
+        states, nudged = (simulate(last.model, last.weights, index, one) for one in both)
+        growth = size((nudged - states)[index.last]) / nudge
+        # Plain growth magnifies an error as it does the signal, and is no harder to follow.
+        signal = size(states[index.last]) / size(starts)
+        growth = (growth / np.maximum(signal, 1))[np.isfinite(growth)]
+    return bool(len(growth)) and float(np.quantile(growth, 0.75)) > _MOST_GROWTH
+
+
+def _with_enough_substeps(estimate: Estimate, free: tuple[str, ...], steps: int) -> Estimate:
+    while True:
+        now = estimate.model.integrator.substeps
+        needed = StepTest(estimate.model, estimate.weights, estimate.track).best() or now
+        if needed <= now:
+            return _with_substeps(estimate, needed) if 2 * needed <= now else estimate
+        estimate = resumed(_with_substeps(estimate, needed), free, steps=steps)
+
+
+def _with_substeps(estimate: Estimate, substeps: int) -> Estimate:
+    problem = estimate.problem.changed(model=estimate.model.with_substeps(substeps))
+    simulation = problem.simulate(estimate.weights, estimate.simulation.starts)
+    return Estimate(problem, simulation, estimate.stop, estimate.damping)

@@ -1,0 +1,64 @@
+"""The headline error: that of forecasts from rolling origins.
+
+Each run is cut into fifths. Each fifth but the first is forecast from a state that only the rows
+before it have set, so no state is fitted on a row that it scores.
+"""
+
+import numpy as np
+
+from aphynity_jax.data.windows import Windows
+from aphynity_jax.inference.guards import GRID_VALUES
+from aphynity_jax.inference.least_squares import minimise
+from aphynity_jax.inference.problem import HIDDEN_STARTS, Problem
+from aphynity_jax.inference.state_estimates import StateEstimates
+from aphynity_jax.models.forecaster import Forecaster, Weights
+
+_PARTS = 5
+
+
+def forecast_error(
+    model: Forecaster,
+    weights: Weights,
+    track: StateEstimates,
+    horizon: int,
+    scored: np.ndarray | None = None,
+    free: tuple[str, ...] = (),
+) -> float:
+    """The root mean square, in standard deviations of the data.
+
+    Args:
+        track: Only where the search for each state begins.
+        horizon: The most measured intervals that the model can follow, back or ahead.
+        scored: (row,) which rows count. Default: all.
+        free: ("runs",) for runs whose own parameters are not known either.
+    """
+    table, knots = track.table, track.table.knots
+    scored = np.ones(len(table), bool) if scored is None else scored
+    stretches = Windows(*np.searchsorted(knots, table.stretches))
+    wanted = np.add.reduceat(scored, table.stretches[0]) > 0
+    stretches = stretches[wanted & (stretches.steps > 0)]
+    if table.data.grid_shape:
+        stretches = stretches.spread(max(GRID_VALUES // (table.row_size * horizon), 1))
+    total, count = 0.0, 0
+    for part in range(1, _PARTS):
+        origin, end = (stretches.first + k * stretches.steps // _PARTS for k in (part, part + 1))
+        first, origin, end = (one[end > origin] for one in (stretches.first, origin, end))
+        if not len(origin):
+            continue
+        past = Windows(knots[np.maximum(first, origin - horizon)], knots[origin])
+        ahead = Windows(knots[origin], knots[np.minimum(end, origin + horizon)])
+        own, starts = weights, track.at(ahead.first)
+        if track.estimated or free:
+            problem = Problem(model, track, past, HIDDEN_STARTS)
+            estimate = minimise(problem, weights, free, calibrate=False, steps=10)
+            own = estimate.weights
+            starts = estimate.simulation.states[problem.index.last] if track.estimated else starts
+        problem = Problem(model, track, ahead)
+        # Replicates of the origin's row are no forecast.
+        rows = problem.index.rows
+        counted = scored[rows] & (table.t[rows] > table.t[ahead.first][problem.index.window])
+        counted = problem.present & counted.reshape(-1, *(1,) * (problem.present.ndim - 1))
+        errors = problem.simulate(own, starts).predicted - problem.measured
+        total += float(np.sum(np.square(errors / model.scales.observed_spread), where=counted))
+        count += int(counted.sum())
+    return (total / count) ** 0.5 if count else np.nan

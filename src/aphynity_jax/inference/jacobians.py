@@ -1,0 +1,188 @@
+"""The derivatives of each prediction by the unknowns and by its window's start.
+
+For an ODE, each step is differentiated by itself, all in parallel, and the chain rule runs on the
+host in float64. That is quicker than differentiating the loop, and compiles once for every window
+length. On a grid a start is a whole field, too large for a dense block, so conjugate gradients find
+how it would absorb the error and each unknown's effect.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from aphynity_jax.data.timeline import Interval
+from aphynity_jax.data.windows import Batch, gather
+from aphynity_jax.inference.problem import Problem, Simulation
+from aphynity_jax.inference.simulation import in_tiles, shared_weights, substep
+from aphynity_jax.inference.unknowns import Unknowns, perturbed
+from aphynity_jax.models.forecaster import Forecaster, Weights, cast
+from aphynity_jax.numerics.batch_norm import BATCH_AXIS
+
+_TILE = 256
+_CONJUGATE_STEPS = 12
+# Of the squared weight of one measurement. It keeps what a start barely shows from running away.
+_RIDGE = 1e-4
+
+
+def ode_jacobian(
+    problem: Problem, simulation: Simulation, unknowns: Unknowns
+) -> Float[np.ndarray, "entry observed column"]:
+    """The columns are [its window's start, shared, local]. Zero where they are not finite."""
+    model, index, table = problem.model, problem.index, problem.track.table
+    count, states = simulation.starts.shape[-1], simulation.states
+    width = count + unknowns.shared + unknowns.local
+    arrived = (table.t[index.rows], states, table.u[index.rows])
+    rows = (states[index.previous], index.intervals(slice(None), model.dtype), arrived)
+    rows = cast((simulation.weights["runs"][index.run], *rows), model.dtype)
+    function = partial(_step_jacobians, keys=unknowns.keys, width=width)
+    weights = shared_weights(model, simulation.weights)
+    fixed = (model.with_substeps(1), weights, model.integrator.substeps)
+    steps, readings, known = in_tiles(function, fixed, rows, _TILE)
+
+    with np.errstate(all="ignore"):
+        chain = steps.astype(float)
+        by_state = chain[..., :count].copy()
+        chain[..., :count] = 0
+        chain[index.first] = np.eye(count, width)
+        if known is not None:
+            begun = index.first[table.begins[problem.windows.first]]
+            chain[begun] = known[begun]
+        order = np.argsort(-problem.windows.steps, kind="stable")
+        first, lengths = index.first[order], problem.windows.steps[order]
+        reached = chain[first]
+        for k, active in enumerate(np.searchsorted(-lengths, -np.arange(lengths[0])), start=1):
+            at = first[:active] + k
+            reached = by_state[at] @ reached[:active]
+            chain[at] = reached = np.add(reached, chain[at], out=reached)
+        physics = model.physics
+        if readings is None:
+            jacobian = chain.take([physics.states.index(name) for name in physics.observed], 1)
+        else:
+            jacobian = readings[..., :count] @ chain
+            jacobian[..., count:] += readings[..., count:]
+        # Its square must not overflow.
+        jacobian[~(np.abs(jacobian.sum(axis=-1)) < 1e100)] = 0
+    return jacobian
+
+
+def grid_columns(
+    problem: Problem, simulation: Simulation, unknowns: Unknowns, gain: np.ndarray, pull: np.ndarray
+) -> tuple[Float[np.ndarray, "value column"], Float[np.ndarray, "window column ..."] | None]:
+    """[shared, local, error], weighted by `gain` and less what the starts absorb; and by what
+    change each start absorbs it, where starts are estimated.
+    """
+    model, table, index = problem.model, problem.track.table, problem.index
+    steps = max(int(problem.windows.steps.max()), 1)
+    batch = gather(table, problem.windows, steps, simulation.starts[:, None], model.dtype)
+    where = (index.window, np.arange(len(index)) - index.first[index.window])
+    # Near one, whatever the noise's level.
+    unit = np.sqrt(np.sum(np.square(gain * model.scales.observed_spread)) / problem.count) or 1.0
+    padded = np.zeros((2, *batch.observed.shape), model.dtype)
+    padded[0][where], padded[1][where] = gain / unit, pull / unit
+    width, estimated = unknowns.shared + unknowns.local, problem.track.estimated
+    function = partial(_columns, keys=unknowns.keys, width=width, estimated=estimated)
+    fixed = (model, shared_weights(model, simulation.weights))
+    local = cast(simulation.weights["runs"][batch.run], model.dtype)
+    size = int(np.clip(2**13 // table.row_size, 1, 8))
+    columns, absorbed = in_tiles(function, fixed, (local, batch, *padded), size)
+    columns = columns.reshape(len(columns), steps + 1, -1, width + 1)[where]
+    return unit * columns.reshape(-1, width + 1).astype(float), absorbed
+
+
+@partial(jax.jit, static_argnames=("keys", "width"))
+def _step_jacobians(
+    model: Forecaster,
+    weights: Weights,
+    substeps: int,
+    *rows: Array,
+    keys: tuple[str, ...],
+    width: int,
+) -> tuple[Array, Array | None, Array | None]:
+    """For each row, the derivatives of its step, of its reading and of a known start there."""
+    physics, count = model.physics, len(model.physics.states)
+    # A reverse pass costs about four forward ones.
+    forward = width <= 4 * count + 8
+    differentiate = jax.jacfwd if forward else jax.jacrev
+    model = replace(model, integrator=replace(model.integrator, forward_mode=forward, remat=False))
+
+    def jacobians(local: Array, x: Array, interval: Interval, arrived: tuple[Array, ...]) -> tuple:
+        def linearised(function: Callable[..., Array], state: Array) -> tuple[Array, Array]:
+            def moved(change: Array) -> tuple[Array, Array]:
+                offset, change = jnp.split(change, [count])
+                value = function(*perturbed(weights, local, keys, change), state + offset)
+                return value, value
+
+            # A square root at zero has no slope to follow, but the other directions still do.
+            jacobian, value = differentiate(moved, has_aux=True)(jnp.zeros(width, x.dtype))
+            return jnp.where(jnp.isfinite(jacobian), jacobian, 0), value
+
+        def chained(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            part = substep(k, substeps, x.dtype)
+            step, state = linearised(partial(model.cross, interval=interval, part=part), carry[1])
+            through = (step[:, :count, None] * carry[0]).sum(axis=1)
+            return through + jnp.where(np.arange(width) < count, 0, step), state
+
+        def reading(weights: Weights, local: Array, state: Array) -> Array:
+            return physics.output(t, state, u, model.params(weights, local))
+
+        t, reached, u = arrived
+        start = partial(model.started, u=u, begins=True)
+        return (
+            jax.lax.fori_loop(0, substeps, chained, (jnp.eye(count, width, dtype=x.dtype), x))[0],
+            None if physics.observe is None else linearised(reading, reached)[0],
+            None if physics.start is None else linearised(start, reached)[0],
+        )
+
+    return jax.vmap(jacobians)(*rows)
+
+
+@partial(jax.jit, static_argnames=("keys", "width", "estimated"))
+def _columns(
+    model: Forecaster,
+    weights: Weights,
+    *rows: Array,
+    keys: tuple[str, ...],
+    width: int,
+    estimated: bool,
+) -> tuple[Array, Array | None]:
+    def of_window(local: Array, window: Batch, gain: Array, pull: Array) -> tuple:
+        start, zero = window.states[0], jnp.zeros(width, model.dtype)
+        spread = jnp.broadcast_to(model.state_spread, start.shape)
+
+        def weighted(change: Array, shift: Array, forward: bool) -> Array:
+            varied = replace(model, integrator=replace(model.integrator, forward_mode=forward))
+            moved = perturbed(weights, local, keys, change)
+            states = varied.rollout(*moved, start + shift * spread, window)
+            return (gain * varied.readings(*moved, states, window)).ravel()
+
+        still, columns = jnp.zeros_like(start), pull.reshape(1, -1)
+        if width:
+            slopes = jax.jacfwd(lambda change: weighted(change, still, True))(zero)
+            columns = jnp.concatenate([slopes.T, columns])
+        sound = jnp.all(jnp.isfinite(columns))
+        if not estimated:
+            return jnp.where(sound, columns.T, 0), None
+
+        # The transpose of the gradient stands in for forward mode, and reuses its linearisation.
+        _, pull_back = jax.vjp(lambda shift: weighted(zero, shift, False), still)
+        _, push = jax.vjp(lambda cotangent: pull_back(cotangent)[0], jnp.zeros_like(columns[0]))
+
+        def absorb(column: Array) -> tuple[Array, Array]:
+            shift, _ = jax.scipy.sparse.linalg.cg(
+                lambda v: pull_back(push(v)[0])[0] + _RIDGE * v,
+                pull_back(column)[0],
+                maxiter=_CONJUGATE_STEPS,
+            )
+            return column - push(shift)[0], shift * spread
+
+        left, absorbed = jax.vmap(absorb)(columns)
+        sound &= jnp.all(jnp.isfinite(left))
+        return jnp.where(sound, left.T, 0), jnp.where(sound, absorbed, 0)
+
+    return jax.vmap(of_window, axis_name=BATCH_AXIS)(*rows)

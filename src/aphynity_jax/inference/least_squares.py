@@ -1,0 +1,169 @@
+"""Levenberg-Marquardt on a problem's objective, with the one rule for stopping."""
+
+from dataclasses import dataclass
+from enum import Enum
+from functools import cached_property
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from aphynity_jax.inference.normal_equations import LEAST_DAMPING, Linearisation, NormalEquations
+from aphynity_jax.inference.problem import Problem, Simulation
+from aphynity_jax.inference.state_estimates import StateEstimates
+from aphynity_jax.inference.unknowns import Unknowns
+from aphynity_jax.models.forecaster import Forecaster, Weights
+
+FIRST_DAMPING = 1e-3
+# In nats. A fit stops once it can gain less: FINAL for an answer, which is then within a fiftieth
+# of a standard error of the optimum, and ROUGH for a step on the way to one.
+FINAL, ROUGH = 1e-4, 0.05
+# A search that can go no further has converged if it is within half a standard error.
+_NEAR = 0.125
+_MOST_DAMPING = 1e8
+_FEWEST_ERRORS = 500
+
+
+class Stop(Enum):
+    """Why a search ended."""
+
+    CONVERGED = "converged"
+    STALLED = "stalled"
+    OUT_OF_STEPS = "out of steps"
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Where a search ended.
+
+    Attributes:
+        problem: With the noise levels that go with it.
+    """
+
+    problem: Problem
+    simulation: Simulation
+    stop: Stop
+    damping: float
+
+    @property
+    def model(self) -> Forecaster:
+        return self.problem.model
+
+    @property
+    def weights(self) -> Weights:
+        return self.simulation.weights
+
+    @cached_property
+    def track(self) -> StateEstimates:
+        return self.problem.tracked(self.simulation)
+
+    @cached_property
+    def loss(self) -> float:
+        """The mean squared error, in variances of the data."""
+        return self.problem.loss(self.simulation)
+
+    @cached_property
+    def losses(self) -> np.ndarray:
+        """(observed,) the same for each quantity."""
+        return self.problem.losses(self.simulation)
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        return self.problem.log_likelihood(self.simulation)
+
+    def linearised(self, free: tuple[str, ...]) -> Linearisation:
+        return Linearisation(
+            self.problem, self.simulation, Unknowns(self.model, self.weights, free)
+        )
+
+
+# These matrices are small. More threads only spin, against JAX's and against each other.
+@ThreadpoolController().wrap(limits=1, user_api="blas")
+def minimise(
+    problem: Problem,
+    weights: Weights,
+    free: tuple[str, ...] = (),
+    *,
+    starts: np.ndarray | None = None,
+    tolerance: float = ROUGH,
+    steps: int = 50,
+    damping: float = FIRST_DAMPING,
+    calibrate: bool = True,
+    held: int | None = None,
+) -> Estimate:
+    """Lower the cost by changing the `free` keys of `weights`, and any starts that are estimated.
+
+    Args:
+        starts: Where the windows start at first. Default: where the problem's estimates say.
+        tolerance: It stops once a step can gain fewer nats than this.
+        steps: Or after this many.
+        calibrate: Whether the noise levels are estimated too.
+        held: An entry of z that stays as it is.
+    """
+    unknowns, asked = Unknowns(problem.model, weights, free, held), tolerance
+    simulation, stop, before = problem.simulate(weights, starts), Stop.OUT_OF_STEPS, 0.0
+    if not len(unknowns) and not problem.track.estimated:
+        problem = problem.calibrated(simulation, 0.0 * problem.counts) if calibrate else problem
+        return Estimate(problem, simulation, Stop.CONVERGED, damping)
+    for _ in range(steps):
+        linear = Linearisation(problem, simulation, unknowns)
+        normal, gained = linear.solved(damping), 0.0
+        # A poor model's errors count as very few, which is no reason to stop improving it.
+        tolerance = asked * min(1, max(problem.count / _FEWEST_ERRORS, 1) / problem.inflation)
+        # A damped step may gain little only because it is short.
+        while normal.gain < tolerance and normal.damping > LEAST_DAMPING:
+            normal = linear.solved(max(normal.damping / 1e4, LEAST_DAMPING))
+        if normal.gain >= tolerance:
+            simulation, gained, normal = _descend(normal, tolerance)
+            damping = max(normal.damping / 5, LEAST_DAMPING) if gained else damping
+        settled = True
+        if calibrate:
+            problem = problem.calibrated(simulation, normal.leverage())
+            change = np.log(problem.model.scales.noise / linear.problem.model.scales.noise)
+            settled = np.abs(change).max() ** 2 < asked
+        if settled and gained < tolerance and gained <= before:
+            near = linear.solved().gain < _NEAR + tolerance + _rounding(problem, simulation)
+            sound = simulation.sound[problem.present].all()
+            stop = Stop.CONVERGED if near and sound else Stop.STALLED
+            break
+        before = gained
+    return Estimate(problem, simulation, stop, damping)
+
+
+def _descend(
+    normal: NormalEquations, tolerance: float
+) -> tuple[Simulation, float, NormalEquations]:
+    """Damp until a step lowers the cost: the simulation after it, the gain, and its equations."""
+    linear = normal.linear
+    problem, simulation = linear.problem, linear.simulation
+    cost = problem.cost(simulation)
+    while True:
+        step, start_step = normal.step()
+        weights = linear.unknowns.moved(simulation.weights, step)
+        trial = problem.simulate(weights, simulation.starts + start_step)
+        reached = problem.cost(trial)
+        if not reached < cost and problem.track.estimated:
+            trial = _without_bad_starts(problem, simulation, trial)
+            reached = problem.cost(trial)
+        if reached < cost:
+            return trial, cost - reached, normal
+        if not normal.gain > tolerance / 10 or normal.damping > _MOST_DAMPING:
+            return simulation, 0.0, normal
+        normal = linear.solved(8 * max(normal.damping, 1e-9))
+
+
+def _without_bad_starts(problem: Problem, before: Simulation, trial: Simulation) -> Simulation:
+    """Put back the starts of the few windows that spoiled a step for all the others."""
+    old = problem.window_costs(before)
+    spoiled = problem.window_costs(trial) > 2 * old + old.mean() / 10
+    if not 0 < spoiled.mean() <= 0.5:
+        return trial
+    starts = trial.starts.copy()
+    starts[spoiled] = before.starts[spoiled]
+    return problem.simulate(trial.weights, starts)
+
+
+def _rounding(problem: Problem, simulation: Simulation) -> float:
+    """The nats by which rounding blurs the cost. It grows as a random walk along a window."""
+    blur = np.finfo(problem.model.dtype).eps * np.sqrt(problem.windows.steps.max())
+    errors = blur * problem.each("gain", simulation) * simulation.predicted
+    return float(np.abs(errors * problem.each("pull", simulation)).sum() / problem.inflation)

@@ -1,0 +1,317 @@
+"""The Gauss-Newton model of a problem, with all that is local eliminated block by block.
+
+A general solver would treat thousands of window starts and per-run parameters as dense unknowns.
+Each touches only its own rows, so one elimination serves both, at a cost linear in the data.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+
+from aphynity_jax.inference.jacobians import grid_columns, ode_jacobian
+from aphynity_jax.inference.problem import Problem, Simulation
+from aphynity_jax.inference.unknowns import Unknowns
+from aphynity_jax.models.param_space import ParamPrior, by_run, per_run_slots
+
+# Of each unknown's own curvature. It only keeps a factorisation alive.
+LEAST_DAMPING = 1e-10
+# In z, so about a factor of seven: a parameter that barely shows must not leap out of sight.
+LONGEST_STEP = 2.0
+# Leverage is summed exactly over this many unknowns, and sketched at random over more.
+_SKETCH = 32
+
+
+class Blocks:
+    """Groups of unknowns that each touch only their own rows, factorised.
+
+    Args:
+        own: (group, k, k) each group's curvature.
+        cross: (group, k, rest) its products with the other columns, of which the error is the last.
+        held: (group, k) which unknowns may not move.
+    """
+
+    def __init__(
+        self, own: np.ndarray, cross: np.ndarray, damping: float, held: np.ndarray | bool = False
+    ) -> None:
+        diagonal = np.maximum(np.einsum("gii->gi", own), 0)
+        # The usual sensitivity is the floor, so that an unknown that barely shows does not run away.
+        size = np.sqrt(diagonal + np.median(diagonal, axis=0))
+        size = np.where((size > 0) & ~np.asarray(held), size, np.inf)
+        strength, axes = np.linalg.eigh(own / size[:, :, None] / size[:, None, :])
+        self.root = axes / size[..., None] / np.sqrt(np.abs(strength) + damping)[:, None]
+        self.whitened = self.root.mT @ cross
+
+    def taken(self) -> np.ndarray:
+        """The part of the other columns' Gram matrix that these unknowns absorb."""
+        flat = self.whitened.reshape(-1, self.whitened.shape[-1])
+        return flat.T @ flat
+
+    def follow(self, amounts: np.ndarray) -> np.ndarray:
+        """(group, k, case): their best response to (group or 1, rest, case) of the other columns."""
+        return -self.root @ (self.whitened @ amounts)
+
+
+class Linearisation:
+    """The first-order effect of every unknown on every weighted error.
+
+    Attributes:
+        columns: (value, [shared, local, error]).
+        gram: Their Gram matrix, before anything is eliminated.
+    """
+
+    def __init__(self, problem: Problem, simulation: Simulation, unknowns: Unknowns) -> None:
+        self.problem, self.simulation, self.unknowns = problem, simulation, unknowns
+        index, scale = problem.index, simulation.sound / np.sqrt(problem.inflation)
+        gain, pull = (problem.each(method, simulation) * scale for method in ("gain", "pull"))
+        self.window = np.repeat(index.window, gain[0].size)
+        self.run_of_window = index.run[index.first]
+        self.by_start = self.absorbed = None
+        self.error_squares = float(np.sum(np.square(pull)))
+        if problem.track.table.data.grid_shape:
+            self.columns, self.absorbed = grid_columns(problem, simulation, unknowns, gain, pull)
+        else:
+            jacobian = ode_jacobian(problem, simulation, unknowns)
+            jacobian *= gain[..., None]
+            states, jacobian = simulation.starts.shape[-1], jacobian.reshape(gain.size, -1)
+            self.columns = np.concatenate([jacobian[:, states:], pull.reshape(-1, 1)], axis=1)
+            self.by_start = jacobian[:, :states].copy() if problem.track.estimated else None
+        self.gram = self.columns.T @ self.columns
+
+    def solved(self, damping: float = LEAST_DAMPING) -> "NormalEquations":
+        return NormalEquations(self, damping)
+
+    @cached_property
+    def start_blocks(self) -> tuple[np.ndarray, np.ndarray] | None:
+        if self.by_start is None:
+            return None
+        problem, count = self.problem, len(self.problem.windows)
+        own, cross = _by_group(self.by_start, self.window, count, self.by_start, self.columns)
+        cross[..., -1] += problem.start_precision * problem.start_offsets(self.simulation.starts)
+        return own + np.diag(problem.start_precision), cross
+
+    @cached_property
+    def run_rows(self) -> np.ndarray:
+        """(run, local, [shared, local, error]) of the Gram matrix, with the runs' priors."""
+        unknowns, model, weights = self.unknowns, self.problem.model, self.simulation.weights
+        own, run = self.columns[:, unknowns.shared : -1], self.run_of_window[self.window]
+        (rows,) = _by_group(own, run, unknowns.runs, self.columns)
+        z = by_run(model.physics, np.asarray(weights["physics"], float), weights["runs"])
+        slopes, errors = (one[:, per_run_slots(model.physics)] for one in self._parameter_prior(z))
+        at = np.arange(slopes.shape[1])
+        rows[:, at, unknowns.shared + at] += slopes**2
+        rows[:, at, -1] += slopes * errors
+        return rows
+
+    @cached_property
+    def prior_gram(self) -> np.ndarray:
+        """Of [shared, error]."""
+        unknowns, weights, network = (
+            self.unknowns,
+            self.simulation.weights,
+            self.problem.priors.network,
+        )
+        gram = np.zeros((unknowns.shared + 1,) * 2)
+        if network is not None and unknowns.shared:
+            gram = network.gram(weights, unknowns)
+        if "physics" in unknowns.keys:
+            where = unknowns.span(weights, "physics")
+            slopes, errors = self._parameter_prior(np.asarray(weights["physics"], float))
+            slopes[per_run_slots(self.problem.model.physics)] = 0
+            gram[where, where] += slopes**2
+            gram[where, -1] = gram[-1, where] = slopes * errors
+        return gram
+
+    def _parameter_prior(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        prior, unit = ParamPrior.of(self.problem.model.physics), self.problem.model.space.unit
+        return prior.slopes(unit, z), prior.errors(unit, z)
+
+
+class NormalEquations:
+    """A linearisation, damped and factorised.
+
+    With `bounded`, an unknown that presses on a bound is held there.
+
+    Attributes:
+        gram: [[JᵀJ, Jᵀe], [eᵀJ, eᵀe]] of the shared unknowns with their priors, once the starts and
+            the per-run values follow. It is not damped.
+        moving: (shared,) which are not held.
+    """
+
+    def __init__(self, linear: Linearisation, damping: float, bounded: bool = True) -> None:
+        self.linear, self.damping, unknowns = linear, damping, linear.unknowns
+        shared, at = unknowns.shared, unknowns.vector(linear.simulation.weights)
+        self._room = unknowns.lower - at, unknowns.upper - at
+
+        def held(slope: np.ndarray, part: slice) -> np.ndarray:
+            lower, upper = (room[part].reshape(slope.shape) for room in self._room)
+            pressing = ((lower > -1e-6) & (slope > 0)) | ((upper < 1e-6) & (slope < 0))
+            return (lower == upper) | (pressing & bounded)
+
+        gram, self.starts, self.runs = linear.gram, None, None
+        if linear.start_blocks is not None:
+            self.starts = Blocks(*linear.start_blocks, damping)
+            gram = gram - self.starts.taken()
+        if unknowns.local:
+            rows, own = linear.run_rows, np.arange(shared, shared + unknowns.local)
+            if self.starts is not None:
+                taken = self.starts.whitened[..., own].mT @ self.starts.whitened
+                rows = rows.copy()
+                np.subtract.at(rows, linear.run_of_window, taken)
+            stuck = held(rows[..., -1], slice(shared, None))
+            self.runs = Blocks(rows[..., own], np.delete(rows, own, axis=-1), damping, stuck)
+            gram = np.delete(np.delete(gram, own, 0), own, 1) - self.runs.taken()
+        self._local_gain = (linear.gram[-1, -1] - gram[-1, -1]) / 2
+        if linear.absorbed is not None:
+            self._local_gain += (linear.error_squares - linear.gram[-1, -1]) / 2 / (1 + damping)
+        self.gram = gram + linear.prior_gram
+        self.moving = ~held(self.gram[:-1, -1], slice(shared)) & np.isfinite(self.gram).all()
+
+    @cached_property
+    def _factor(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower Cholesky factor of the moving unknowns at unit size, and that size."""
+        unknowns = self.linear.unknowns
+        curvature = self.gram[:-1, :-1][np.ix_(self.moving, self.moving)]
+        size, physical = np.maximum(np.diag(curvature), 0), unknowns.physical[: unknowns.shared]
+        # Each parameter has a scale of its own. A network's weights share one.
+        for group, own in ((physical[self.moving], 0.99), (~physical[self.moving], 0.0)):
+            if group.any():
+                shared = (1 - own) * size[group].mean()
+                size[group] = own * size[group] + shared + 1e-300
+        size = np.sqrt(size)
+        scaled, ridge = curvature / size / size[:, None], self.damping
+        while True:
+            try:
+                return np.linalg.cholesky(scaled + ridge * np.eye(len(size))), size
+            except np.linalg.LinAlgError:
+                # Rounding made it indefinite.
+                ridge *= 100
+
+    def root(self, directions: np.ndarray) -> np.ndarray:
+        """(shared, case): R times (moving, case) `directions`, where R Rᵀ is the covariance."""
+        (factor, size), found = self._factor, np.zeros((len(self.moving), directions.shape[1]))
+        if len(size):
+            solved = scipy.linalg.solve_triangular(factor.T, directions, check_finite=False)
+            found[self.moving] = solved / size[:, None]
+        return found
+
+    def whiten(self, slopes: np.ndarray) -> np.ndarray:
+        """(moving, case): Rᵀ times (shared, case) `slopes`."""
+        factor, size = self._factor
+        scaled = slopes[self.moving] / size[:, None]
+        if not len(size):
+            return scaled
+        return scipy.linalg.solve_triangular(factor, scaled, lower=True, check_finite=False)
+
+    @cached_property
+    def _whitened_slope(self) -> np.ndarray:
+        return self.whiten(self.gram[:-1, -1:])
+
+    @property
+    def gain(self) -> float:
+        """The nats that the step should gain."""
+        return float(np.sum(self._whitened_slope**2) / 2 + self._local_gain)
+
+    def step(self) -> tuple[np.ndarray, np.ndarray | float]:
+        """The change of the unknowns, and of the starts."""
+        unknowns = self.linear.unknowns
+        shared = -self.root(self._whitened_slope)[:, 0]
+        longest = np.abs(shared[unknowns.physical[: unknowns.shared]]).max(initial=0)
+        return self.followed(shared / max(longest / LONGEST_STEP, 1), error=1.0)
+
+    def followed(
+        self, shared: np.ndarray, error: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray | float]:
+        """The change of all unknowns and starts, within the bounds, when the shared ones move and
+        the rest respond to that and to a share `error` of the errors.
+        """
+        linear, unknowns = self.linear, self.linear.unknowns
+        lower, upper = self._room
+        shared = np.clip(shared, lower[: len(shared)], upper[: len(shared)])
+        local = np.zeros(unknowns.runs * unknowns.local)
+        if self.runs is not None:
+            local = self.runs.follow(np.append(shared, error)[None, :, None]).ravel()
+        step = np.clip(np.append(shared, local.clip(-LONGEST_STEP, LONGEST_STEP)), lower, upper)
+        own = step[len(shared) :].reshape(unknowns.runs, unknowns.local)[linear.run_of_window]
+        amounts = np.column_stack([np.tile(shared, (len(own), 1)), own, np.full(len(own), error)])
+        if self.starts is not None:
+            return step, self.starts.follow(amounts[..., None])[..., 0]
+        if linear.absorbed is None:
+            return step, 0.0
+        amounts[:, -1] /= 1 + self.damping
+        return step, -np.einsum("wc...,wc->w...", linear.absorbed, amounts)
+
+    def effects(self, shared: np.ndarray, local: np.ndarray | None = None) -> np.ndarray:
+        """(value, case): what moving by (shared, case) and (run, local, case) does to the errors.
+
+        The starts follow. So do the per-run values, unless they are given.
+        """
+        linear, count = self.linear, self.linear.unknowns.shared
+        found, amounts = linear.columns[:, :count] @ shared, shared[None]
+        if self.runs is not None:
+            if local is None:
+                local = self.runs.follow(np.pad(amounts, ((0, 0), (0, 1), (0, 0))))
+            own = local[linear.run_of_window]
+            found += _own_effects(linear.columns[:, count:-1], own, linear.window)
+            amounts = np.concatenate([np.broadcast_to(shared, (len(own), *shared.shape)), own], 1)
+        if self.starts is not None and linear.by_start is not None:
+            starts = self.starts.follow(np.pad(amounts, ((0, 0), (0, 1), (0, 0))))
+            found += _own_effects(linear.by_start, starts, linear.window)
+        return found
+
+    def hat(self) -> np.ndarray:
+        """(entry, grid..., observed, any): columns whose squares sum to each value's leverage.
+
+        Groups share no rows, so one column serves all of them. The starts of a grid are left out.
+        """
+        linear, rng, count = self.linear, np.random.default_rng(0), int(self.moving.sum())
+        directions = np.eye(count)
+        if count > _SKETCH:
+            directions = rng.choice([-1, 1], (count, _SKETCH)) / np.sqrt(_SKETCH)
+        columns = [self.effects(self.root(directions))]
+
+        def signed(blocks: Blocks) -> np.ndarray:
+            return blocks.root * rng.choice([-1, 1], (len(blocks.root), 1, 1))
+
+        if self.runs is not None:
+            still = np.zeros((len(self.moving), linear.unknowns.local))
+            columns.append(self.effects(still, signed(self.runs)))
+        if self.starts is not None and linear.by_start is not None:
+            columns.append(_own_effects(linear.by_start, signed(self.starts), linear.window))
+        joined = np.concatenate(columns, axis=1)
+        return joined.reshape(*linear.problem.present.shape, joined.shape[1])
+
+    @property
+    def grid_start_leverage(self) -> float:
+        """The share of each value that a grid's estimated starts use up."""
+        linear, problem = self.linear, self.linear.problem
+        if linear.absorbed is None:
+            return 0.0
+        free = np.count_nonzero(linear.absorbed[:, -1])
+        return min(free, problem.track.table.row_size * len(problem.windows)) / problem.count
+
+    def leverage(self) -> np.ndarray:
+        """(observed,) the degrees of freedom that the unknowns take from each quantity."""
+        problem, hat = self.linear.problem, self.hat()
+        squares = np.einsum("...c,...c->...", hat, hat)
+        return problem.by_quantity(squares) + self.grid_start_leverage * problem.counts
+
+
+def _by_group(
+    own: np.ndarray, group: np.ndarray, count: int, *others: np.ndarray
+) -> list[np.ndarray]:
+    """(group, k, column): each group's products of its `own` (value, k) columns with `others`."""
+    rows, width = own.shape
+    if count == 1:
+        return [(own.T @ other)[None] for other in others]
+    columns = group[:, None] * width + np.arange(width)
+    parts = (own.ravel(), columns.ravel(), np.arange(rows + 1) * width)
+    spread = sparse.csc_array(parts, shape=(count * width, rows))
+    return [(spread @ other).reshape(count, width, -1) for other in others]
+
+
+def _own_effects(columns: np.ndarray, amounts: np.ndarray, group: np.ndarray) -> np.ndarray:
+    return np.sum(
+        [columns[:, i, None] * amounts[group, i] for i in range(columns.shape[1])], axis=0
+    )

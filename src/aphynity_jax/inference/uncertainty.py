@@ -1,0 +1,185 @@
+"""95 % intervals and correlations of the parameters, from the curvature of the objective.
+
+An estimate's error is a weighted sum of the measurements' errors, so its variance follows from
+their spectrum. For white noise that is the usual covariance, with Student's t.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri, stdtr, stdtrit
+from threadpoolctl import ThreadpoolController
+
+from aphynity_jax.inference.correlation import Spectrum, band_edges, band_energy
+from aphynity_jax.inference.guards import MOST_LEAST_SQUARES_WEIGHTS, NUMERICAL_ERROR
+from aphynity_jax.inference.least_squares import Estimate
+from aphynity_jax.inference.network_prior import WEIGHT_PRECISION, NetworkPrior
+from aphynity_jax.inference.normal_equations import LEAST_DAMPING, NormalEquations
+from aphynity_jax.inference.problem import Priors
+from aphynity_jax.inference.substeps import solver_error
+from aphynity_jax.inference.unknowns import FREE, size_of
+from aphynity_jax.models.param_space import per_run_slots
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """To first order, and in the coordinates z.
+
+    Attributes:
+        estimate: What it is about.
+        free: The keys of the weights that were allowed to vary.
+        normal: The curvature.
+        covariance: (shared, z) of every shared unknown with each entry of z, by the curvature alone.
+        widening: (z,) the factor by which the errors' spectrum changes each standard error.
+        errors: (run, z) standard errors. A shared parameter's is the same in every run.
+        quantiles: (z,) the half-width of an interval, in standard errors.
+        white: Whether the errors pass for independent noise, or are too small to tell.
+        solver_nats: What twice the sub-steps would change.
+    """
+
+    estimate: Estimate
+    free: tuple[str, ...]
+    normal: NormalEquations
+    covariance: np.ndarray
+    widening: np.ndarray
+    errors: np.ndarray
+    quantiles: np.ndarray
+    white: bool
+    solver_nats: float
+
+    @property
+    def where(self) -> np.ndarray:
+        """Where z lies among the shared unknowns."""
+        return _where(self.normal)
+
+    @property
+    def correlations(self) -> np.ndarray:
+        """(z, z). NaN for an entry that is not shared."""
+        covariance = self.covariance[self.where]
+        with np.errstate(all="ignore"):
+            size = np.sqrt(np.diag(covariance))
+            return np.clip(covariance / size / size[:, None], -1, 1)
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """A random change of all the unknowns, with their covariance."""
+        normal, physics = self.normal, self.estimate.model.physics
+        shared = normal.root(rng.standard_normal((int(normal.moving.sum()), 1)))[:, 0]
+        shared *= self.widening.max(initial=1.0)
+        if normal.runs is None:
+            return shared
+        own = normal.runs.root @ rng.standard_normal((*normal.runs.root.shape[:2], 1))
+        own *= self.widening[per_run_slots(physics)].max(initial=1.0)
+        return np.append(shared, own + normal.runs.follow(np.append(shared, 0)[None, :, None]))
+
+
+@ThreadpoolController().wrap(limits=1, user_api="blas")
+def uncertainty(estimate: Estimate, free: tuple[str, ...]) -> Uncertainty:
+    """Of the physical parameters, when the `free` keys of the weights may all vary."""
+    problem, physics = estimate.problem, estimate.model.physics
+    normal = NormalEquations(estimate.linearised(free), LEAST_DAMPING, bounded=False)
+    where, count = _where(normal), len(normal.moving)
+    covariance = normal.root(normal.whiten(np.eye(count)[:, where]))
+    plain = np.tile(np.diag(covariance[where]), (len(estimate.weights["runs"]), 1))
+    effects, varying = normal.effects(covariance), per_run_slots(physics)
+    reference = plain[0].copy()
+    if normal.runs is not None:
+        # Runs share no rows, so one column stands for the same parameter in all of them.
+        own = (normal.runs.root @ normal.runs.root.mT)[..., : len(varying)]
+        effects[:, varying] = normal.effects(np.zeros((count, len(varying))), own)
+        plain[:, varying] = np.einsum("rii->ri", own[:, : len(varying)])
+        reference[varying] = plain[:, varying].sum(axis=0)
+
+    spectra = error_spectra(normal)
+    variance, of_level, of_shape = np.zeros((3, len(where)))
+    columns = problem.series(effects.reshape(*problem.present.shape, len(where)))
+    for spectrum, column, family in zip(spectra, columns, physics.families, strict=True):
+        if spectrum is not None:
+            part, relative = spectrum.variance(band_energy(column))
+            part /= problem.inflation * family.efficiency
+            variance += part
+            of_level += part**2 / spectrum.freedom
+            of_shape += part**2 * relative
+    # The rest of the curvature is the priors'.
+    variance += np.maximum(reference - np.sum(effects**2, axis=0), 0)
+    solver_nats = (
+        float(np.sum(solver_error(problem, estimate.simulation) ** 2)) / 2 / problem.inflation
+    )
+    # Numerical errors do not average out: all of them may lie along one parameter's effect.
+    numerical = estimate.loss < NUMERICAL_ERROR**2 and not all(
+        s is None or s.white for s in spectra
+    )
+    systematic = 2 * solver_nats + numerical * normal.linear.error_squares
+    variance += reference * systematic / 4
+    with np.errstate(all="ignore"):
+        widening = np.sqrt(np.nan_to_num(variance / reference, nan=1.0))
+        # Satterthwaite's degrees of freedom, for a sum of estimated variances.
+        freedom = np.clip(np.nan_to_num(variance**2 / of_level, nan=np.inf), 1, 1e9)
+        quantiles = _quantiles(freedom, np.sqrt(np.nan_to_num(of_shape / variance**2)))
+    squares = plain * widening**2
+    if normal.runs is not None:
+        carried = (normal.runs.root @ normal.runs.whitened)[:, : len(varying), :-1]
+        through = normal.whiten(carried.reshape(plain[:, varying].size, count).T)
+        shared = np.delete(widening, varying).max(initial=1.0)
+        squares[:, varying] += shared**2 * np.sum(through**2, axis=0).reshape(len(plain), -1)
+    white = numerical or all(spectrum is None or spectrum.white for spectrum in spectra)
+    numbers = (covariance, widening, np.sqrt(squares), quantiles)
+    return Uncertainty(estimate, free, normal, *numbers, white, solver_nats)
+
+
+def hybrid_uncertainty(estimate: Estimate) -> Uncertainty:
+    """With the networks' weights free too, if least squares can take them.
+
+    The norm of the residual is left out: it would pin a parameter where the data do not.
+    """
+    model, weights = estimate.model, estimate.weights
+    free = (*FREE, *model.penalised_keys)
+    large = size_of([weights[name] for name in free[2:]]) > MOST_LEAST_SQUARES_WEIGHTS
+    if large or model.encoder or estimate.track.table.data.grid_shape or len(model.tiers) > 1:
+        return uncertainty(estimate, FREE)
+    prior = NetworkPrior(
+        model, estimate.track, 0.0, WEIGHT_PRECISION / estimate.problem.inflation, centre=weights
+    )
+    problem = estimate.problem.affordable(weights, free).changed(priors=Priors(True, prior))
+    simulation = problem.simulate(weights, estimate.track.at(problem.windows.first))
+    return uncertainty(replace(estimate, problem=problem, simulation=simulation), free)
+
+
+def error_spectra(normal: NormalEquations) -> list[Spectrum | None]:
+    """Of each quantity's errors, in units of its noise level. None where it has no measurement."""
+    problem, simulation = normal.linear.problem, normal.linear.simulation
+    errors, hats = problem.series(problem.each("pull", simulation)), problem.series(normal.hat())
+    floored = problem.model.scales.noise <= problem.noise_floor * (1 + 1e-6)
+    stated = ~np.array([noise.estimated for noise in problem.model.physics.noise.values()])
+    trusted = (stated | floored) & (
+        problem.overdispersion(simulation, problem.counts - normal.leverage()) == 1
+    )
+    found: list[Spectrum | None] = []
+    for series, hat, known in zip(errors, hats, trusted, strict=True):
+        if not len(series):
+            found.append(None)
+            continue
+        widths = np.diff(band_edges(len(series)))
+        leverage = normal.grid_start_leverage * widths + band_energy(hat).sum(axis=1)
+        spectrum = Spectrum.of(series, leverage)
+        if known and spectrum.white:
+            spectrum = Spectrum(True, np.ones((1, len(widths))), np.ones(1), np.inf, 1.0)
+        found.append(spectrum)
+    return found
+
+
+def _quantiles(freedom: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+    """The 97.5 % points of Student's t, where the log of its variance has this `scatter` too."""
+    factors = np.exp(scatter * ndtri((np.arange(32) + 0.5) / 32)[:, None] / 2)
+    low, high = stdtrit(freedom, 0.975) * factors[[0, -1]]
+    for _ in range(30):
+        middle = (low + high) / 2
+        enough = stdtr(freedom, middle / factors).mean(axis=0) >= 0.975
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return high
+
+
+def _where(normal: NormalEquations) -> np.ndarray:
+    unknowns = normal.linear.unknowns
+    if "physics" not in unknowns.keys:
+        return np.zeros(0, int)
+    return unknowns.span(normal.linear.simulation.weights, "physics")

@@ -1,0 +1,74 @@
+"""`explain`: what the physics lacks, and how far to trust each parameter."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from aphynity_jax.data.trajectories import Trajectories
+from aphynity_jax.discovery.findings import Findings
+from aphynity_jax.discovery.investigation import investigate
+from aphynity_jax.discovery.source import completed_file, is_completed_file
+from aphynity_jax.runs.files import replacing, write_json, writing
+from aphynity_jax.runs.folder import COMPLETED, EXPLANATION, REPORT
+from aphynity_jax.runs.model_source import MODEL, run_model_file
+from aphynity_jax.runs.result import Result
+
+
+class Explanation(Findings):
+    """What the physics lacks, and how far to trust each parameter. Made by `explain`.
+
+    Attributes:
+        verdict: "formula", "nothing missing", "no formula", "undecided" or "too little data".
+        params: Refitted with the formula, or alone if nothing is missing; else as fitted.
+        intervals: Name to [low, high], at 95 %. `warnings` says why any is left out.
+        terms: State to {term: coefficient}, for the states that lack something.
+        term_intervals: State to {term: [low, high]}.
+        scope: What the formula reads and writes, as the arguments of a `Residual`.
+        held_out_errors: Of the physics alone, the network and the best formula, in standard
+            deviations of the observations.
+        residual_share: For each state, the size of the learned residual over that of the field.
+        confounding: For each parameter, the share of its effect that the residual could imitate.
+        unidentified: Groups of parameters that the physics cannot tell apart.
+        warnings: Reasons for doubt, in plain words.
+    """
+
+    def save(
+        self, path: str | os.PathLike[str], model: str | os.PathLike[str] | None = None
+    ) -> list[Path]:
+        """Write `explanation.json` and `report.html` into a folder, and return their paths.
+
+        With a formula, `completed/model.py` is written too, if the model's file is known: from the
+        command line, or as `model`.
+        """
+        # Here, since it loads matplotlib.
+        from aphynity_jax.reporting.report import render
+
+        folder, evidence = Path(path).expanduser(), self._evidence
+        sources = (
+            evidence.result._origin.sources if model is None else run_model_file(Path(model))[1]
+        )
+        files = {folder / REPORT: render(self).encode(errors="backslashreplace")}
+        if evidence.function is not None and MODEL in sources:
+            sources = {**sources, MODEL: completed_file(evidence.function, sources[MODEL])}
+            files |= {folder / COMPLETED / name: text for name, text in sources.items()}
+        with writing(folder):
+            write_json(folder / EXPLANATION, self.record())
+            for file, content in files.items():
+                with replacing(file) as partial:
+                    partial.write_bytes(content)
+            if (stale := folder / COMPLETED / MODEL) not in files and is_completed_file(stale):
+                stale.unlink()
+        return [folder / EXPLANATION, *files]
+
+
+def explain(
+    result: Result, data: Trajectories | None = None, *, terms: Iterable[str] = ()
+) -> Explanation:
+    """Find the missing term as a formula, and give each parameter a 95 % interval.
+
+    Args:
+        result: From `fit` or `load`.
+        data: What was fitted. Default: the data that `result` keeps.
+        terms: More terms for the library, such as "x/(1 + x)" or "sin(2*t)".
+    """
+    return Explanation(**vars(investigate(result, data, terms)))

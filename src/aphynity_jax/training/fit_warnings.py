@@ -1,0 +1,122 @@
+"""Reasons to doubt a fit, in plain words: first the causes, then what follows from them."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from aphynity_jax.inference.diagnostics import far_starts, measurement_faults
+from aphynity_jax.inference.guards import BLOW_UP
+from aphynity_jax.inference.input_faults import better_inputs, input_gaps
+from aphynity_jax.inference.jumps import undeclared_jumps
+from aphynity_jax.inference.least_squares import Estimate, Stop
+from aphynity_jax.inference.substeps import CHECK_TOLERANCE, StepTest
+from aphynity_jax.inference.uncertainty import Uncertainty
+from aphynity_jax.models.param_space import by_run, slots
+from aphynity_jax.training.fit_plan import FitPlan
+
+PATTERN = "The errors have a pattern"
+# In z.
+_ON_A_BOUND = 1e-3
+# In nats: the solver may have moved a parameter by a whole standard error.
+_SOLVER_BIAS = 0.5
+
+
+def fit_warnings(
+    doubt: Uncertainty,
+    metrics: Mapping[str, Any],
+    withheld: Mapping[str, str],
+    *,
+    trained: bool,
+    tried_network: bool,
+) -> Iterator[str]:
+    """`withheld` has warnings of its own. `trained` is whether the result has a network."""
+    estimate = doubt.estimate
+    causes = list(_causes(doubt, trained))
+    yield from causes
+    yield from far_starts(estimate)
+    if metrics["diverged"]:
+        yield (
+            "Training diverged, so these are the best weights from before. Lower the learning "
+            "rate, or raise the sub-steps."
+        )
+    if not estimate.simulation.sound[estimate.problem.present].all():
+        yield (
+            f"The fitted model blows up, or strays {BLOW_UP:g} standard deviations from the data, "
+            "or its solver fails. Do not trust the parameters. Check the equations and guesses."
+        )
+    elif not trained and estimate.stop != Stop.CONVERGED:
+        yield (
+            f"The search did not converge ({estimate.stop.value}), so the parameters may not be the "
+            "best ones. Try other guesses, or --float64, and smooth any jump in the field."
+        )
+    if metrics["poor_fit"]:
+        check = "" if causes else " Check the equations, units and guesses."
+        yield (
+            f"This is a poor fit: its error is {metrics['fit_error']:.0%} of the data's standard "
+            f"deviation. Unless the noise is that large, do not trust the parameters.{check}"
+        )
+    elif not (doubt.white or trained or causes):
+        advice = "" if tried_network else " Fit with a residual, or run explain, to tell."
+        yield (
+            f"{PATTERN}: the noise is correlated, or the physics lacks something. "
+            f"The intervals are widened for the first, but cannot allow for the second.{advice}"
+        )
+    yield from _on_bounds(estimate)
+    for name, reason in metrics["not_pinned_down"].items():
+        if name not in withheld:
+            yield (
+                f"{name} is not pinned down: {reason}. Give it a prior, fix it, or add data that "
+                "it affects."
+            )
+
+
+def limits_reached(plan: FitPlan, found: list[Estimate]) -> Iterator[str]:
+    """The budgets that bound the last of `found`."""
+    problem, lengths = found[-1].problem, plan.rows.window_lengths
+    if plan.settings.tuned and not problem.whole:
+        chaotic = (
+            len(found) < len(plan.rows.affordable_lengths)
+            and not problem.track.table.data.grid_shape
+        )
+        why = "nearby trajectories part beyond that" if chaotic else "longer ones cost too much"
+        yield f"The fit ends on windows of {lengths[len(found) - 1]} intervals: {why}."
+    covered = len(np.unique(problem.index.rows))
+    if problem.track.table.data.grid_shape and covered < len(problem.track.table):
+        yield f"Least squares and the likelihood use {covered} of {len(problem.track.table)} frames."
+    floored = problem.model.scales.noise <= problem.noise_floor * (1 + 1e-6)
+    for name in np.array(problem.model.physics.observed)[floored]:
+        yield f"The noise level of {name} is at its floor, below which errors are numerical."
+
+
+def _causes(doubt: Uncertainty, trained: bool) -> Iterator[str]:
+    estimate = doubt.estimate
+    model, integrator = estimate.model, estimate.model.integrator
+    if jumps := undeclared_jumps(model, estimate.weights, estimate.track):
+        yield (
+            f"The field jumps in time, and the solver's steps pass over that, so the parameters may "
+            f"be wrong. Declare the times: Physics(..., breakpoints={tuple(jumps)})."
+        )
+    elif doubt.solver_nats > _SOLVER_BIAS:
+        error = StepTest(model, estimate.weights, estimate.track).error(integrator.substeps)
+        if error > CHECK_TOLERANCE:
+            yield (
+                f"With {integrator.substeps} step(s) between rows, the solver is off by "
+                f"{min(error, 1):.1%} of the motion, which can bias the parameters. Raise substeps, "
+                "or use an adaptive solver such as Tsit5."
+            )
+    yield from input_gaps(estimate.track.table)
+    yield from better_inputs(estimate, doubt.free, steps=3 if trained else 20)
+    yield from measurement_faults(estimate)
+
+
+def _on_bounds(estimate: Estimate) -> Iterator[str]:
+    physics, space, weights = estimate.model.physics, estimate.model.space, estimate.weights
+    z = by_run(physics, np.asarray(weights["physics"], float), weights["runs"])
+    pressed = ((z < space.lower + _ON_A_BOUND) | (z > space.upper - _ON_A_BOUND)).any(axis=0)
+    for name, where in slots(physics).items():
+        if pressed[where].any():
+            yield (
+                f"{name} ended on one of its bounds, so the data did not settle it. Check the "
+                "bound, and whether the physics lacks a term."
+            )

@@ -1,0 +1,147 @@
+"""Train a small network by least squares, in rounds between which its prior is weighed anew.
+
+Errors on the training rows understate the noise once a network starts to fit it, and the prior
+would then weaken just as it is needed. So the held-out errors set the prior's weight.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from aphynity_jax.inference.continuation import best_starts, continuation, is_past_horizon
+from aphynity_jax.inference.least_squares import ROUGH, Estimate, minimise
+from aphynity_jax.inference.network_prior import WEIGHT_PRECISION, NetworkPrior, imitable_effects
+from aphynity_jax.inference.problem import HIDDEN_STARTS, Priors, Problem
+from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
+from aphynity_jax.inference.substeps import StepTest
+from aphynity_jax.models.forecaster import Forecaster, Weights
+from aphynity_jax.training.algorithm import multiplier_limit
+from aphynity_jax.training.fit_state import HISTORY, FitState
+from aphynity_jax.training.objective import Objective
+from aphynity_jax.training.schedule import Stage
+
+# Least-squares steps in a round, and rounds on each length of a refit.
+_STEPS, _REFIT_ROUNDS = 8, 4
+
+
+def least_squares_epoch(member: FitState, stage: Stage) -> tuple[FitState, float]:
+    """The member after one round on the training rows, and its loss."""
+    model, weights = member.stage_model(stage), member.state.weights
+    start = _opened(member, model, weights, member.train, stage.window, stage.free)
+    variance = max(_overfit(member, start, stage.window), 1) * _variance(start)
+    estimate, multiplier, done = _round(
+        member, start, variance, stage.free, float(member.progress.damping)
+    )
+    member = member.updated(
+        weights=estimate.weights,
+        train_states=estimate.track.states,
+        noise=estimate.model.scales.noise,
+        substeps=estimate.model.integrator.substeps,
+        multiplier=multiplier,
+        variance=variance,
+        damping=estimate.damping,
+        stopped=done,
+    )
+    return member, estimate.loss
+
+
+def refit(member: FitState, stage: Stage) -> FitState:
+    """Take the best weights on to all rows, and on to whole runs unless the system is chaotic.
+
+    The prior keeps at least the weight that validation selected. `best` becomes the result, and
+    `weights` what validation selected.
+    """
+    plan, weights, row = member.plan, member.state.best, int(member.progress.best_row)
+    member = member.updated(weights=weights)
+    if row < 0:
+        return member
+    lengths, model = plan.rows.window_lengths, member.stage_model(stage)
+    reached = member.progress.history[row, HISTORY.index("window")]
+    count = max(int(np.searchsorted(lengths, reached, side="right")), 1)
+    track = first_estimates(model, plan.rows.whole, estimated=True)
+    found = continuation(model, weights, track, lengths[:count], priors=HIDDEN_STARTS, steps=10)
+    last = found[-1]
+    for number, length in enumerate(lengths[len(found) - 1 :]):
+        estimate, damping = last, 1.0
+        for _ in range(_REFIT_ROUNDS):
+            start = _opened(
+                member, estimate.model, estimate.weights, estimate.track, length, stage.free
+            )
+            variance = max(_variance(start), float(member.progress.best_variance))
+            estimate, _, done = _round(member, start, variance, stage.free, damping)
+            damping = estimate.damping
+            if done:
+                break
+        if number and is_past_horizon(found[0], last, estimate):
+            break
+        last = estimate
+    return member.updated(best=last.weights, substeps=last.model.integrator.substeps)
+
+
+def _norm_prior(
+    member: FitState, estimate: Estimate, free: tuple[str, ...]
+) -> tuple[NetworkPrior, float]:
+    """The prior on the norm that these errors call for, and the λ that it amounts to."""
+    problem, model, weights = estimate.problem, estimate.model, estimate.weights
+    objective, multiplier = member.plan.settings.objective, member.plan.settings.multiplier
+    # As in a gradient step, the loss is measured against that before this tier.
+    loss = max(estimate.loss / float(member.progress.error_unit), 1e-20)
+    relative, precision = objective.norm == "relative", problem.count / problem.inflation / loss
+    prior = NetworkPrior(model, estimate.track, 0.0, 0.0, relative)
+    if not objective.fixed_multiplier:
+        multiplier = max(multiplier_limit(loss, prior.norm(weights)), multiplier)
+    if model.tiers and "physics" in free and objective == Objective():
+        overlap = imitable_effects(model, weights, estimate.track)
+        prior = replace(prior, overlap=overlap, overlap_precision=precision)
+    on_norm = 0.0 if objective.norm == "none" else precision / multiplier
+    return replace(prior, norm_precision=on_norm, centre=member.progress.first_weights), multiplier
+
+
+def _opened(
+    member: FitState,
+    model: Forecaster,
+    weights: Weights,
+    track: StateEstimates,
+    length: int,
+    free: tuple[str, ...],
+) -> Estimate:
+    """The sub-steps, starts and noise levels that go with `weights`."""
+    if member.plan.settings.error_control:
+        now = model.integrator.substeps
+        model = model.with_substeps(StepTest(model, weights, track).best(now) or now)
+    problem = Problem.tiled(model, track, length, HIDDEN_STARTS).affordable(weights, free)
+    return minimise(problem, weights, starts=best_starts(problem, weights), steps=2)
+
+
+def _overfit(member: FitState, start: Estimate, length: int) -> float:
+    """The held-out squared error over that of the training rows, on windows of one length."""
+    if member.plan.rows.interleaved:
+        return float(member.progress.overfit)
+    problem = Problem.tiled(start.model, member.validation, length, HIDDEN_STARTS)
+    held = minimise(problem, member.localised(start.weights, validation=True), steps=4)
+    return held.loss / (start.loss + 1e-300)
+
+
+def _variance(estimate: Estimate) -> float:
+    levels = np.asarray(estimate.model.scales.noise, float)
+    return float(np.exp(2 * np.log(levels).mean()))
+
+
+def _round(
+    member: FitState, start: Estimate, variance: float, free: tuple[str, ...], damping: float
+) -> tuple[Estimate, float, bool]:
+    """A few steps, with the priors weighed against a noise of this `variance`.
+
+    Returns:
+        The estimate, the λ that its prior amounts to, and whether it gained too little to go on.
+    """
+    inflation = start.problem.inflation
+    problem = start.problem.changed(inflation=inflation * variance / _variance(start))
+    prior, multiplier = _norm_prior(member, replace(start, problem=problem), free)
+    prior = replace(prior, weight_precision=WEIGHT_PRECISION / inflation)
+    problem, starts = problem.changed(priors=Priors(True, prior)), start.simulation.starts
+    estimate = minimise(
+        problem, start.weights, free, starts=starts, steps=_STEPS, damping=damping, calibrate=False
+    )
+    gain = problem.cost(start.simulation) - problem.cost(estimate.simulation)
+    return estimate, multiplier, not gain > ROUGH
