@@ -16,6 +16,10 @@ _PLAIN = (
     "encoding",
     "time_format",
     "time_axis",
+    "time_zone",
+    "missing",
+    "values",
+    "group",
 )
 
 
@@ -41,6 +45,15 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="the encoding of a text file, such as cp1251")
     add("--time-format", metavar="FORMAT", help="how stamps are written, such as %%d/%%m/%%Y")
     add("--time-axis", type=int, metavar="N", help="which axis of a field is time, counted from 1")
+    add("--time-zone", metavar="ZONE", help="the zone of local stamps, such as Europe/Berlin")
+    add(
+        "--missing",
+        action="append",
+        metavar="VALUE",
+        help="a number or a word that stands for no value, as in --missing=-9999; may be repeated",
+    )
+    add("--values", metavar="HEADER", help="the column of values in a tidy table")
+    add("--group", metavar="NAME", help="the group of an HDF5 or NetCDF file, or a MATLAB struct")
 
 
 def read_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -20,6 +20,8 @@ seeded = settings(
     deadline=None,
     suppress_health_check=list(HealthCheck),
 )
+# Among any floats at all, some rightly pass for an instrument's overload.
+FILL = ".*looks like a fill value"
 values = st.one_of(
     st.floats(allow_infinity=False),
     st.integers(-2000, 2000).map(float),
@@ -61,6 +63,7 @@ def tables(draw):
 @seeded
 @given(tables(), st.sampled_from(["\n", "\r\n"]), st.sampled_from(["utf-8-sig", "utf-16", "ascii"]))
 def test_a_well_formed_table_gives_its_numbers(read, table, newline, encoding):
+    warnings.filterwarnings("ignore", FILL)
     numbers, lines, decimal = table
     content = newline.join(lines).encode(encoding)
     try:
@@ -74,6 +77,7 @@ def test_a_well_formed_table_gives_its_numbers(read, table, newline, encoding):
 @seeded
 @given(tables(), st.data())
 def test_text_in_place_of_a_number_is_never_passed_over(read, table, data):
+    warnings.filterwarnings("ignore", FILL)
     numbers, lines, _ = table
     (row,) = np.flatnonzero((numbers[:, 1:] == (1, 2)).all(axis=1))[:1]
     rows = [i for i, line in enumerate(lines) if line.lstrip('"')[:1].isdigit()]

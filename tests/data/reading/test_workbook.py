@@ -56,3 +56,28 @@ def test_dates_and_error_values(read, tmp_path):
 def test_text_that_is_called_a_workbook_is_read_as_text(read, tmp_path):
     (tmp_path / "a.xls").write_text("t\tx\n0\t1.5\n")
     assert read(tmp_path / "a.xls", "x")[0].x.tolist() == [[1.5]]
+
+
+@pytest.mark.parametrize(
+    ("start", "step", "style"),
+    [
+        (0, 0.0025, "mm:ss.000"),
+        (45352 * 86400, 0.0025, "yyyy-mm-dd hh:mm:ss.000"),
+        (86399, 0.2505, "[h]:mm:ss.0"),
+        (22 * 3600, 3600, "h:mm"),
+        (0, 10 * 86400, "h:mm"),
+    ],
+)
+def test_times_keep_their_steps_in_any_style(read, tmp_path, start, step, style):
+    book = openpyxl.Workbook()
+    book.active.append(["time", "x"])
+    for i in range(6):
+        book.active.append([(start + i * step) / 86400, i])
+        book.active.cell(i + 2, 1).number_format = style
+    book.save(tmp_path / "a.xlsx")
+    np.testing.assert_allclose(np.diff(read(tmp_path / "a.xlsx", "x")[0].t), step, atol=5e-7)
+
+
+def test_a_formula_with_no_stored_value_is_named(read, tmp_path):
+    with pytest.warns(AphynityWarning, match="cell B3.*formula with no stored value"):
+        read(save(tmp_path / "a.xlsx", Log=[["t", "x"], [0, 1], [1, "=B2*2"]]), "x")

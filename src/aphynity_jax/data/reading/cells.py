@@ -9,14 +9,15 @@ import numpy as np
 
 TEXT = np.dtypes.StringDType()
 MISSING = frozenset(
-    {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "-", "--", "–", "—"}
+    {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "--", *".-–—"}
 )
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'’ ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _DAY = r"(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[- ][a-z]{3,9}[- ]\d{2,4}|[a-z]{3,9} \d\d?,? \d{4})"
-_HOUR = r"\d+:\d\d(:\d\d)?([.,]\d+)?( ?[ap]m)?( ?(z|utc|gmt|[+-]\d\d:?(\d\d)?))?"
+_ZONE = r"( ?(z|utc|gmt|[+-]\d\d:?(\d\d)?)| (?-i:[A-Z]{3,5}))?"
+_HOUR = rf"\d+:\d\d(:\d\d)?([.,]\d+)?( ?[ap]m)?{_ZONE}"
 _OTHER_ISO = r"\d{4}-\d\d|\d{8}t\d{4,6}(\.\d+)?z?"
 _STAMP = re.compile(rf"{_DAY}([t ] *{_HOUR})?|{_HOUR}|{_OTHER_ISO}", re.IGNORECASE)
 # A spreadsheet's error values start like comments, but stand in rows of data.

@@ -1,4 +1,4 @@
-"""From calendar stamps to Unix seconds. A stamp with no zone is taken for UTC."""
+"""From calendar stamps to Unix seconds. A stamp with no zone is counted as if in UTC."""
 
 import re
 import warnings
@@ -7,10 +7,16 @@ from typing import Any
 import numpy as np
 
 from aphynity_jax.data.reading.cells import shorten
-from aphynity_jax.data.reading.table import Table
+from aphynity_jax.data.reading.zones import Place, split_zone_names
 from aphynity_jax.errors import AphynityError
 
+# NumPy's stamps have no zone, so their dtype carries this mark where it is known.
+UTC = {"zone": "UTC"}
 _FORMAT_HINT = "--time-format, as in --time-format '%d/%m/%Y %H:%M:%S'"
+
+
+def in_utc(stamps: np.ndarray) -> np.ndarray:
+    return stamps.view(np.dtype(stamps.dtype.str, metadata=UTC))
 
 
 def seconds(stamps: np.ndarray) -> np.ndarray:
@@ -25,35 +31,45 @@ def seconds(stamps: np.ndarray) -> np.ndarray:
 
 
 def read_dates(
-    table: Table, column: int, rows: np.ndarray, stamps: list[str], time_format: str | None
-) -> np.ndarray:
+    stamps: list[str], time_format: str | None, zone: str | None, place: Place
+) -> tuple[np.ndarray, bool]:
+    """The times, and whether the stamps say what zone they are in."""
+
+    def cell(i: int) -> str:
+        return f"{place(i)}: {shorten(given[i])}"
+
+    given, offsets = stamps, None
+    if not time_format or time_format.endswith(" %Z"):
+        stamps, offsets = split_zone_names(stamps, zone, cell)
+        if time_format and stamps is not given:
+            time_format = time_format.removesuffix(" %Z")
     if not time_format and re.search(r":\d\d,\d", stamps[0]):
         stamps = [stamp.replace(",", ".") for stamp in stamps]
     formats = [time_format] if time_format else _likely_formats(stamps[0])
-    readings = {spelling: _parse(stamps, spelling) for spelling in formats}
+    readings = {spelling: parse_stamps(stamps, spelling) for spelling in formats}
     whole = [spelling for spelling, times in readings.items() if not np.isnan(times).any()]
     if not whole:
         furthest = max((int(np.isnan(times).argmax()) for times in readings.values()), default=0)
         raise AphynityError(
-            f"{table.place(column, rows[furthest])}: {shorten(stamps[furthest])} cannot be read "
-            f"as a date. Correct it, or spell out the format with {_FORMAT_HINT}."
+            f"{cell(furthest)} cannot be read as a date. Correct it, or spell out the format with "
+            f"{_FORMAT_HINT}."
         )
     times = readings[whole[0]]
     if (differs := times != readings[whole[-1]]).any():
-        i = int(differs.argmax())
         raise AphynityError(
-            f"{table.place(column, rows[i])}: {shorten(stamps[i])} is ambiguous: the day or the "
-            f"month may come first. Give --time-format {whole[0]!r} or {whole[-1]!r}."
+            f"{cell(int(differs.argmax()))} is ambiguous: the day or the month may come first. "
+            f"Give --time-format {whole[0]!r} or {whole[-1]!r}."
         )
+    zoned = ["%z" in whole[0].lower()]
     if whole == ["ISO8601"]:
         zoned = [s[-1] == "Z" or s.find("+", 10) + s.find("-", 10) > 0 for s in stamps]
         if len(set(zoned)) > 1:
             i = zoned.index(not zoned[0])
             raise AphynityError(
-                f"{table.place(column, rows[i])}: of {shorten(stamps[0])} and "
+                f"{place(i)}: of {shorten(stamps[0])} and "
                 f"{shorten(stamps[i])}, only one has a time zone. Give one to all or to none."
             )
-    return times
+    return (times, zoned[0]) if offsets is None else (times - offsets, True)
 
 
 def _likely_formats(stamp: str, may_be_iso: bool = True) -> list[str]:
@@ -73,7 +89,7 @@ def _likely_formats(stamp: str, may_be_iso: bool = True) -> list[str]:
     return [guess for guess in dict.fromkeys(guesses) if guess]
 
 
-def _parse(stamps: list[str], spelling: str) -> np.ndarray:
+def parse_stamps(stamps: list[str], spelling: str) -> np.ndarray:
     import pandas as pd
 
     try:

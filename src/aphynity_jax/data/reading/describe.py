@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from aphynity_jax.data.reading.cells import is_missing, is_stamp, is_value
-from aphynity_jax.data.reading.clock import column_times
-from aphynity_jax.data.reading.names import split_unit
-from aphynity_jax.data.reading.numbers import column_numbers, real_numbers
+from aphynity_jax.data.reading.cells import is_missing, is_stamp, is_value, is_word
+from aphynity_jax.data.reading.clock import Clock
+from aphynity_jax.data.reading.fills import measurements, without_fills
+from aphynity_jax.data.reading.numbers import real_numbers
 from aphynity_jax.data.reading.options import Options
 from aphynity_jax.data.reading.repeats import check_repeats
 from aphynity_jax.data.reading.selection import Headers, Selection
@@ -33,13 +33,17 @@ def describe(path: str | Path, options: Options) -> dict[str, Any]:
         if isinstance(source, Table):
             body = _describe_table(source, options, problems)
         else:
-            body = {"variables": [_describe_variable(source, n, problems) for n in source.arrays]}
+            body = {
+                "variables": [
+                    _describe_variable(source, n, options, problems) for n in source.arrays
+                ]
+            }
     problems += [str(doubt.message) for doubt in doubts if doubt.category is AphynityWarning]
     return {"file": str(path), **source.details, **body, "problems": list(dict.fromkeys(problems))}
 
 
 def _describe_table(table: Table, options: Options, problems: list[str]) -> dict[str, Any]:
-    headers = Headers(table.label, table.headers, caveat=table.caveat)
+    headers = Headers.of(table)
     named = {name: headers.find(h, f"--column {name}=") for name, h in options.columns.items()}
     labels = [] if options.trajectory is None else headers.find(options.trajectory, "--trajectory ")
     time = [] if options.time is None else headers.find_time(options)
@@ -67,7 +71,7 @@ def _describe_table(table: Table, options: Options, problems: list[str]) -> dict
         {
             "number": i + 1,
             "name": header,
-            "unit": table.units.get(i) or split_unit(header)[1] or None,
+            "unit": table.unit(i) or None,
             "role": roles.get(i),
             **_describe_column(table, i, options, i in time, problems),
         }
@@ -82,9 +86,12 @@ def _check_repeats(table: Table, selection: Selection, run: Trajectory, options:
     if selection.time is None or run.lines is None or np.diff(run.t).all():
         return
     rows, values = np.searchsorted(np.asarray(table.row_numbers), run.lines), []
+    if any(is_word(cells[rows[0]]) and cells[rows[0]] != cells[rows[1]] for cells in table.columns):
+        # A column of words tells the rows of one time apart, as in a tidy table.
+        return
     for i in set(range(len(table.headers))) - {selection.time, selection.trajectory}:
         with suppress(AphynityError):
-            values.append(column_numbers(table, i, options.decimal)[rows])
+            values.append(measurements(table, i, options)[rows])
     hint = "If there are several runs, give --trajectory HEADER."
     check_repeats(run.t, np.transpose(values), table, selection.time, rows, hint)
 
@@ -94,16 +101,22 @@ def _describe_column(
 ) -> dict[str, Any]:
     top = [cell for cell in map(str, table.columns[column][:200]) if not is_missing(cell)]
     try:
-        if top and (is_stamp(top[0]) or (is_time and options.time_format)):
-            return {"kind": "stamps", **_summary(column_times(table, column, options)[0])}
-        return {"kind": "numbers", **_summary(column_numbers(table, column, options.decimal))}
+        if top and (
+            table.columns[column].dtype.kind in "mM"
+            or is_stamp(top[0])
+            or (is_time and options.time_format)
+        ):
+            return {"kind": "stamps", **_summary(Clock.read(table, column, options).times)}
+        return {"kind": "numbers", **_summary(measurements(table, column, options))}
     except AphynityError as error:
         if 2 * sum(map(is_value, top)) >= len(top):
             problems.append(str(error))
         return {"kind": "text"}
 
 
-def _describe_variable(variables: Variables, name: str, problems: list[str]) -> dict[str, Any]:
+def _describe_variable(
+    variables: Variables, name: str, options: Options, problems: list[str]
+) -> dict[str, Any]:
     value = variables.arrays[name]
     arrays = value if isinstance(value, list) else [value]
     entry: dict[str, Any] = {"name": name, "shape": list(arrays[0].shape)}
@@ -115,7 +128,9 @@ def _describe_variable(variables: Variables, name: str, problems: list[str]) -> 
         return entry | {"kind": "stamps" if arrays[0].dtype.kind in "mM" else "text"}
     values = np.concatenate([a.ravel() for a in arrays]) if len(arrays) > 1 else arrays[0].ravel()
     try:
-        entry |= _summary(real_numbers(values, lambda _: f"{variables.label}, {name!r}"))
+        place = f"{variables.label}, {name!r}"
+        values = real_numbers(values, lambda _: place)
+        entry |= _summary(without_fills(values, options, lambda i: f"{place}, value {i + 1}"))
     except AphynityError as error:
         problems.append(str(error))
     return entry | {"kind": "numbers"}

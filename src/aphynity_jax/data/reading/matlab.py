@@ -1,22 +1,26 @@
-"""MATLAB files up to version 7: matrices, cells of runs, and the fields of structs."""
+"""MATLAB files: matrices, cells of runs, and the fields of structs."""
 
 import math
+import re
 import struct
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from aphynity_jax.data.reading import limits
+from aphynity_jax.data.reading.hdf5 import open_hdf5
 from aphynity_jax.data.reading.memory import as_array
 from aphynity_jax.data.reading.options import Options
 from aphynity_jax.data.reading.table import Variables
-from aphynity_jax.errors import AphynityError
 
 _HEADER_BYTES = 128
 _COMPRESSED_ELEMENT = 15
+_NUMERIC_CLASS = re.compile(r"double|single|logical|u?int\d+")
+_DEEPEST = 8
 
 
 def read_matlab(path: Path, options: Options) -> Variables:
@@ -26,35 +30,69 @@ def read_matlab(path: Path, options: Options) -> Variables:
     limits.check_limit(label, path.stat().st_size, limits.MAX_ARRAY_BYTES, "bytes")
     with path.open("rb") as file:
         version, _ = matlab.matfile_version(file)
-        if version == 2:
-            raise AphynityError(
-                f"{path} is a MATLAB 7.3 file, which cannot be read. Save it again with "
-                "save(name, '-v7')."
-            )
-        if version == 1:
-            _check_expansion(label, file)
-        counts = [(math.prod(shape), kind) for _, shape, kind in matlab.whosmat(file)]
-        values = sum(count for count, kind in counts if kind != "sparse")
-        limits.check_limit(label, values, limits.MAX_ARRAY_VALUES, "values")
-        cells = max((count for count, kind in counts if kind in ("cell", "struct")), default=0)
-        limits.check_limit(label, cells, limits.MAX_RUNS, "runs in a cell or struct array")
-        contents = matlab.loadmat(file)
-    found = [
-        entry
-        for name, value in contents.items()
-        if not name.startswith("__")
-        for entry in _flatten(name, value)
-    ]
+        contents = _load_hdf5(path) if version == 2 else _load(label, file, version)
+    found = [entry for name, value in contents.items() for entry in _flatten(name, value)]
     arrays = {name: value for name, value in found if value is not None}
     unread = [name for name, value in found if value is None]
-    caveat = f"These are not plain numbers, and were left out: {unread}." if unread else ""
-    return Variables(label, arrays, caveat=caveat, details={"format": "mat"})
+    caveat = (
+        f"These are not plain numbers, and were left out: {unread}. In MATLAB, table2array and "
+        "posixtime make numbers of a table and of dates."
+    )
+    return Variables(label, arrays, caveat=caveat if unread else "", details={"format": "mat"})
+
+
+def _load(label: str, file: IO[bytes], version: int) -> dict[str, Any]:
+    """One variable at a time, since SciPy cannot list a file with an object such as a string."""
+    from scipy.io import matlab
+
+    if version == 1:
+        _check_expansion(label, file)
+    contents, values = {}, 0
+    for _, one in matlab.varmats_from_mat(file) if version == 1 else [("", file)]:
+        with suppress(TypeError):
+            for _, shape, kind in matlab.whosmat(one):
+                values += 0 if kind == "sparse" else math.prod(shape)
+                cells = math.prod(shape) if kind in ("cell", "struct") else 0
+                limits.check_limit(label, values, limits.MAX_ARRAY_VALUES, "values")
+                limits.check_limit(label, cells, limits.MAX_RUNS, "runs in a cell or struct array")
+        for name, value in matlab.loadmat(one).items():
+            if isinstance(value, matlab.MatlabOpaque) and name == "None":
+                name = value[0][0].decode(errors="replace")
+            contents[name] = value
+    return {name: value for name, value in contents.items() if not name.startswith("__")}
+
+
+def _load_hdf5(path: Path) -> dict[str, Any]:
+    """Version 7.3, in the form that SciPy gives the older ones."""
+
+    def load(item: Any, depth: int) -> Any:
+        kind = item.attrs.get("MATLAB_class", b"")
+        kind = kind.decode() if isinstance(kind, bytes) else kind
+        if depth > _DEEPEST or "MATLAB_empty" in item.attrs or "MATLAB_sparse" in item.attrs:
+            return None
+        if kind == "struct":
+            return {name: load(one, depth + 1) for name, one in item.items()}
+        # The fields of a struct array have no class, and refer to their values as a cell does.
+        if kind in ("cell", "") and getattr(item, "dtype", None) == np.dtype(object):
+            limits.check_limit(str(path), item.size, limits.MAX_RUNS, "runs in a cell")
+            loaded = (load(file[one], depth + 1) for one in item[()].flat)
+            return np.fromiter(loaded, object, item.size)
+        if not _NUMERIC_CLASS.fullmatch(kind):
+            return None
+        values = item[()].T
+        return values["real"] + 1j * values["imag"] if values.dtype.names else values
+
+    with open_hdf5(path) as (file, _):
+        return {name: load(item, 0) for name, item in file.items() if not name.startswith("#")}
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray | list[np.ndarray] | None]]:
     """The variable's arrays by name, with None for whatever else it holds."""
     if _is_numeric(value):
         yield name, _without_matrix_axis(value)
+    elif isinstance(value, dict):
+        for field, inner in value.items():
+            yield from _flatten(f"{name}.{field}", inner)
     elif type(value) is np.ndarray and value.dtype.names:
         for field in value.dtype.names:
             inner = value[field]

@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 
 from aphynity_jax.data.reading.cells import TEXT, as_text
+from aphynity_jax.data.reading.dates import in_utc
+from aphynity_jax.data.reading.names import matches
+from aphynity_jax.data.reading.options import Channels, Options
 from aphynity_jax.data.reading.table import Table, Variables
 from aphynity_jax.errors import AphynityError
 
@@ -13,13 +16,30 @@ from aphynity_jax.errors import AphynityError
 def as_array(values: Any) -> np.ndarray:
     """A NumPy array of numbers, stamps or text, which shares memory with `values` if it can."""
     if getattr(getattr(values, "dtype", None), "tz", None) is not None:
-        return np.asarray(values, "datetime64[ns]")
+        return in_utc(np.asarray(values, "datetime64[ns]"))
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biuf":
         return np.ma.filled(values if values.dtype.kind == "f" else values.astype(float), np.nan)
     array = np.asarray(values)
     if array.dtype.kind in "OSUT":
         return np.array([as_text(cell) for cell in array.flat], TEXT).reshape(array.shape)
     return array
+
+
+def with_its_name(source: Any, physics: Channels, options: Options) -> Any:
+    """A Series or a DataArray as a DataFrame or a Dataset, unless only its values are of use."""
+    name = getattr(source, "name", None)
+    if not isinstance(name, str) or not (hasattr(source, "to_frame") or hasattr(source, "coords")):
+        return source
+    asked = [str(options.columns.get(state, state)) for state in physics.observed]
+    is_asked = any(matches(header, [name], loosely=True) for header in asked)
+    if not is_asked and (options.dt or source.ndim > 1):
+        return source
+    if hasattr(source, "coords"):
+        return source.to_dataset()
+    frame = source.to_frame()
+    # Whole numbers may be the labels that rows were left with, but fractions are times.
+    is_clock = frame.index.name is None and frame.index.dtype.kind == "f"
+    return frame.rename_axis("time") if is_clock else frame
 
 
 def from_mapping(label: str, mapping: Mapping[Any, Any], **about: Any) -> Variables:

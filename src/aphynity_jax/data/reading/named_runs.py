@@ -8,13 +8,18 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from aphynity_jax.data.reading.dimensions import aligned, run_dimension, split_along, time_dimension
-from aphynity_jax.data.reading.input_clock import INPUT_CLOCK, merge_inputs
+from aphynity_jax.data.reading.dimensions import (
+    aligned,
+    run_dimension,
+    split_along,
+    time_dimension,
+    time_first,
+)
+from aphynity_jax.data.reading.merging import INPUT_CLOCK, merge_inputs
 from aphynity_jax.data.reading.options import Channels, Options, sd_columns
 from aphynity_jax.data.reading.selection import Headers, Selection, select
 from aphynity_jax.data.reading.table import Table, Variables
 from aphynity_jax.data.reading.table_runs import table_runs
-from aphynity_jax.data.reading.time_axis import time_first
 from aphynity_jax.data.trajectories import Trajectory
 from aphynity_jax.errors import AphynityError
 

@@ -4,10 +4,15 @@ import re
 import unicodedata
 from collections.abc import Collection, Sequence
 
+_TIME_UNIT = re.compile(
+    r"[pnuµμm]?s|h|d|yr?"
+    r"|(?i:(milli|micro|nano)?(sec|second)s?|min(ute)?s?|hrs?|hours?|days?|years?)"
+)
 _UNIT = re.compile(
     r"([pnuµμmcdkMGh]?(s|m|g|N|Pa|bar|V|A|W|J|Hz|K|L|l|M|mol|rad|Nm|Ω|[oO]hm)"
-    r"|(milli|micro|nano)?(sec|second)s?|min(ute)?s?|h|hrs?|hours?|d|days?|yr?|years?"
-    r"|deg(rees?)? ?[CF]?|[°º] ?[CF]?|C|%|rpm|ppm|psi|ft|in|counts?|radians?|volts?|met(er|re)s?)"
+    rf"|{_TIME_UNIT.pattern}"
+    r"|deg(rees?)? ?[CF]?|[°º] ?[CF]?|C|%|rpm|ppm|psi|ft|in"
+    r"|(?i:counts?|radians?|volts?|amp(ere)?s?|watts?|met(er|re)s?))"
     r"(\^?-?[1-4²³])?"
 )
 _BRACKETED = re.compile(r"(.*?)\s*(?:\(([^()]*)\)|\[([^][]*)\]|\{([^{}]*)\})", re.DOTALL)
@@ -17,6 +22,9 @@ _TIME_WITH_UNIT = re.compile(r"(t|time)(in)?(s|sec|secs|seconds|ms|us|μs|ns|min
 _TIME_IN_OTHER_WORDS = frozenset(
     {"times", "timestamp", "datetime", "elapsed", "elapsedtime", "seconds", "sec", "secs"}
     | {"minutes", "hours", "unixtime", "tid", "tijd", "zeit", "temps", "tiempo", "tempo"}
+)
+_QUALIFIED_TIME = re.compile(
+    r"(sampl(e|ing)|rel(\.|ative)?|abs(\.|olute)?|run|test|log|local|sim(ulation)?)time|xvalue"
 )
 _CALENDAR_WORDS = frozenset({"date", "datum", "day", "days", "year", "years"})
 _TEMPERATURE = re.compile(r"([°º]|deg(rees?)?)? ?[CFK]")
@@ -29,6 +37,10 @@ def is_unit(text: str) -> bool:
         return True
     parts = [part.strip() for part in re.split(r"[/*·]", text.removeprefix("1/"))]
     return all(_UNIT.fullmatch(part) for part in parts)
+
+
+def is_time_unit(text: str) -> bool:
+    return _TIME_UNIT.fullmatch(text) is not None
 
 
 def split_unit(header: str) -> tuple[str, str]:
@@ -79,10 +91,12 @@ def _time_rank(header: str) -> int:
         return 0
     word = plain(name)
     if name == "t" or word == "time":
-        return 4
+        return 5
     # The unit must stand apart from a bare t: Ts and Th are often temperatures.
     if word in _TIME_IN_OTHER_WORDS or (
         _TIME_WITH_UNIT.fullmatch(word) and re.match(r"(?i:time)|t[_ ]", name)
     ):
+        return 4
+    if word in _CALENDAR_WORDS:
         return 3
-    return 2 if word in _CALENDAR_WORDS else 1 if word == "t" else 0
+    return 2 if _QUALIFIED_TIME.fullmatch(word) else 1 if word == "t" else 0

@@ -1,6 +1,6 @@
 """From a column or an array to finite floats, with NaN for what is missing."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
@@ -15,28 +15,17 @@ _WORDS = dict.fromkeys(MISSING, np.nan) | {"true": 1.0, "false": 0.0, "on": 1.0,
 _CELLS_IN_A_BATCH = 20_000
 
 
-def column_numbers(table: Table, column: int, decimal: str | None) -> np.ndarray:
+def column_numbers(
+    table: Table, column: int, decimal: str | None, missing: Collection[str] = ()
+) -> np.ndarray:
+    """`missing` has further words that stand for no value."""
     values = table.columns[column]
     if values.dtype.kind == "T" and values.ndim == 1:
+        for word in missing:
+            values = np.where(values == word, "", values)
         plain = _parse_at_once(values, frozenset(decimal) if decimal else table.decimal_marks)
-        values = _parse_cell_by_cell(table, column, decimal) if plain is None else plain
+        values = _parse_cell_by_cell(table, column, values, decimal) if plain is None else plain
     return real_numbers(values, lambda row: table.place(column, row))
-
-
-def column_deviations(table: Table, column: int, decimal: str | None) -> np.ndarray:
-    """A column of standard deviations."""
-    values = column_numbers(table, column, decimal)
-    if values.ndim > 1:
-        raise AphynityError(
-            f"{table.place(column)} has the shape {values.shape}. Give one standard deviation for "
-            "each time."
-        )
-    if (values < 0).any():
-        raise AphynityError(
-            f"{table.place(column, int((values < 0).argmax()))}: a standard deviation is negative. "
-            "Correct it, or choose another column with --column."
-        )
-    return values
 
 
 def real_numbers(values: np.ndarray, place: Callable[[int | None], str]) -> np.ndarray:
@@ -95,8 +84,9 @@ def _floats(cells: list[str]) -> list[float]:
         return [float(_WORDS.get(cell.casefold(), cell)) for cell in cells]
 
 
-def _parse_cell_by_cell(table: Table, column: int, decimal: str | None) -> np.ndarray:
-    cells = table.columns[column]
+def _parse_cell_by_cell(
+    table: Table, column: int, cells: np.ndarray, decimal: str | None
+) -> np.ndarray:
     values = np.full(len(cells), np.nan)
     proven, ambiguous = set(), []
     for row, cell in enumerate(cells):
@@ -110,8 +100,8 @@ def _parse_cell_by_cell(table: Table, column: int, decimal: str | None) -> np.nd
             values[row] = _WORDS[cell.casefold()]
         else:
             raise AphynityError(
-                f"{table.place(column, row)}: {shorten(cell)} is not a number. Correct it, leave "
-                "the cell empty if the value is missing, or start a comment row with #."
+                f"{table.place(column, row)}: {shorten(cell)} is not a number. Correct it, name "
+                "it with --missing if it stands for no value, or start a comment row with #."
             )
     own = {decimal} if decimal else proven
     for row in ambiguous:

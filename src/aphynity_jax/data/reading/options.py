@@ -5,8 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Protocol
+from zoneinfo import ZoneInfo
 
+from aphynity_jax.data.reading.cells import read_number
 from aphynity_jax.errors import AphynityError, unknown_name
+
+Missing = float | str | Sequence[float | str]
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
 
@@ -41,9 +45,13 @@ class Options:
     encoding: str | None = None
     time_format: str | None = None
     time_axis: int | None = None
+    time_zone: str | None = None
+    missing: Missing = ()
+    values: str | int | None = None
+    group: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("separator", "encoding", "time_format"):
+        for name in ("separator", "encoding", "time_format", "time_zone", "group"):
             if not isinstance(getattr(self, name), str | None):
                 raise AphynityError(f"{name} must be text, not {getattr(self, name)!r}.")
         if self.dt is not None and not (isinstance(self.dt, Real) and 0 < self.dt < math.inf):
@@ -69,6 +77,31 @@ class Options:
             raise AphynityError(
                 f"Unknown --encoding {self.encoding!r}. Give a name such as utf-8 or cp1251."
             ) from None
+
+        if not all(isinstance(mark, str | Real) for mark in self._marks):
+            raise AphynityError(f"--missing takes numbers or words, not {self.missing!r}.")
+        try:
+            if self.time_zone is not None:
+                ZoneInfo(self.time_zone)
+        except (KeyError, ValueError, OSError):
+            raise AphynityError(
+                f"Unknown --time-zone {self.time_zone!r}. Give a name such as Europe/Berlin or UTC."
+            ) from None
+
+    @property
+    def _marks(self) -> list[float | str]:
+        if isinstance(self.missing, str) or not isinstance(self.missing, Sequence):
+            return [self.missing]
+        return list(self.missing)
+
+    @property
+    def missing_words(self) -> list[str]:
+        return [mark.strip() for mark in self._marks if isinstance(mark, str)]
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        numbers = (read_number(str(mark).strip()) for mark in self._marks)
+        return [number[0] for number in numbers if number]
 
     @property
     def delimiter(self) -> str | None:

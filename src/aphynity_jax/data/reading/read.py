@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from aphynity_jax.data.reading.groups import chosen_groups
+from aphynity_jax.data.reading.memory import with_its_name
 from aphynity_jax.data.reading.named_runs import named_runs
-from aphynity_jax.data.reading.names import split_unit
 from aphynity_jax.data.reading.numbers import in_blocks
-from aphynity_jax.data.reading.options import Channels, Options
+from aphynity_jax.data.reading.options import Channels, Missing, Options
 from aphynity_jax.data.reading.selection import Headers, Selection, select
 from aphynity_jax.data.reading.sources import open_source
 from aphynity_jax.data.reading.stacked_runs import is_stacked, stacked_runs
 from aphynity_jax.data.reading.table import Table, Variables
 from aphynity_jax.data.reading.table_runs import table_runs
+from aphynity_jax.data.reading.tidy import names_column, tidy_runs
 from aphynity_jax.data.reading.warn import warn
 from aphynity_jax.data.trajectories import Trajectories, Trajectory
 from aphynity_jax.errors import AphynityError
@@ -36,6 +38,10 @@ def read_data(
     encoding: str | None = None,
     time_format: str | None = None,
     time_axis: int | None = None,
+    time_zone: str | None = None,
+    missing: Missing = (),
+    values: str | int | None = None,
+    group: str | None = None,
 ) -> Trajectories:
     """Read the runs that `physics` is to be fitted to, or to forecast.
 
@@ -44,9 +50,10 @@ def read_data(
     between them, for runs that stand side by side.
 
     Args:
-        source: A path, a DataFrame, an xarray Dataset, a mapping from names to columns, a mapping
-            with `t`, `x` (trajectory, time, grid..., observed) and optionally `u` and `t_u`, or a
-            list of any of these. Float arrays under `x` and `u` are not copied.
+        source: A path, a DataFrame, a named Series, an xarray Dataset or named DataArray, a mapping
+            from names to columns, a mapping with `t`, `x` (trajectory, time, grid..., observed)
+            and optionally `u` and `t_u`, or a list of any of these. Float arrays under `x` and
+            `u` are not copied.
         physics: The model, for its names.
         time: The header of the time column, if it has none of the usual names.
         dt: The time step, in place of a time column.
@@ -59,6 +66,10 @@ def read_data(
         encoding: The encoding of a text file.
         time_format: How stamps are written, in the codes of `strptime`.
         time_axis: Which axis of a gridded variable is time, counted from 1.
+        time_zone: The zone of stamps that are in local time, such as "Europe/Berlin".
+        missing: A number or a word that stands for no value, or a list of them.
+        values: The header of a tidy table's column of values.
+        group: The group of an HDF5 or NetCDF file, or a struct; several with commas between them.
 
     Raises:
         AphynityError: If the source is faulty, ambiguous or past a limit.
@@ -74,6 +85,10 @@ def read_data(
         encoding=encoding,
         time_format=time_format,
         time_axis=time_axis,
+        time_zone=time_zone,
+        missing=missing,
+        values=values,
+        group=group,
     )
     options.check_names(physics)
     sources = list(source) if isinstance(source, list | tuple) else [source]
@@ -81,13 +96,17 @@ def read_data(
     units: dict[str, tuple[str, str]] = {}
     for number, one in enumerate(sources, 1):
         name = Path(one).stem if isinstance(one, str | os.PathLike) else f"run{number}"
-        opened = open_source(one, f"Source {number}" if len(sources) > 1 else "The data", options)
+        label = f"Source {number}" if len(sources) > 1 else "The data"
+        opened = open_source(with_its_name(one, physics, options), label, options)
         if isinstance(opened, Variables):
-            reader = stacked_runs if is_stacked(opened, physics, options) else named_runs
-            runs += reader(opened, physics, options, name)
+            for part, variables in chosen_groups(opened, physics, options):
+                reader = stacked_runs if is_stacked(variables, physics, options) else named_runs
+                runs += reader(variables, physics, options, f"{name}:{part}" if part else name)
             continue
-        headers = Headers(opened.label, opened.headers, caveat=opened.caveat)
-        selections = select(headers, physics, options)
+        if (column := names_column(opened, physics, options)) is not None:
+            runs += tidy_runs(opened, column, physics, options, name)
+            continue
+        selections = select(Headers.of(opened), physics, options)
         several = len(selections) > 1
         for place, selection in enumerate(selections, 1):
             _compare_units(opened, selection, physics, units)
@@ -107,7 +126,7 @@ def _compare_units(
     for name, column in zip(names, (selection.time, *selection.channels), strict=True):
         if column is None:
             continue
-        if unit := table.units.get(column) or split_unit(table.headers[column])[1]:
+        if unit := table.unit(column):
             first, label = seen.setdefault(name, (unit, table.label))
             if unit != first and label != table.label:
                 warn(

@@ -106,6 +106,11 @@ def _take_top(label: str, rows: Iterable[NumberedRow]) -> list[NumberedRow]:
         values += 0 if is_comment(cells) else sum(map(is_value, cells[:100]))
         if values > _TOP_VALUES:
             break
+    if len(top) == _TOP_ROWS and not values:
+        raise AphynityError(
+            f"{label} has no numbers in its first {_TOP_ROWS:,} rows, which is the limit on what "
+            "may stand above the data. Delete those rows, or name the --separator."
+        )
     return top
 
 

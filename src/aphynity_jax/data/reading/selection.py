@@ -1,14 +1,24 @@
 """Which column is the time, which tells runs apart, and which holds each state and input."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 
 from aphynity_jax.data.reading.cells import shorten
-from aphynity_jax.data.reading.names import matches, matches_before_unit, split_unit, time_columns
+from aphynity_jax.data.reading.names import (
+    is_time_unit,
+    matches,
+    matches_before_unit,
+    split_unit,
+    time_columns,
+)
 from aphynity_jax.data.reading.options import Channels, Options, sd_columns
+from aphynity_jax.data.reading.table import Table
 from aphynity_jax.data.reading.warn import warn
 from aphynity_jax.errors import AphynityError
+
+_WORD_TIME = re.compile(r"(?i:(?<![a-z])time(stamp)?(?![a-z]))|[a-z]Time")
 
 
 @dataclass(frozen=True)
@@ -32,6 +42,12 @@ class Headers:
     names: Sequence[str]
     kind: str = "column"
     caveat: str = ""
+    units: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, table: Table) -> "Headers":
+        units = [table.unit(i) for i in range(len(table.headers))]
+        return cls(table.label, table.headers, caveat=table.caveat, units=units)
 
     def find(self, request: str | int, flag: str) -> list[int]:
         """What the user asked for: one column, or one for each of several runs side by side."""
@@ -45,15 +61,36 @@ class Headers:
         return [part for part in parts if part is not None]
 
     def has(self, request: str | int) -> bool:
-        text = str(request).strip()
-        return any(self._lookup(part.strip(), "") is not None for part in (text, *text.split(",")))
+        """Whether any column answers to the request, or to one of its parts."""
+        texts = [part.strip() for part in (str(request), *str(request).split(","))]
+        return any(
+            matches(text, self.names, loosely=True) or self._lookup(text, "") is not None
+            for text in texts
+        )
 
     def find_time(self, options: Options, taken: Sequence[int] = ()) -> list[int]:
         """Like `find`, but by time's usual names unless told. Empty if there is no such column."""
         if options.time is not None:
             return self.find(options.time, "--time ")
-        found = [] if options.dt else time_columns(self.names, taken)
-        return [self.only(found, "the time", "--time ")] if found else []
+        if options.dt:
+            return []
+        found = time_columns(self.names, taken)
+        if found and split_unit(self.names[found[0]])[0] != "T":
+            return [self.only(found, "the time", "--time ")]
+        # No name is sure, and a bare T is as often a temperature.
+        free = [i for i in range(len(self.names)) if i not in taken]
+        timed = [i for i in free if self.units and is_time_unit(self.units[i])]
+        worded = [i for i in free if _WORD_TIME.search(self.names[i])]
+        if sure := [i for i in timed if i in found] or [i for i in timed if i == 0 and not worded]:
+            return sure[:1]
+        if not (found := worded or found):
+            return []
+        header = self.names[self.only(found, "the time", "--time ")]
+        warn(
+            f"{self.label}: reading {header!r} as the time. Confirm that with --time {header!r}, "
+            "or give another --time or the step with --dt."
+        )
+        return found
 
     def only(self, found: Sequence[int], meaning: str, flag: str) -> int:
         if len(found) > 1:

@@ -1,13 +1,19 @@
 """Which reader takes which source. A new format is a reader and a line in `_SIGNATURES`."""
 
+import errno
 import os
 import zipfile
+import zlib
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from gzip import BadGzipFile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from aphynity_jax.data.reading import limits
+from aphynity_jax.data.reading.hdf5 import read_hdf5
 from aphynity_jax.data.reading.matlab import read_matlab
 from aphynity_jax.data.reading.memory import from_array, from_frame, from_mapping
 from aphynity_jax.data.reading.netcdf import from_dataset, read_netcdf
@@ -34,14 +40,32 @@ def _read_zip(path: Path, options: Options) -> Table | Variables:
     )
 
 
+def _read_parquet(path: Path, options: Options) -> Table:
+    from pyarrow.parquet import ParquetFile
+
+    label = str(path)
+    with path.open("rb") as stream, ParquetFile(stream) as file:
+        about = file.metadata
+        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+        limits.check_limit(label, about.num_rows, limits.MAX_ROWS, "rows")
+        limits.check_limit(label, about.num_rows * about.num_columns, limits.MAX_CELLS, "cells")
+        limits.check_limit(label, size, limits.MAX_ARRAY_BYTES, "bytes once expanded")
+        return replace(from_frame(label, file.read().to_pandas()), details={"format": "Parquet"})
+
+
 # The content decides, because instruments write text into files called .xls or .dat.
 _SIGNATURES: dict[tuple[bytes, ...], Reader] = {
     (b"PK\x03\x04", b"PK\x05\x06"): _read_zip,
     (b"\xd0\xcf\x11\xe0",): read_workbook,
     (b"\x93NUMPY",): read_npy,
     (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"): read_matlab,
-    (b"CDF\x01", b"CDF\x02", b"\x89HDF"): read_netcdf,
+    (b"CDF\x01", b"CDF\x02"): read_netcdf,
+    (b"\x89HDF",): read_hdf5,
+    (b"PAR1\x15",): _read_parquet,
 }
+_EXTRAS = {"xarray": "netcdf", "h5netcdf": "netcdf", "h5py": "hdf5", "pyarrow": "parquet"}
+# These mean that a container's own length or checksum does not hold.
+_DAMAGE = (zipfile.BadZipFile, BadGzipFile, zlib.error, EOFError)
 
 
 def open_source(source: Any, label: str, options: Options) -> Table | Variables:
@@ -58,8 +82,8 @@ def open_source(source: Any, label: str, options: Options) -> Table | Variables:
     if hasattr(source, "__array__"):
         return from_array(label, np.asanyarray(source))
     raise AphynityError(
-        f"Cannot read data from a {type(source).__name__}. Give a path, a DataFrame, a mapping "
-        "of arrays, an xarray Dataset, or a list of these."
+        f"Cannot read data from a {type(source).__name__}. Give a path, a DataFrame, a Series, "
+        "a mapping of arrays, an xarray Dataset or DataArray, or a list of these."
     )
 
 
@@ -84,9 +108,24 @@ def _open_file(path: Path, options: Options) -> Table | Variables:
         raise AphynityError(f"{path} may not be read. Check its permissions.") from None
     except MemoryError:
         raise AphynityError(f"{path} is too large for the memory. Thin it out.") from None
-    # Parsers raise errors of every type on a damaged file, and a Rust panic is no `Exception`.
+    except ImportError as error:
+        needed = (error.name or "").partition(".")[0]
+        how = f"'aphynity-jax[{_EXTRAS[needed]}]'" if needed in _EXTRAS else needed
+        raise AphynityError(f"Reading {path} needs {needed}. Run: pip install {how}") from None
+    # Parsers raise errors of every type, and a Rust panic is no `Exception`.
     except BaseException as error:
-        raise AphynityError(
-            f"{path} cannot be read, and may be damaged or cut short ({type(error).__name__}: "
-            f"{str(error)[:200]}). Copy or export it again."
-        ) from error
+        said = f"{type(error).__name__}: {str(error)[:200]}"
+        if isinstance(error, _DAMAGE):
+            fault = f"is damaged or cut short ({said}). Copy or export it again."
+        elif isinstance(error, OSError) and error.errno in (
+            errno.EIO,
+            errno.ESTALE,
+            errno.ETIMEDOUT,
+        ):
+            fault = f"cannot be read just now: {error.strerror}. Check its disk, and try again."
+        else:
+            fault = (
+                f"cannot be read ({said}). If it was cut short, copy it again. If it opens in the "
+                "program that wrote it, save the data from there as CSV or as plain arrays."
+            )
+        raise AphynityError(f"{path} {fault}") from error

@@ -1,15 +1,17 @@
 """From `t`, `x` (trajectory, time, grid..., observed), `u` and `t_u` to runs."""
 
+import operator
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from aphynity_jax.data.reading import limits
-from aphynity_jax.data.reading.clock import check_clock, column_times
-from aphynity_jax.data.reading.input_clock import INPUT_CLOCK, merge_inputs
+from aphynity_jax.data.reading.clock import Clock
+from aphynity_jax.data.reading.fills import deviations, without_fills
+from aphynity_jax.data.reading.merging import INPUT_CLOCK, merge_inputs
 from aphynity_jax.data.reading.names import plain
-from aphynity_jax.data.reading.numbers import column_deviations, real_numbers
+from aphynity_jax.data.reading.numbers import real_numbers
 from aphynity_jax.data.reading.options import Channels, Options, sd_columns
 from aphynity_jax.data.reading.selection import Headers
 from aphynity_jax.data.reading.table import Table, Variables
@@ -101,7 +103,7 @@ def _runs(
     sd = _deviations(variables, physics, options, x, u if t_u is None else None)
     for i in range(len(x)):
         place = f"{label}, trajectory {first + i}"
-        states, inputs = _numbers(place, "x", x[i]), _numbers(place, "u", u[i])
+        states, inputs = _numbers(place, "x", x[i], options), _numbers(place, "u", u[i], options)
         times, dated = _times(place, clock, t[i], states, options)
         states = states[: len(times)]
         run = Trajectory(times, states, inputs[: len(times)], f"{name}:{first + i}", dated)
@@ -172,25 +174,26 @@ def _deviations(
             return None
         for i, run in enumerate(values):
             table = Table(f"{variables.label}, trajectory {i + 1}", [name], [run])
-            sd[i, :, list(physics.observed).index(state)] = column_deviations(table, 0, None)
+            sd[i, :, list(physics.observed).index(state)] = deviations(table, 0, options)
     return sd
 
 
-def _numbers(place: str, name: str, values: np.ndarray) -> np.ndarray:
-    return real_numbers(
-        values, lambda row: f"{place}, {name!r}" + ("" if row is None else f", row {row + 1}")
-    )
+def _numbers(place: str, name: str, values: np.ndarray, options: Options) -> np.ndarray:
+    def cell(row: int | None) -> str:
+        return f"{place}, {name!r}" + ("" if row is None else f", row {row + 1}")
+
+    values = real_numbers(values, cell)
+    given = list(np.moveaxis(values, -1, 0))
+    cleaned = [without_fills(channel, options, cell) for channel in given]
+    return values if all(map(operator.is_, given, cleaned)) else np.stack(cleaned, axis=-1)
 
 
 def _times(
-    place: str, name: str, clock: np.ndarray, values: np.ndarray, options: Options
+    place: str, name: str, times: np.ndarray, values: np.ndarray, options: Options
 ) -> tuple[np.ndarray, bool]:
     """One run's times, without the NaN that fills up a short run."""
-    table = Table(place, [name], [clock])
-    t, dated = column_times(table, 0, options)
-    end = np.flatnonzero(~np.isnan(t)).max(initial=0) + 1
-    if np.isnan(values[end:]).all():
-        t = t[:end]
+    clock = Clock.read(Table(place, [name], [times]), 0, options)
+    end = np.flatnonzero(~np.isnan(clock.times)).max(initial=0) + 1
+    rows = np.arange(end if np.isnan(values[end:]).all() else len(times))
     hint = "Each run goes along the first axis of 'x'."
-    check_clock(t, values[: len(t)], table, 0, np.arange(len(t)), hint)
-    return t, dated
+    return clock.of_run(rows, values[: len(rows)], hint), clock.dated

@@ -2,15 +2,17 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from aphynity_jax.data.reading import limits
 from aphynity_jax.data.reading.cells import as_text, is_missing, read_number, shorten, unquote
-from aphynity_jax.data.reading.clock import check_clock, column_times
+from aphynity_jax.data.reading.clock import Clock
+from aphynity_jax.data.reading.fills import deviations, measurements
 from aphynity_jax.data.reading.names import RUN_NAMES, plain
-from aphynity_jax.data.reading.numbers import column_deviations, column_numbers
+from aphynity_jax.data.reading.numbers import column_numbers
 from aphynity_jax.data.reading.options import Options
 from aphynity_jax.data.reading.selection import Selection
 from aphynity_jax.data.reading.table import Table
@@ -20,6 +22,7 @@ from aphynity_jax.errors import AphynityError
 
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|avg):?", re.IGNORECASE)
 _ROWS_OF_A_FOOTER = 5
+_LABEL_NAMES = RUN_NAMES | {"subject", "batch", "segment", "sensor", "channel", "variable", "id"}
 
 
 def table_runs(
@@ -32,13 +35,14 @@ def table_runs(
     side_by_side: bool = False,
 ) -> Iterator[Trajectory]:
     """`observed` says how many of the selection's channels are states."""
-    channels = [column_numbers(table, i, options.decimal) for i in selection.channels]
+    table = _without_unobserved(table, selection.channels[:observed], options)
+    channels = [measurements(table, i, options) for i in selection.channels]
     _check_grids(table, selection, channels, observed)
     x, u = _stack(channels[:observed], len(table)), _stack(channels[observed:], len(table))
     sd = _deviations(table, selection, options)
     rows = np.arange(len(table))
-    if selection.time is None:
-        times, dated = None, False
+    clock = None if selection.time is None else Clock.read(table, selection.time, options)
+    if clock is None:
         if table.blank_row is not None and selection.trajectory is None:
             raise AphynityError(
                 f"{table.label}, row {table.blank_row} is empty, and with --dt it is ambiguous "
@@ -46,12 +50,10 @@ def table_runs(
             )
         if side_by_side:
             rows = rows[: np.flatnonzero(_has_value(x)).max(initial=0) + 1]
-    else:
-        times, dated = column_times(table, selection.time, options)
-        if np.isnan(times).any():
-            # Such rows belong to other columns: a longer run beside this one, or a note.
-            unused = np.isnan(times) & ~_has_value(x)
-            rows = rows[~(unused if side_by_side else unused & ~_has_value(u))]
+    elif np.isnan(clock.times).any():
+        # Such rows belong to other columns: a longer run beside this one, or a note.
+        unused = np.isnan(clock.times) & ~_has_value(x)
+        rows = rows[~(unused if side_by_side else unused & ~_has_value(u))]
     if not len(rows):
         raise AphynityError(f"{table.label}: the chosen columns are empty. Choose others.")
     _refuse_summary(table, rows)
@@ -59,29 +61,45 @@ def table_runs(
     hint = _runs_hint(table, selection)
     groups = _group(table, selection.trajectory, rows)
     _warn_of_lone_row(table, selection.trajectory, groups)
+    repeats = False
     for label, own in groups.items():
         # A slice keeps a large array from being copied.
         index = slice(own[0], own[-1] + 1) if own[-1] - own[0] + 1 == len(own) else own
-        if times is None or selection.time is None:
+        if clock is None:
             t = np.arange(len(own)) * float(options.dt or 1)
         else:
-            t = times[index]
-            check_clock(t, x[index], table, selection.time, own, hint)
+            t = clock.of_run(own, x[index], hint)
+            repeats |= bool((t[1:] == t[:-1]).any())
         yield Trajectory(
             t,
             x[index],
             u[index],
             f"{name}:{label}" if label else name,
-            dated,
+            clock is not None and clock.dated,
             sd=None if sd is None else sd[index],
-            lines=None if table.row_numbers is None else table.row_numbers[index],
+            lines=table.lines(own),
         )
-    labels = _likely_labels(table, selection)
-    if labels is not None and len({run_label(c) for c in np.unique(table.columns[labels])}) > 1:
+    # Rows of one time would otherwise pass for replicates.
+    labels = _likely_labels(table, selection, _LABEL_NAMES if repeats and observed else RUN_NAMES)
+    if labels is not None and _tells_runs_apart(table.columns[labels]):
         warn(
             f"{table.place(labels)} seems to label several runs, but all rows are read as one. "
             f"To keep them apart, give --trajectory {table.headers[labels]}."
         )
+
+
+def _without_unobserved(table: Table, states: Sequence[int], options: Options) -> Table:
+    """In NONMEM's layout, a row whose MDV or EVID is not 0 holds no observation."""
+    headers = [plain(header) for header in table.headers]
+    flags = [headers.index(name) for name in ("mdv", "evid") if name in headers]
+    if not flags:
+        return table
+    unobserved = np.any([column_numbers(table, i, options.decimal) > 0 for i in flags], axis=0)
+    columns = list(table.columns)
+    for i in [headers.index("dv")] if "dv" in headers else states:
+        blank = "" if columns[i].dtype.kind == "T" else np.nan
+        columns[i] = np.where(unobserved, blank, columns[i])
+    return replace(table, columns=columns)
 
 
 def _deviations(table: Table, selection: Selection, options: Options) -> np.ndarray | None:
@@ -90,7 +108,7 @@ def _deviations(table: Table, selection: Selection, options: Options) -> np.ndar
     sd = np.full((len(table), len(selection.sd)), np.nan)
     for i, column in enumerate(selection.sd):
         if column is not None:
-            sd[:, i] = column_deviations(table, column, options.decimal)
+            sd[:, i] = deviations(table, column, options)
     return sd
 
 
@@ -173,17 +191,21 @@ def run_label(cell: object) -> str:
     return str(int(number[0])) if number and number[0].is_integer() else text
 
 
-def _likely_labels(table: Table, selection: Selection) -> int | None:
+def _likely_labels(table: Table, selection: Selection, names: Collection[str]) -> int | None:
     """A column that is named as if it told runs apart, when none was chosen to."""
     if selection.trajectory is not None:
         return None
     free = (i for i in range(len(table.headers)) if i not in (selection.time, *selection.channels))
-    return next((i for i in free if plain(table.headers[i]) in RUN_NAMES), None)
+    return next((i for i in free if plain(table.headers[i]) in names), None)
+
+
+def _tells_runs_apart(cells: np.ndarray) -> bool:
+    return 1 < len({run_label(cell) for cell in np.unique(cells)}) < len(cells)
 
 
 def _runs_hint(table: Table, selection: Selection) -> str:
     if selection.trajectory is not None:
         return "Each run needs a label of its own."
-    labels = _likely_labels(table, selection)
+    labels = _likely_labels(table, selection, _LABEL_NAMES)
     likely = "HEADER" if labels is None else table.headers[labels]
     return f"If there are several runs, name the column that labels them: --trajectory {likely}."

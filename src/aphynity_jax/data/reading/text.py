@@ -12,6 +12,7 @@ from typing import TextIO
 from aphynity_jax.data.reading import limits
 from aphynity_jax.data.reading.cells import comment_mark, is_value, is_word
 from aphynity_jax.data.reading.header import first_headed_row, likely_start
+from aphynity_jax.data.reading.labview import SIGNATURE, labview_rows
 from aphynity_jax.data.reading.names import split_unit
 from aphynity_jax.data.reading.options import SEPARATORS, Options
 from aphynity_jax.data.reading.rows import build_table
@@ -35,11 +36,15 @@ def read_text(path: Path, options: Options) -> Table:
     with _open_text(path, encoding) as file:
         top = [line[:10_000].strip(INVISIBLE) for line in islice(file, 2000)]
     declared = re.fullmatch(r'"?sep=([^"\n])"?\s*', top[0], re.IGNORECASE) if top else None
-    separator = options.delimiter or (declared[1] if declared else _find_separator(top, options))
+    labview = re.match(f"{SIGNATURE}([\t,]?)", top[0]) if top else None
+    stated = declared[1] if declared else labview and (labview[1] or "\t")
+    separator = options.delimiter or stated or _find_separator(top, options)
     names = {character: name for name, character in SEPARATORS.items()}
     details = {"format": "text", "encoding": encoding, "separator": names.get(separator, separator)}
     with _open_text(path, encoding) as file:
         rows = TextRows(label, file, separator)
+        if labview:
+            return build_table(label, labview_rows(label, rows), length, details)
         if declared:
             next(rows)
         return build_table(label, rows, length, details, spaced=separator == " ")
@@ -90,8 +95,9 @@ def _count_lines(label: str, file: TextIO) -> int:
             line_length = len(block) - block.rfind("\n") - 1
         if "\0" in block:
             raise AphynityError(
-                f"{label} is damaged, or is not a table: it holds zero bytes. The formats that "
-                "can be read are CSV and other text tables, xlsx, xls, npz, npy, mat and NetCDF."
+                f"{label} holds zero bytes, so it is not a table of text. If a logger lost power "
+                "while writing it, delete them. The other formats that can be read are xlsx, xls, "
+                "Parquet, npz, npy, mat, HDF5, and NetCDF other than CDF-5."
             )
     return lines
 

@@ -18,12 +18,23 @@ _CELL_END = re.compile(rb"</(?:\w+:)?c>")
 _ANY_CELL = re.compile(rb"<(?:\w+:)?c[\s/>]")
 _ROW = re.compile(rb"""<(?:\w+:)?row\b(?:[^<>]*?\br=["'](\d{1,12}))?""")
 _ERROR_CELL = re.compile(rb'c r="([A-Z]+\d+)"[^<>]* t="e"')
+# A formula whose result is the empty string has the type "str".
+_BARE_FORMULA = re.compile(
+    rb'c r="([A-Z]+\d+)"(?![^<>]* t="str")[^<>]*>'
+    rb"<f\b[^<>]*(?:/>|>[^<>]*</f>)(?:<v ?/>|<v></v>)?</c>"
+)
+_DOUBTS = {
+    (b't="e"', _ERROR_CELL): "an error such as #DIV/0!. Errors are read as missing values: correct "
+    "them if they are not.",
+    (b"<f", _BARE_FORMULA): "a formula with no stored value. Such cells are read as missing: open "
+    "the workbook in a spreadsheet program and save it, which stores the values.",
+}
 _STRING_END = re.compile(rb"</(?:\w+:)?si>|<(?:\w+:)?si/>")
 _STRING_USE = re.compile(rb"""t=["']s["'][^<>]*>\s*<(?:\w+:)?v>(\d{1,12})""")
 
 
 def survey_xlsx(path: Path) -> None:
-    """Refuse a workbook that is past a limit, and warn of error values."""
+    """Refuse a workbook that is past a limit, and warn of cells that have no value."""
     with zipfile.ZipFile(path) as archive:
         members = archive.infolist()
         expanded = sum(member.file_size for member in members)
@@ -61,7 +72,7 @@ def _string_lengths(pieces: Iterator[bytes]) -> "array[int]":
 def _survey_sheet(label: str, pieces: Iterator[bytes], lengths: "array[int]") -> None:
     """A sheet is loaded as a full rectangle, and a shared string is copied for each use."""
     height = width = text = 0
-    faulty = None
+    doubts = dict(_DOUBTS)
     for piece in pieces:
         found = _FILLED_CELL.findall(piece)
         if found:
@@ -78,13 +89,10 @@ def _survey_sheet(label: str, pieces: Iterator[bytes], lengths: "array[int]") ->
         limits.check_limit(
             label, height * width, limits.MAX_WORKBOOK_CELLS, "cells from A1 to the last one"
         )
-        if not faulty and b't="e"' in piece:
-            faulty = _ERROR_CELL.search(piece)
-    if faulty:
-        warn(
-            f"{label}: cell {faulty[1].decode()} of a sheet holds an error such as #DIV/0!. "
-            "Errors are read as missing values: correct them if they are not."
-        )
+        for sign, pattern in list(doubts):
+            if sign in piece and (cell := pattern.search(piece)):
+                what = doubts.pop((sign, pattern))
+                warn(f"{label}: cell {cell[1].decode()} of a sheet holds {what}")
 
 
 def _column_number(letters: bytes) -> int:

@@ -1,5 +1,6 @@
-"""Inputs that are logged on a clock of their own, as `u` against `t_u`."""
+"""Quantities that are logged on clocks of their own, such as `u` against `t_u`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,20 +21,23 @@ def merge_inputs(states: Trajectory, inputs: Trajectory, *, single: bool = False
             f"Run {states.name!r}: give 't' and {INPUT_CLOCK!r} both as dates or both as numbers."
         )
     input_times = _snap(inputs.t, states.t, float(np.finfo("f4" if single else "f8").eps))
-    # Each time gets as many rows as the clock that repeats it more often.
-    distinct = np.union1d(states.t, input_times)
-    t = np.repeat(distinct, np.maximum(_counts(states.t, distinct), _counts(input_times, distinct)))
+    t, (own, driven) = common_rows([states.t, input_times])
     return replace(
         states,
         t=t,
-        x=_spread(states.x, states.t, t),
-        u=_spread(inputs.x, input_times, t),
-        sd=None if states.sd is None else _spread(states.sd, states.t, t),
+        x=_spread(states.x, own, len(t)),
+        u=_spread(inputs.x, driven, len(t)),
+        sd=None if states.sd is None else _spread(states.sd, own, len(t)),
     )
 
 
-def _counts(times: np.ndarray, distinct: np.ndarray) -> np.ndarray:
-    return np.searchsorted(times, distinct, "right") - np.searchsorted(times, distinct)
+def common_rows(clocks: Sequence[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """One clock, which repeats each time as often as any of them, and the rows of each on it."""
+    distinct = np.unique(np.concatenate(clocks))
+    counts = [np.searchsorted(t, distinct, "right") - np.searchsorted(t, distinct) for t in clocks]
+    merged = np.repeat(distinct, np.max(counts, axis=0))
+    ranks = [np.arange(len(t)) - np.searchsorted(t, t) for t in clocks]
+    return merged, [np.searchsorted(merged, t) + k for t, k in zip(clocks, ranks, strict=True)]
 
 
 def _snap(times: np.ndarray, onto: np.ndarray, epsilon: float) -> np.ndarray:
@@ -46,10 +50,9 @@ def _snap(times: np.ndarray, onto: np.ndarray, epsilon: float) -> np.ndarray:
     return np.where(np.abs(nearest - times) <= tolerance, nearest, times)
 
 
-def _spread(values: np.ndarray, times: np.ndarray, merged: np.ndarray) -> np.ndarray:
-    if len(times) == len(merged):
+def _spread(values: np.ndarray, rows: np.ndarray, length: int) -> np.ndarray:
+    if len(rows) == length:
         return values
-    spread = np.full((len(merged), *values.shape[1:]), np.nan, values.dtype)
-    rank = np.arange(len(times)) - np.searchsorted(times, times)
-    spread[np.searchsorted(merged, times) + rank] = values
+    spread = np.full((length, *values.shape[1:]), np.nan, values.dtype)
+    spread[rows] = values
     return spread
