@@ -9,6 +9,7 @@ from typing import Any
 from filelock import FileLock
 
 from aphynity_jax.errors import AphynityError
+from aphynity_jax.locations import replacing
 
 ROOT = Path(__file__).resolve().parents[2]
 PUBLISHED = Path(__file__).with_name("results.jsonl")
@@ -64,9 +65,8 @@ class Store:
         """Add or replace a record. Readers see the old file or the new one, never a part."""
         with self.lock("records"):
             records = self.read() | {(record["row"], record["seed"]): _rounded(record)}
-            partial = self.file.with_suffix(".partial")
-            partial.write_text("".join(json.dumps(records[key]) + "\n" for key in sorted(records)))
-            partial.replace(self.file)
+            with replacing(self.file, locked=True) as partial:
+                partial.write_text("".join(json.dumps(records[k]) + "\n" for k in sorted(records)))
 
 
 def finished(records: Records, row: str) -> list[Record]:

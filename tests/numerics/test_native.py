@@ -73,3 +73,22 @@ def test_a_failed_build_says_why_and_what_to_do(source, answers):
     source.write_text("#error too old")
     with pytest.warns(AphynityWarning, match="too old.*Set CXX"):
         assert not register("answer", source)
+
+
+def test_an_unclosed_quote_in_the_compilers_name_is_named(source, answers, monkeypatch):
+    monkeypatch.setenv("CXX", "c++ '-O2")
+    with pytest.warns(AphynityWarning, match="CXX.*quotation mark"):
+        assert not register("answer", source)
+
+
+@pytest.mark.parametrize(
+    ("name", "setting", "flags"),
+    [
+        (r"C:\tools\cl", "{} -O2", ["-O2"]),
+        (r"C:\Program Files\it's", "{}", []),
+        (r"C:\Program Files\cl", '"{}" -O2', ["-O2"]),
+    ],
+)
+def test_a_compilers_path_keeps_its_backslashes(tmp_path, name, setting, flags):
+    (path := tmp_path / name).touch(0o755)
+    assert native._compiler(setting.format(path)) == [str(path), *flags]

@@ -149,7 +149,7 @@ def test_a_full_disk_and_a_truncated_checkpoint_fall_back(
         epochs.after[2] = lambda: patch.setattr(ocp.CheckpointManager, "save", no_space)
         with pytest.raises(ap.AphynityError, match=r"No space left.*--resume"):
             spring.fit(tmp_path)
-    for file in (tmp_path / "checkpoints" / "2").rglob("d/*"):
+    for file in (tmp_path / "checkpoints" / "2").rglob("packed/0"):
         file.write_bytes(file.read_bytes()[:20])
     epochs.seen.clear()
     with pytest.warns(ap.AphynityWarning, match="Checkpoint 2 .* from checkpoint 1"):

@@ -71,7 +71,7 @@ def test_a_read_only_folder_serves_what_it_holds_and_computes_the_rest(monkeypat
 
     source = Source()
     source.get(0)
-    monkeypatch.setattr("aphynity_jax.systems.cache.FileLock", denied)
+    monkeypatch.setattr("aphynity_jax.locations.FileLock", denied)
     source.get(0)
     with pytest.warns(AphynityWarning, match="Permission denied.*APHYNITY_CACHE") as caught:
         source.get(1)

@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
         check_output(args.out, result._fitted.grid_shape)
         data = _read(args.data, result.physics, result._origin.reading, read_options(args))
         forecasts = result.predict(data, args.warmup)
-    write_forecasts(args.out, result.physics, data, forecasts)
+    write_forecasts(args.out, result.physics, data, forecasts, args.data.stem)
     print(f"Wrote {sum(map(len, data))} rows to {args.out}")
 
 

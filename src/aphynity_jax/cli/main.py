@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -9,6 +10,7 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import Any, NoReturn
 
+from aphynity_jax.cli.runtime import mend_compilation_cache
 from aphynity_jax.errors import AphynityError, AphynityWarning
 
 # Each is a module here with `configure(parser)` and `run(args)`, that imports JAX only in `run`.
@@ -20,6 +22,7 @@ _COMMANDS = (
     "forecast",
     "explain",
 )
+_CACHE_FAULT = "Error (reading|writing) persistent compilation cache"
 
 
 class Parser(argparse.ArgumentParser):
@@ -44,17 +47,21 @@ def guard(command: Callable[[], object]) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
-        usual = warnings.showwarning
+        usual, told_of_cache = warnings.showwarning, False
 
         def show(message: Any, category: type[Warning], *place: Any, **rest: Any) -> None:
+            nonlocal told_of_cache
             if issubclass(category, AphynityWarning):
                 print(f"warning: {message}", file=sys.stderr)
+            elif re.match(_CACHE_FAULT, str(message)):
+                if (note := mend_compilation_cache(str(message))) and not told_of_cache:
+                    told_of_cache = True
+                    print(f"warning: {note}", file=sys.stderr)
             else:
                 usual(message, category, *place, **rest)
 
         warnings.showwarning = show
-        # The cache only saves time, so its faults are not the user's concern.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        warnings.filterwarnings("always", _CACHE_FAULT)
         try:
             command()
             sys.stdout.flush()

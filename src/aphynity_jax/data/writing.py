@@ -3,7 +3,6 @@
 import csv
 import os
 import re
-import uuid
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 
 from aphynity_jax.data.reading.cells import comment_mark, is_word, read_number
 from aphynity_jax.errors import AphynityError
+from aphynity_jax.locations import replacing
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _VALUE_IN_LETTERS = re.compile(
@@ -31,27 +31,19 @@ def write_csv(path: str | os.PathLike[str], header: Sequence[str], columns: Sequ
     lengths = {len(column) for column in columns}
     if len(header) != len(columns) or len(lengths) > 1:
         raise ValueError(f"{len(header)} names for {len(columns)} columns of lengths {lengths}.")
-    # Replacing the path itself would cut a link, or put a file in a device's place.
-    target = Path(os.path.realpath(path))
-    partial = target.parent / f".{uuid.uuid4().hex}.partial"
+    # Without a byte-order mark, Excel garbles names outside ASCII.
+    encoding = "utf-8" if all(name.isascii() for name in header) else "utf-8-sig"
     try:
-        if path.exists() and not path.is_file():
-            raise AphynityError(f"Cannot write {path}: it is a folder or a device. Name a file.")
-        target.parent.mkdir(parents=True, exist_ok=True)
-        # Without a byte-order mark, Excel garbles names outside ASCII.
-        encoding = "utf-8" if all(name.isascii() for name in header) else "utf-8-sig"
-        try:
-            with partial.open("w", encoding=encoding, newline="") as file:
-                writer = csv.writer(file, lineterminator="\n")
-                writer.writerow(map(_name, header))
-                for start in range(0, max(lengths, default=0), _ROWS_IN_A_BATCH):
-                    batch = [_cells(column[start : start + _ROWS_IN_A_BATCH]) for column in columns]
-                    writer.writerows(zip(*batch, strict=True))
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
+        with (
+            replacing(path) as partial,
+            # A run is named after its file, whose name need not be valid Unicode.
+            partial.open("w", encoding=encoding, errors="backslashreplace", newline="") as file,
+        ):
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(map(_name, header))
+            for start in range(0, max(lengths, default=0), _ROWS_IN_A_BATCH):
+                batch = [_cells(column[start : start + _ROWS_IN_A_BATCH]) for column in columns]
+                writer.writerows(zip(*batch, strict=True))
     except OSError as error:
         raise AphynityError(
             f"Cannot write {path}: {error.strerror}. Choose a file in a writable folder with room."

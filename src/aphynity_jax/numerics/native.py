@@ -18,8 +18,8 @@ import jax
 import jaxlib
 import numpy as np
 
-from aphynity_jax.errors import AphynityWarning
-from aphynity_jax.locations import cache_folder
+from aphynity_jax.errors import AphynityError, AphynityWarning
+from aphynity_jax.locations import cache_folder, replacing
 
 _FLAGS = ("-std=c++17", "-O3", "-march=native", "-ffp-contract=fast", "-fPIC", "-w")
 # A sweep's threads lower at once, and XLA refuses a second handler of the same name.
@@ -48,8 +48,7 @@ def can_call(context: Any, name: str, source: Path) -> bool:
 @cache
 def register(name: str, source: Path) -> bool:
     """Whether XLA can now call the handler `name`. It cannot if $CXX is empty or not installed."""
-    compiler = shlex.split(os.environ.get("CXX", "c++"))
-    if not compiler or not shutil.which(compiler[0]):
+    if not (compiler := _compiler(os.environ.get("CXX", "c++"))):
         return False
     try:
         library = _library([*compiler, *_FLAGS], source)
@@ -67,6 +66,27 @@ def register(name: str, source: Path) -> bool:
     return True
 
 
+def _compiler(setting: str) -> list[str]:
+    """The words of the command, by the first reading that names a program. Empty if none does."""
+    if shutil.which(setting):
+        return [setting]
+    readings = []
+    # A backslash escapes in a POSIX shell, and is part of a path on Windows.
+    for escape in ("",) if os.name == "nt" else ("\\", ""):
+        words = shlex.shlex(setting, posix=True)
+        words.escape, words.commenters, words.whitespace_split = escape, "", True
+        with suppress(ValueError):
+            readings.append(list(words))
+    if not readings:
+        warnings.warn(
+            f"CXX is {setting!r}, which opens a quotation mark that it does not close, so slower "
+            "code takes the place of what it would build. Correct it.",
+            AphynityWarning,
+            stacklevel=3,
+        )
+    return next((one for one in readings if one and shutil.which(one[0])), [])
+
+
 def _library(command: list[str], source: Path) -> ctypes.CDLL:
     # The macros name the compiler and the CPU's instructions: a cluster's nodes share one cache.
     macros = _run([*command, "-E", "-dM", "-x", "c++", os.devnull])
@@ -81,17 +101,17 @@ def _library(command: list[str], source: Path) -> ctypes.CDLL:
     with TemporaryDirectory() as scratch:
         built = Path(scratch, f"{stem}.so")
         _run([*command, "-shared", "-I", jax.ffi.include_dir(), str(source), "-o", str(built)])
-        with suppress(OSError, RuntimeError):
+        with suppress(OSError, RuntimeError, AphynityError):
             return ctypes.CDLL(str(_keep(built)))
         return ctypes.CDLL(str(built))
 
 
 def _keep(built: Path) -> Path:
     kept = cache_folder() / f"{built.stem}-{_digest(built.read_bytes())}.so"
-    kept.parent.mkdir(parents=True, exist_ok=True)
     # Renamed into place, since another process may be running the file that is there.
-    with TemporaryDirectory(dir=kept.parent) as beside:
-        return Path(shutil.copy(built, beside)).replace(kept)
+    with replacing(kept) as partial:
+        shutil.copy(built, partial)
+    return kept
 
 
 def _run(command: list[str]) -> str:

@@ -1,8 +1,8 @@
 """The two kinds of file that a run is made of: strict JSON, and arrays without pickles."""
 
+import errno
 import json
 import math
-import os
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from aphynity_jax.errors import AphynityError
+from aphynity_jax.locations import replacing as replacing
 
 
 @contextmanager
@@ -23,31 +24,10 @@ def writing(path: Path, remedy: str = "Choose a writable place with room.") -> I
         raise AphynityError(f"Cannot write {path}: {error.strerror or error}. {remedy}") from None
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary name to write to. The file then appears whole, or not at all."""
-    target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
-        raise AphynityError(f"Cannot write {path}: it is a folder or a device. Name a file.")
-    partial = target.with_name(f".{target.name}.partial")
-    target.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        yield partial
-        flush(partial)
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def flush(path: Path) -> None:
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())
-
-
 def write_json(path: Path, value: Any) -> None:
     """Arrays become lists, and numbers that are not finite become null."""
     text = json.dumps(_plain(value), indent=2, allow_nan=False)
-    with replacing(path) as partial:
+    with replacing(path, locked=True) as partial:
         partial.write_text(text + "\n")
 
 
@@ -107,11 +87,38 @@ def damaged(path: Path, reason: object) -> AphynityError:
     )
 
 
+def is_passing(error: BaseException) -> bool:
+    """Whether the system failed to deliver a file, which says nothing of what the file holds."""
+    # A damaged archive can ask for an offset that is invalid.
+    of_content = (None, errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EINVAL)
+    return isinstance(error, OSError) and error.errno not in of_content
+
+
+def unreadable(path: Path, error: BaseException) -> AphynityError:
+    reason = getattr(error, "strerror", None) or type(error).__name__
+    return AphynityError(
+        f"Cannot read {path} just now: {reason}. Nothing was changed: mend that, and try again."
+    )
+
+
+def exists(path: Path) -> bool:
+    """Unlike `Path.exists`, this does not take a failing disk for an absent file."""
+    try:
+        path.lstat()
+    except OSError as error:
+        if is_passing(error):
+            raise unreadable(path, error) from None
+        return False
+    return True
+
+
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile) as error:
+        if is_passing(error):
+            raise unreadable(path, error) from None
         raise damaged(path, getattr(error, "strerror", None) or error) from None
 
 

@@ -7,16 +7,17 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from aphynity_jax.errors import AphynityError
-from aphynity_jax.runs.files import damaged, flush, read_json, write_json, writing
+from aphynity_jax.locations import flush, holding
+from aphynity_jax.runs.files import damaged, exists, read_json, write_json, writing
 from aphynity_jax.runs.model_source import IMPORTS, MODEL, Origin
 
 # The newest that can be read. A run is written in the oldest format that can hold it.
@@ -59,7 +60,7 @@ class RunFolder:
 
     def record(self) -> dict[str, Any] | None:
         """What `run.json` holds, or None if there is none."""
-        if not os.path.lexists(self.path / RECORD):
+        if not exists(self.path / RECORD):
             return None
         record = read_json(self.path / RECORD)
         found = record.get(_FORMAT_KEY)
@@ -76,13 +77,13 @@ class RunFolder:
     def locked(self) -> Iterator[None]:
         """Make the folder, show that it can be written, and keep other processes out."""
         made = not os.path.lexists(self.path)
-        lock = FileLock(self.path / _LOCK, blocking=False)
+        lock = ExitStack()
         with writing(self.path, "Choose a folder that can be written, on a disk with room."):
             self.path.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryFile(dir=self.path, buffering=0) as trial:
                 trial.write(bytes(4096))
             try:
-                lock.acquire()
+                lock.enter_context(holding(self.path / _LOCK, wait=False))
             except Timeout:
                 raise AphynityError(
                     f"Another process is writing {self.path}. Wait for it, or choose another "
@@ -91,7 +92,7 @@ class RunFolder:
         try:
             yield
         finally:
-            lock.release()
+            lock.close()
             # A fit that was refused leaves no folder behind.
             with suppress(OSError):
                 if made and {one.name for one in self.path.iterdir()} <= {_LOCK}:
@@ -109,7 +110,7 @@ class RunFolder:
                 "--overwrite (overwrite=True)."
             )
         for name in (*_OURS, *_DERIVED, *self._source_names()):
-            if os.path.lexists(self.path / name) and name not in self._owned(record):
+            if exists(self.path / name) and name not in self._owned(record):
                 raise AphynityError(
                     f"{self.path / name} is not part of a run, and a run would replace it. "
                     f"Choose another folder, such as {self.path / 'run'}."

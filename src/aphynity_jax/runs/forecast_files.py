@@ -23,11 +23,17 @@ def check_output(path: Path, grid_shape: tuple[int, ...]) -> None:
 
 
 def write_forecasts(
-    path: Path, physics: Physics, data: Trajectories, forecasts: Sequence[Forecast]
+    path: Path,
+    physics: Physics,
+    data: Trajectories,
+    forecasts: Sequence[Forecast],
+    source: str = "",
 ) -> None:
+    """`source` is the name that the reader put before each run's label."""
+    labels = [run.name.removeprefix(f"{source}:") for run in data]
     if path.suffix.lower() == ".npz":
         with writing(path):
-            write_arrays(path, _arrays(physics, forecasts))
+            write_arrays(path, _arrays(physics, forecasts) | {"labels": np.array(labels)})
         return
     states = np.concatenate([one.states for one in forecasts])
     observed = np.concatenate([one.observed for one in forecasts])
@@ -37,7 +43,8 @@ def write_forecasts(
     times = [time for run in data for time in format_times(run.t, run.dated)]
     columns = {_unused("time", columns): times} | columns
     if len(data) > 1:
-        columns[_unused("run", columns)] = [run.name for run in data for _ in range(len(run))]
+        for header, names in (("run", data.names), ("label", labels)):
+            columns[_unused(header, columns)] = np.repeat(names, [len(run) for run in data])
     write_csv(path, list(columns), list(columns.values()))
 
 

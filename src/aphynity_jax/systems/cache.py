@@ -2,17 +2,15 @@
 
 import hashlib
 import json
-import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from tokenize import TokenError
 
 import numpy as np
-from filelock import FileLock
 
 from aphynity_jax.errors import AphynityWarning
-from aphynity_jax.locations import cache_folder
+from aphynity_jax.locations import cache_folder, holding, replacing
 
 Chunks = Callable[[], Iterable[np.ndarray]]
 
@@ -59,18 +57,14 @@ def _open(path: Path, shape: tuple[int, ...]) -> np.ndarray | None:
 
 def _build(path: Path, shape: tuple[int, ...], chunks: Chunks) -> np.ndarray:
     path.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(path.with_suffix(".lock")):
+    with holding(path.with_suffix(".lock")) as locked:
         # Another process may have built it while this one waited.
         if (array := _open(path, shape)) is not None:
             return array
         damaged = path.exists()
         path.unlink(missing_ok=True)
-        partial = path.with_suffix(".partial")
-        try:
+        with replacing(path, locked=locked) as partial:
             _write(partial, shape, chunks)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
     # Only now: if the disk is full too, that is the one thing to report.
     if damaged:
         warnings.warn(
@@ -88,8 +82,6 @@ def _write(path: Path, shape: tuple[int, ...], chunks: Chunks) -> None:
         np.lib.format.write_array_header_1_0(file, header)
         for chunk in chunks():
             file.write(np.ascontiguousarray(chunk, _DTYPE).data)
-        file.flush()
-        os.fsync(file.fileno())
 
 
 def _in_memory(shape: tuple[int, ...], chunks: Chunks) -> np.ndarray:

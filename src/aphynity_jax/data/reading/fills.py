@@ -11,9 +11,10 @@ from aphynity_jax.data.reading.table import Table
 from aphynity_jax.data.reading.warn import warn
 from aphynity_jax.errors import AphynityError
 
-# Runs of nines, the least 16-bit and 32-bit integers, and the overloads of instruments.
+# Runs of nines, the least integers, the overloads of instruments, and the largest floats.
 _LIKELY = re.compile(
-    r"(-9|99)9+\.(0|9+|25)|-?[67]999\.0|-3276[78]\.0|-214748364[78]\.0|.*e\+([2-9]\d|\d{3})"
+    r"(-9|99)9+\.(0|9+|25)|-?[67]999\.0|-3276[78]\.0|-214748364[78]\.0"
+    r"|-?(1|9\.9\d*|3\.40\d*|1\.797\d*)e\+([2-9]\d|\d{3})"
 )
 
 
