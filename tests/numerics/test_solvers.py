@@ -1,8 +1,11 @@
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from aphynity_jax.errors import AphynityError
+from aphynity_jax.numerics.rollout import Integrator, advance
 from aphynity_jax.numerics.solvers import RK4, RK38
 
 
@@ -35,3 +38,53 @@ def test_adaptive_steps_are_refused_for_want_of_an_error_estimate():
     controller = diffrax.PIDController(1e-3, 1e-6)
     with pytest.raises(RuntimeError, match="error estimate"):
         diffrax.diffeqsolve(term, RK4(), 0, 1, 0.1, jnp.ones(1), stepsize_controller=controller)
+
+
+def exported():
+    kinds = (getattr(diffrax, name) for name in dir(diffrax) if not name.startswith("Abstract"))
+    return [k for k in kinds if isinstance(k, type) and issubclass(k, diffrax.AbstractSolver)]
+
+
+WORKING = (
+    *("Euler", "Heun", "Midpoint", "Ralston", "ReversibleHeun", "Bosh3", "Tsit5", "Dopri5"),
+    *("Dopri8", "ImplicitEuler", "Kvaerno3", "Kvaerno4", "Kvaerno5", "Sil3", "KenCarp3"),
+    *("KenCarp4", "KenCarp5", "HalfSolver"),
+)
+
+
+def riccati(t, y, _=None):
+    return -jnp.cos(t) * y**2
+
+
+@pytest.mark.parametrize("kind", [k for k in exported() if k.__name__ not in WORKING])
+def test_every_other_solver_of_diffrax_is_refused_with_its_reason(kind):
+    reason = {"SemiImplicitEuler": "momenta", "LeapfrogMidpoint": "earlier steps"}
+    message = f"{kind.__name__} .*{reason.get(kind.__name__, 'stochastic')}.*Choose RK4"
+    for solver in (kind(), diffrax.HalfSolver(kind())):
+        with pytest.raises(AphynityError, match=message):
+            Integrator(solver)
+
+
+def test_the_solvers_of_one_ode_are_accepted():
+    for name in set(WORKING) - {"HalfSolver"}:
+        Integrator(getattr(diffrax, name)())
+
+
+# One of each kind that takes a path of its own. Compiling all would take half a minute.
+@pytest.mark.parametrize(
+    "solver", [diffrax.KenCarp4(), diffrax.HalfSolver(diffrax.Kvaerno3())], ids=["split", "half"]
+)
+def test_split_and_wrapped_solvers_cross_a_stiff_interval(solver):
+    def field(t, y, _):
+        return -1e6 * (y - jnp.cos(t)) - jnp.sin(t)
+
+    found = jax.jit(lambda y: advance(field, Integrator(solver), y, 0, 1, None, None))(np.ones(1))
+    assert found == pytest.approx(np.cos(1), rel=1e-5)
+
+
+def test_eulers_method_has_order_one():
+    def error(substeps):
+        integrator = Integrator(diffrax.Euler(), substeps)
+        return advance(riccati, integrator, 1.0, 0, 1, None, None) - 1 / (1 + np.sin(1))
+
+    assert error(100) / error(200) == pytest.approx(2, rel=0.02)

@@ -1,20 +1,19 @@
 """Integrate a vector field over a sequence of sampling intervals."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
-import optimistix
 from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.numerics.batch_norm import STATISTICS
-from aphynity_jax.numerics.solvers import RK4
+from aphynity_jax.numerics.solvers import RK4, check_solver, terms_for, with_newton
 
 Field = Callable[[Array, Array, Any], Array]
 
@@ -26,9 +25,9 @@ class Integrator:
     """How each sampling interval is crossed.
 
     Args:
-        solver: Any diffrax solver of ODEs. One with an error estimate, such as `Tsit5` or the
-            implicit `Kvaerno5`, chooses its own steps. Newton's method then takes the place of
-            diffrax's default root finder, `VeryChord`.
+        solver: A diffrax solver that `check_solver` accepts. One with an error estimate, such as
+            `Tsit5` or the implicit `Kvaerno5`, chooses its own steps. Newton's method takes the
+            place of diffrax's default root finder, `VeryChord`.
         substeps: The number of equal steps that a fixed-step solver takes in each interval.
         remat: Recompute the field during the backward pass instead of storing its insides.
         rtol: The relative tolerance of an adaptive solver.
@@ -46,11 +45,7 @@ class Integrator:
     forward_mode: bool = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.solver, diffrax.AbstractSolver):
-            raise AphynityError(
-                f"The solver must be a diffrax solver, such as RK4() or diffrax.Kvaerno5(), "
-                f"not {self.solver!r}."
-            )
+        check_solver(self.solver)
         if not isinstance(self.substeps, Integral) or self.substeps < 1:
             raise AphynityError(f"substeps must be a whole number from 1, not {self.substeps!r}.")
         if not (self.rtol >= 0 and self.atol > 0):
@@ -120,24 +115,22 @@ def rollout(
 
 
 def _fixed_steps(rate: Callable[..., Array], integrator: Integrator, x: Array) -> Array:
-    solver, length = integrator.solver, 1 / integrator.substeps
+    solver, length = (
+        with_newton(integrator.solver, integrator.rtol, integrator.atol),
+        1 / integrator.substeps,
+    )
     if integrator.remat:
         # Stage by stage, so that what is recomputed is still in the cache when it is used.
         kept = jax.checkpoint_policies.save_only_these_names(STATISTICS)
         rate = jax.checkpoint(rate, policy=kept)
-    term = diffrax.ODETerm(rate)
+    terms = terms_for(solver, rate)
 
-    def step(carry: tuple[Array, Any], start: Any) -> tuple[tuple[Array, Any], None]:
-        x, memory = carry
-        x, _, _, memory, _ = solver.step(term, start, start + length, x, None, memory, False)
-        return (x, memory), None
+    def step(x: Array, start: Any) -> tuple[Array, None]:
+        return solver.step(terms, start, start + length, x, None, None, False)[0], None
 
-    carry = (x, solver.init(term, 0.0, length, x, None))
     if integrator.substeps == 1:
-        carry, _ = step(carry, jnp.zeros((), x.dtype))
-    else:
-        carry, _ = lax.scan(step, carry, length * jnp.arange(integrator.substeps, dtype=x.dtype))
-    return carry[0]
+        return step(x, jnp.zeros((), x.dtype))[0]
+    return lax.scan(step, x, length * jnp.arange(integrator.substeps, dtype=x.dtype))[0]
 
 
 def _adaptive_steps(
@@ -146,8 +139,8 @@ def _adaptive_steps(
     # Solving for x / scale gives each state its own absolute tolerance.
     scale = lax.stop_gradient(scale)
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda fraction, y, _: rate(fraction, y * scale, None) / scale),
-        _with_newton(integrator.solver),
+        terms_for(integrator.solver, lambda at, y, _: rate(at, y * scale, None) / scale),
+        with_newton(integrator.solver, integrator.rtol, integrator.atol),
         t0=jnp.zeros((), x.dtype),
         t1=jnp.ones((), x.dtype),
         dt0=None,
@@ -163,11 +156,3 @@ def _adaptive_steps(
     )
     solved = solution.result == diffrax.RESULTS.successful
     return jnp.where(solved, solution.ys[0] * scale, jnp.nan)
-
-
-def _with_newton(solver: Any) -> Any:
-    # On stiff problems the chord method fails so often that it takes tens of times the steps.
-    if isinstance(getattr(solver, "root_finder", None), diffrax.VeryChord):
-        newton = diffrax.with_stepsize_controller_tols(optimistix.Newton)()
-        return replace(solver, root_finder=newton)
-    return solver

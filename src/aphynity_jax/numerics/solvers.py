@@ -1,11 +1,17 @@
-"""Fourth-order Runge-Kutta methods, which diffrax does not ship."""
+"""The fourth-order Runge-Kutta methods that diffrax lacks, and how its own are put to use."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar, get_args, get_origin
 
 import diffrax
 import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
 from jaxtyping import PyTree
+
+from aphynity_jax.errors import AphynityError
 
 Step = tuple[PyTree, None, dict[str, PyTree], None, Any]
 
@@ -61,6 +67,65 @@ class RK38(_ExplicitFourStage):
 
     couplings = ((), (1 / 3,), (-1 / 3, 1), (1, -1, 1))
     weights = (1 / 8, 3 / 8, 3 / 8, 1 / 8)
+
+
+class _HalfSolver(diffrax.HalfSolver):
+    """diffrax takes an implicit solver's wrapper for implicit, and asks for its root finder."""
+
+    @property
+    def root_finder(self) -> Any:
+        return getattr(self.solver, "root_finder", None)
+
+
+def check_solver(solver: Any) -> None:
+    """Refuse what cannot cross an interval of one ODE from the state at its start alone."""
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise AphynityError(
+            f"The solver must be a diffrax solver, such as RK4() or diffrax.Kvaerno5(), "
+            f"not {solver!r}."
+        )
+    structure = solver.term_structure
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return check_solver(solver.solver)
+    if isinstance(structure, tuple):
+        fault = "needs the state split into positions and momenta, but a model has one field"
+    elif get_origin(structure) is diffrax.MultiTerm and not _is_split(solver):
+        fault = "is for stochastic equations, but a model's field has no noise term"
+    elif not isinstance(solver, diffrax.AbstractAdaptiveSolver) and _has_memory(solver):
+        fault = "needs its earlier steps, but each step here starts from the state alone"
+    else:
+        return None
+    raise AphynityError(
+        f"The solver {type(solver).__name__} {fault}. Choose RK4 or Tsit5, or for a stiff system "
+        "Kvaerno5."
+    )
+
+
+def terms_for(solver: diffrax.AbstractSolver, rate: Callable[..., Any]) -> diffrax.AbstractTerm:
+    """An implicit-explicit solver takes the whole field implicitly, as any of it may be stiff."""
+    if not _is_split(solver):
+        return diffrax.ODETerm(rate)
+    nothing = diffrax.ODETerm(lambda t, y, args: jnp.zeros_like(y))
+    return diffrax.MultiTerm(nothing, diffrax.ODETerm(rate))
+
+
+def with_newton(solver: Any, rtol: float, atol: float) -> Any:
+    """On stiff problems the chord method fails so often that it takes tens of times the steps."""
+    if isinstance(solver, diffrax.HalfSolver):
+        return _HalfSolver(with_newton(solver.solver, rtol, atol))
+    if isinstance(getattr(solver, "root_finder", None), diffrax.VeryChord):
+        return replace(solver, root_finder=optimistix.Newton(rtol, atol, optimistix.rms_norm))
+    return solver
+
+
+def _is_split(solver: diffrax.AbstractSolver) -> bool:
+    both = tuple[diffrax.AbstractTerm, diffrax.AbstractTerm]
+    return get_args(solver.term_structure) == (both,)
+
+
+def _has_memory(solver: diffrax.AbstractSolver) -> bool:
+    terms = terms_for(solver, lambda t, y, args: y)
+    return solver.init(terms, 0.0, 1.0, np.zeros(1), None) is not None
 
 
 def _combine(start: PyTree, weights: tuple[float, ...], increments: list[PyTree]) -> PyTree:
