@@ -1,10 +1,15 @@
 """How a command comes by its devices: those of a CPU, or those of several processes."""
 
 import argparse
+import ipaddress
 import os
+import re
+import socket
+import warnings
 from contextlib import suppress
 
-from aphynity_jax.errors import AphynityError
+from aphynity_jax.errors import AphynityError, AphynityWarning
+from aphynity_jax.numerics.machine import usable_cores
 
 
 def add_job_options(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +27,7 @@ def divide_cpu(devices: int | None) -> None:
         return
     import jax
 
-    if 1 < devices <= (os.cpu_count() or 1) and jax.config.values["jax_num_cpu_devices"] < 0:
+    if 1 < devices <= usable_cores() and jax.config.values["jax_num_cpu_devices"] < 0:
         # Once JAX has started, its count stands, and the fit says if that is too few.
         with suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", devices)
@@ -48,5 +53,65 @@ def join_job(args: argparse.Namespace) -> None:
 
     # Left to itself, JAX would look for a cluster, and listen on every interface.
     jax.distributed.initialize(
-        *given, cluster_detection_method="deactivate", coordinator_bind_address=args.coordinator
+        *given,
+        local_device_ids=_own_gpus(),
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=_listening_at(host, port) if args.process_id == 0 else None,
     )
+
+
+def _listening_at(host: str, port: str) -> str:
+    if chosen := os.environ.get("JAX_COORDINATOR_BIND_ADDRESS"):
+        return chosen
+    name = host.strip("[]")
+    with suppress(ValueError):
+        ipaddress.ip_address(name)
+        return f"{host}:{port}"
+    try:
+        found = [ipaddress.ip_address(one[4][0]) for one in socket.getaddrinfo(name, None)]
+    except (OSError, UnicodeError):
+        raise AphynityError(
+            f"--coordinator names {host!r}, which has no address here. Give the name or the "
+            "address of the machine that runs process 0."
+        ) from None
+    if name.lower() == "localhost" or not all(address.is_loopback for address in found):
+        return f"{host}:{port}"
+    # Debian gives a machine's own name the address 127.0.1.1, which no other machine can reach.
+    warnings.warn(
+        f"On this machine {host} means {found[0]}, which others cannot reach, so process 0 listens "
+        "on every interface. To choose one, set JAX_COORDINATOR_BIND_ADDRESS=ADDRESS:PORT.",
+        AphynityWarning,
+        stacklevel=2,
+    )
+    return f"[::]:{port}"
+
+
+def _own_gpus() -> list[int] | None:
+    """This task's share of GPUs that the tasks of its node all see. None leaves it to JAX."""
+    setting = os.environ.get
+    rank, tasks = _place_on_node()
+    bound = (
+        setting("SLURM_GPUS_PER_TASK")
+        or "gpu" in setting("SLURM_TRES_PER_TASK", "")
+        or "none" not in setting("SLURM_GPU_BIND", "none")
+    )
+    if tasks < 2 or bound or setting("JAX_LOCAL_DEVICE_IDS"):
+        return None
+    visible = setting("CUDA_VISIBLE_DEVICES") or setting("ROCR_VISIBLE_DEVICES")
+    count = len(visible.split(",")) if visible else int(setting("SLURM_GPUS_ON_NODE") or 0) or tasks
+    each = max(count // tasks, 1)
+    return [(rank * each + i) % count for i in range(each)]
+
+
+def _place_on_node() -> tuple[int, int]:
+    """This task's number among those that srun or mpirun started on its node, and their count."""
+    setting = os.environ
+    with suppress(KeyError, ValueError):
+        rank, tasks = (int(setting[f"OMPI_COMM_WORLD_LOCAL_{end}"]) for end in ("RANK", "SIZE"))
+        return rank, tasks
+    with suppress(KeyError, ValueError, IndexError):
+        # "4(x2),1" stands for two nodes of four tasks, and a third of one.
+        groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", setting["SLURM_STEP_TASKS_PER_NODE"])
+        counts = [int(count) for count, nodes in groups for _ in range(int(nodes or 1))]
+        return int(setting["SLURM_LOCALID"]), counts[int(setting["SLURM_NODEID"])]
+    return 0, 1

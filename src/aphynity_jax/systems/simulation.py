@@ -1,6 +1,5 @@
 """What the simulators share: checks of their settings, and use of several cores."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -8,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import numpy as np
 
 from aphynity_jax.errors import AphynityError
+from aphynity_jax.numerics.machine import usable_cores
 
 # Past this the disk is the limit, and each thread holds a chunk in memory.
 _MOST_THREADS = 8
@@ -25,7 +25,7 @@ def in_parallel(simulate: Callable[[int], np.ndarray], jobs: Iterable[int]) -> I
 
     Jobs small enough to stay in a core's cache are too small for XLA to spread over cores.
     """
-    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    threads = min(usable_cores(), _MOST_THREADS)
     pending: deque[Future[np.ndarray]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for job in jobs:

@@ -1,11 +1,9 @@
 """Where training runs: a fit splits each batch across devices, and a sweep its members."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
-from pathlib import Path
 from threading import Event
 from typing import Any
 
@@ -18,12 +16,12 @@ from threadpoolctl import threadpool_limits
 from aphynity_jax.data.windows import Batch
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.numerics.batch_norm import DEVICE_AXIS
+from aphynity_jax.numerics.machine import host_memory, usable_cores
 from aphynity_jax.training.fit_state import FitState
 from aphynity_jax.training.settings import Settings
 
 # Python's share of the host's work runs in one thread at a time, so more would gain nothing.
 _MOST_THREADS = 4
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def devices_for(settings: Settings) -> list[Any]:
@@ -54,17 +52,6 @@ def on_platform(settings: Settings) -> Iterator[None]:
     local = [one for one in devices_for(settings) if one.process_index == jax.process_index()]
     with jax.default_device(local[0] if settings.platform else jax.default_device.value):
         yield
-
-
-def host_memory() -> int:
-    """In bytes: the machine's, or its container's share."""
-    sizes = []
-    with suppress(AttributeError, ValueError):
-        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for limit in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            sizes.append(int(Path(limit).read_text()))
-    return min(sizes, default=2**33)
 
 
 class Placement:
@@ -168,11 +155,6 @@ class Placement:
             )
 
         return jax.tree.map(put, tree)
-
-
-def usable_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return cores or 1
 
 
 def _threads() -> int:
