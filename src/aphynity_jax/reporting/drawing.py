@@ -1,21 +1,27 @@
 """What every plot shares: colours, a grid of panels, literal labels, and saving."""
 
+import re
 import warnings
+from bisect import bisect
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import font_manager, get_cachedir, rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
-from aphynity_jax.errors import AphynityError
+from aphynity_jax.errors import AphynityError, AphynityWarning
 from aphynity_jax.runs.files import writing
 
 # Told apart with any colour vision.
 DATA, HYBRID, ALONE, NETWORK = "#444444", "#0072B2", "#E69F00", "#009E73"
 
 _BINS = 2000
-_LONGEST_LABEL = 28
+_LONGEST_LABEL = 80
 
 
 def panels(
@@ -33,7 +39,8 @@ def label(axes: Axes, *, title: str = "", x: str = "", y: str = "") -> None:
     """Name a panel. The text is the user's, so a dollar sign in it is not mathematics."""
     for put, text in ((axes.set_title, title), (axes.set_xlabel, x), (axes.set_ylabel, y)):
         if text:
-            put("\n".join(map(_shortened, text.split("\n"))), parse_math=False, fontsize=10)
+            text = "\n".join(_shortened(line, _LONGEST_LABEL) for line in text.split("\n"))
+            put(text, parse_math=False, fontsize=10, fontfamily=_families(text))
 
 
 def outline(t: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -69,12 +76,97 @@ def save(figure: Figure, path: str | Path, dpi: int = 110) -> None:
     if path.suffix[1:].lower() not in formats:
         raise AphynityError(f"Cannot draw into {path}. End its name in .png, .svg or .pdf.")
     with writing(path), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+        # Matplotlib warns once for each letter and each pass over it.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        _fit_labels(figure)
         path.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path, dpi=dpi)
+    letters = dict.fromkeys("".join(text.get_text() for text, _ in _labels(figure)))
+    if boxes := "".join(letter for letter in letters if _family_with(letter) is None):
+        warnings.warn(
+            f"No installed font has the letters {boxes[:20]}, so {path} shows boxes for them. "
+            "Install one that has, such as Noto Sans CJK, and delete Matplotlib's list of fonts "
+            f"in {get_cachedir()}.",
+            AphynityWarning,
+            stacklevel=2,
+        )
 
 
-def _shortened(text: str) -> str:
+def _families(text: str) -> list[str]:
+    """The usual fonts, then others for the letters that those lack."""
+    return list(dict.fromkeys([*rcParams["font.family"], *filter(None, map(_family_with, text))]))
+
+
+@cache
+def _family_with(letter: str) -> str | None:
+    """An installed font that has the letter; empty if the usual one does, and None if none."""
+    usual = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    if letter.isascii() or usual.get_char_index(ord(letter)):
+        return ""
+    fonts = font_manager.fontManager.ttflist
+    for font in sorted(fonts, key=lambda one: (one.style != "normal", "Sans" not in one.name)):
+        with suppress(OSError, RuntimeError):
+            # The font of last resort has a box for every letter.
+            has = font_manager.get_font(font.fname).get_char_index(ord(letter))
+            if has and "lastresort" not in font.name.lower().replace(" ", ""):
+                return font.name
+    return None
+
+
+def _labels(figure: Figure) -> list[tuple[Text, float]]:
+    """Each panel's labels, with the length in pixels of the side that they run along."""
+    return [
+        (text, side)
+        for one in figure.axes
+        for text, side in (
+            (one.title, one.bbox.width),
+            (one.xaxis.label, one.bbox.width),
+            (one.yaxis.label, one.bbox.height),
+        )
+        if text.get_text()
+    ]
+
+
+def _fit_labels(figure: Figure) -> None:
+    """Break and shorten each label until it is no longer than its panel."""
+    given = {text: text.get_text() for text, _ in _labels(figure)}
+    short = all(_length(text, given[text]) < side / 2 for text, side in _labels(figure))
+    if short or (engine := figure.get_layout_engine()) is None:
+        return
+    # A new line takes room from the panels, whose other labels may then be too long.
+    for _ in range(4):
+        engine.execute(figure)
+        long = [(t, side) for t, side in _labels(figure) if _length(t, t.get_text()) > side]
+        for text, side in long:
+            text.set_text("\n".join(_broken(text, line, side) for line in given[text].split("\n")))
+        if not long:
+            return
+
+
+def _broken(text: Text, line: str, room: float) -> str:
+    """The line in at most two, with its middle left out if it must be."""
+    if _length(text, line) <= room:
+        return line
+
+    def in_two(most: int) -> str:
+        short = _shortened(line, most)
+        ends = [match.end() for match in re.finditer(r"[ _:/-]+", short)]
+        cut = min(ends, key=lambda end: abs(2 * end - most), default=0)
+        cut = cut if most / 3 <= cut <= 2 * most / 3 else most // 2
+        return f"{short[:cut].rstrip()}\n{short[cut:]}"
+
+    lengths = range(3, len(line) + 1)
+    fitting = bisect(lengths, room, key=lambda most: _length(text, in_two(most)))
+    return in_two(2 + max(fitting, 1))
+
+
+def _length(text: Text, content: str) -> float:
+    """In pixels, along the line, as `text` would draw it."""
+    trial = Text(text=content, fontproperties=text.get_fontproperties(), parse_math=False)
+    trial.set_figure(text.figure)
+    return trial.get_window_extent().width
+
+
+def _shortened(text: str, most: int) -> str:
     text = text if text.isprintable() else repr(text)[1:-1]
-    half = _LONGEST_LABEL // 2
-    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+    return text if len(text) <= most else f"{text[: (most - 1) // 2]}…{text[-(most // 2) :]}"
