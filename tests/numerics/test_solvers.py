@@ -78,7 +78,8 @@ def test_split_and_wrapped_solvers_cross_a_stiff_interval(solver):
     def field(t, y, _):
         return -1e6 * (y - jnp.cos(t)) - jnp.sin(t)
 
-    found = jax.jit(lambda y: advance(field, Integrator(solver), y, 0, 1, None, None))(np.ones(1))
+    integrator = Integrator(solver, forward_mode=True)
+    found = jax.jit(lambda y: advance(field, integrator, y, 0, 1, None, None))(np.ones(1))
     assert found == pytest.approx(np.cos(1), rel=1e-5)
 
 

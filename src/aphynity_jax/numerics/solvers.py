@@ -70,11 +70,15 @@ class RK38(_ExplicitFourStage):
 
 
 class _HalfSolver(diffrax.HalfSolver):
-    """diffrax takes an implicit solver's wrapper for implicit, and asks for its root finder."""
+    """diffrax takes a wrapper to be of its solver's kind, and asks it for that solver's options."""
 
     @property
     def root_finder(self) -> Any:
         return getattr(self.solver, "root_finder", None)
+
+    @property
+    def scan_kind(self) -> Any:
+        return getattr(self.solver, "scan_kind", None)
 
 
 def check_solver(solver: Any) -> None:
@@ -112,7 +116,11 @@ def terms_for(solver: diffrax.AbstractSolver, rate: Callable[..., Any]) -> diffr
 def with_newton(solver: Any, rtol: float, atol: float) -> Any:
     """On stiff problems the chord method fails so often that it takes tens of times the steps."""
     if isinstance(solver, diffrax.HalfSolver):
-        return _HalfSolver(with_newton(solver.solver, rtol, atol))
+        inner = with_newton(solver.solver, rtol, atol)
+        if getattr(inner, "scan_kind", "") is None:
+            # The one loop over stages that differentiates both ways: diffrax cannot choose it here.
+            inner = replace(inner, scan_kind="bounded")
+        return _HalfSolver(inner)
     if isinstance(getattr(solver, "root_finder", None), diffrax.VeryChord):
         return replace(solver, root_finder=optimistix.Newton(rtol, atol, optimistix.rms_norm))
     return solver
