@@ -110,6 +110,12 @@ def test_a_tidy_table_keeps_each_value_with_its_deviation(read):
     assert run.lines.tolist() == [2, 4]
 
 
+@pytest.mark.parametrize("other", ["Angle", "angle.", "angel", ""])
+def test_a_misspelt_name_in_a_tidy_table_is_not_dropped_in_silence(read, other):
+    with pytest.warns(AphynityWarning, match="row 3.*passed over"):
+        read(f"t,name,value\n0,angle,1\n1,{other},2\n2,angle,3\n2,humidity,9\n3,angle,4\n", "angle")
+
+
 def test_labelled_rows_of_one_time_are_not_replicates_in_silence(read):
     with pytest.warns(AphynityWarning, match="--trajectory subject"):
         read("t,subject,x\n0,a,5\n0,b,1\n1,a,4\n1,b,6\n", "x")

@@ -1,18 +1,21 @@
 """Tidy tables, in which one column names what each row's value measures."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
+from difflib import get_close_matches
 from types import SimpleNamespace
 
 import numpy as np
 
-from aphynity_jax.data.reading.cells import is_value
+from aphynity_jax.data.reading.cells import is_value, shorten
 from aphynity_jax.data.reading.merging import common_rows
 from aphynity_jax.data.reading.names import matches, plain
 from aphynity_jax.data.reading.options import Channels, Options, sd_columns
 from aphynity_jax.data.reading.selection import Headers, select
 from aphynity_jax.data.reading.table import Table
 from aphynity_jax.data.reading.table_runs import table_runs
+from aphynity_jax.data.reading.warn import warn
 from aphynity_jax.data.trajectories import Trajectory
 
 _VALUE_NAMES = frozenset({"value", "values", "val", "measurement", "reading", "result", "dv"})
@@ -48,6 +51,7 @@ def tidy_runs(
                 f"which holds: {found}.",
                 f"Say which it is with --column {one}=NAME.",
             )
+    _warn_of_misspellings(table, column, {asked[one]: rows[one] for one in long})
     columns: dict[str, str | int] = {one: asked[one] for one in wide}
     values = _values_column(table, options, [headers.find(asked[one], "")[0] for one in wide])
 
@@ -99,6 +103,24 @@ def _rows_of(cells: np.ndarray, name: str, headers: Headers) -> np.ndarray:
             "Spell them alike, or choose one with --column.",
         )
     return np.flatnonzero(cells == distinct[found[0]]) if found else np.zeros(0, int)
+
+
+def _warn_of_misspellings(table: Table, column: int, rows: dict[str, np.ndarray]) -> None:
+    """Rows of other quantities are passed over, and a misspelt name must not pass for one."""
+    cells = table.columns[column]
+    rest = np.setdiff1d(np.arange(len(cells)), np.concatenate(list(rows.values())))
+    others, first, counts = np.unique(cells[rest], return_index=True, return_counts=True)
+    for other, row, count in zip(others.tolist(), rest[first], counts, strict=True):
+        for name, own in rows.items():
+            ours, theirs = (re.sub(r"\W", "", plain(text)) for text in (name, other))
+            # T and t, or x1 and x2, are different quantities if each has its share of the rows.
+            alike = ours in theirs or not theirs or get_close_matches(ours, [theirs], cutoff=0.7)
+            if (ours == theirs and len(ours) > 1) or (alike and 2 * count <= len(own)):
+                warn(
+                    f"{table.place(column, row)}: rows named {shorten(other)} are passed over. If "
+                    f"they are of {name!r}, spell them alike."
+                )
+                return
 
 
 def _values_column(table: Table, options: Options, taken: list[int]) -> int:
