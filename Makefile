@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 
 .DEFAULT_GOAL := help
-.PHONY: help venv test lint pendulum wave reaction-diffusion bench sweep tables explanations check-wheel check-git check-oldest
+.PHONY: help venv test lint pendulum wave reaction-diffusion bench sweep tables explanations check-wheel check-git check-oldest check-newest check-kills
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-20s %s\n", $$1, $$2 }' Makefile
@@ -60,3 +60,9 @@ check-git: ## The same for `pip install git+file://...` of the last commit
 
 check-oldest: ## The same, and the reader's tests, with each dependency at its lower bound
 	PYTHON=$(PYTHON) .ci/check-install --oldest "$(CURDIR)"
+
+check-newest: ## The same, and all the tests, on the newest Python and dependencies that install
+	PYTHON=$(PYTHON) .ci/check-install --newest "$(CURDIR)" $(ARGS)
+
+check-kills: $(READY) ## Kill fits and sweeps at 100 random moments, and compare each resume
+	$(BIN)/python -m benchmarks.kills $(ARGS)

@@ -66,7 +66,7 @@ def test_a_damaged_header_is_rebuilt(cache, good, bad):
 
 def test_a_read_only_folder_serves_what_it_holds_and_computes_the_rest(monkeypatch):
     # Simulated, since permissions do not bind the superuser.
-    def denied(*_):
+    def denied(*_, **options):
         raise OSError(errno.EACCES, "Permission denied")
 
     source = Source()
