@@ -156,3 +156,7 @@ def test_a_file_that_was_cut_short_is_refused(read, tmp_path, name):
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(AphynityError, match="cut short"):
         read(path)
+
+
+def test_what_a_spectral_solver_leaves_of_an_imaginary_part_is_dropped(read):
+    assert_array_equal(read({"t": T, "c": T * (1 + 2e-6j)}, "c")[0].x[:, 0], T)

@@ -9,8 +9,8 @@ from aphynity_jax.data.reading.limits import BLOCK
 from aphynity_jax.data.reading.table import Table
 from aphynity_jax.errors import AphynityError
 
-# Far above what a Fourier transform's rounding leaves, and far below a signal.
-NEGLIGIBLE_IMAGINARY_SHARE = 1e-6
+# Above what a spectral solver leaves after many steps, and far below a signal.
+NEGLIGIBLE_IMAGINARY_SHARE = 1e-5
 _WORDS = dict.fromkeys(MISSING, np.nan) | {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _CELLS_IN_A_BATCH = 20_000
 
