@@ -80,7 +80,7 @@ def _running_error(member: FitState, test: ap.Trajectories, horizon: int) -> Ite
     model = member.model(tiers, selected=tiers)
     for first in range(0, len(test), _RUNS_AT_ONCE):
         runs = test[first : first + _RUNS_AT_ONCE]
-        table = tabulate(runs, linear=False, longest_step=np.inf)
+        table = tabulate(runs, "hold", longest_step=np.inf)
         entries = simulation.WindowIndex(table, tile(table, horizon))
         measured = table.observations(entries.rows)
         weights = member.state.best | {"runs": np.zeros((len(runs), 0))}

@@ -7,11 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import jax
-from aphynity_jax.numerics.machine import usable_cores
 
 import aphynity_jax as ap
 from aphynity_jax.cli.main import guard
 from aphynity_jax.cli.runtime import set_up_jax
+from aphynity_jax.numerics.machine import usable_cores
 from experiments.data import TINY, simulate
 from experiments.model import build
 from experiments.scoring import score

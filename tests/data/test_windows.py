@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from aphynity_jax.data.splits import split, thin
+from aphynity_jax.data.splits import cut, held_out, thin
 from aphynity_jax.data.timeline import tabulate
 from aphynity_jax.data.trajectories import Trajectories, Trajectory
 from aphynity_jax.data.windows import gather, sliding, tile
@@ -21,7 +21,9 @@ def tables(draw):
         t = np.cumsum(rng.choice([0.5, 1.0, 4.0], rows))
         u = np.cumsum(rng.random((rows, 1)) < 0.2, axis=0).astype(float)
         runs.append(Trajectory(t, (1000 * i + t)[:, None], u, str(i)))
-    return tabulate(Trajectories(tuple(runs), ("x",), ("u",)), False, draw(st.sampled_from([1, 9])))
+    return tabulate(
+        Trajectories(tuple(runs), ("x",), ("u",)), "hold", draw(st.sampled_from([1, 9]))
+    )
 
 
 def intervals(table):
@@ -56,9 +58,9 @@ def test_a_batch_holds_its_rows_and_pads_with_nothing(table, steps):
 
 
 @quick
-@given(tables(), st.booleans())
-def test_a_split_shares_no_interval_and_loses_none(table, by_run):
-    train, held = map(intervals, split(table, by_run))
+@given(tables(), st.booleans(), st.sampled_from([1, 4]))
+def test_a_split_shares_no_interval_and_loses_none(table, by_run, blocks):
+    train, held = map(intervals, cut(table, held_out(table, by_run, blocks)))
     assert train and held and not train & held
     assert train | held == intervals(table)
 

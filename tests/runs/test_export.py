@@ -26,7 +26,9 @@ def test_the_export_forecasts_without_the_package(finished, tmp_path):
     arguments = [1, 0], [0, 0.1, 0.15, 1.5, 4], [[0], [1], [-1], [0.5], [0]]
     np.savez(tmp_path / "arguments.npz", *map(np.float32, arguments))
     held = finished.result
-    linear = dataclasses.replace(held, _fitted=dataclasses.replace(held._fitted, linear=True))
+    linear = dataclasses.replace(
+        held, _fitted=dataclasses.replace(held._fitted, interpolation="linear")
+    )
     results = {"hold": held, "linear": linear}
     for name, result in results.items():
         result.export(tmp_path / name)

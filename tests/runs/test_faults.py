@@ -66,7 +66,7 @@ def epochs(monkeypatch):
 
 @pytest.fixture
 def no_training(monkeypatch):
-    monkeypatch.setattr(fitting, "chart", lambda *_: pytest.fail("Training began."))
+    monkeypatch.setattr(fitting, "plan_fit", lambda *_: pytest.fail("Training began."))
 
 
 @pytest.fixture
@@ -254,7 +254,7 @@ def test_overwrite_waits_until_training_is_sure_to_start(spring, run, contents, 
         raise ap.AphynityError("It blows up.")
 
     before = contents(run)
-    monkeypatch.setattr(fitting, "chart", plan_fit)
+    monkeypatch.setattr(fitting, "plan_fit", plan_fit)
     for out in (run, run.parent / "new"):
         with pytest.raises(ap.AphynityError, match="blows up"):
             spring.fit(out, overwrite=True)

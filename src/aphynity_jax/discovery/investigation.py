@@ -114,11 +114,12 @@ def _findings(result: Result, rows: Split, extra: list[Term]) -> Findings:
     intervals, reasons = {}, {}
     if doubt is not None:
         withheld += confounded(confounding) * hybrid
-        options = {
-            "profile": not hybrid and not fitted.grid_shape,
-            "imitated": shares if hybrid else 0,
-        }
-        report = parameter_report(doubt, dict.fromkeys(withheld, ""), **options)
+        report = parameter_report(
+            doubt,
+            dict.fromkeys(withheld, ""),
+            profile=not hybrid and not fitted.grid_shape,
+            imitated=shares * hybrid,
+        )
         intervals, reasons = report["intervals"], report["not_pinned_down"]
     ends = np.transpose(intervals.pop(COEFFICIENTS, [])).tolist()
     values = {name: value for name, value in best.values().items() if name != COEFFICIENTS}

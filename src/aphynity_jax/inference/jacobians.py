@@ -100,7 +100,11 @@ def _step_jacobians(
     model: Forecaster,
     weights: Weights,
     substeps: int,
-    *rows: Array,
+    local: Array,
+    x: Array,
+    interval: Interval,
+    arrived: tuple[Array, ...],
+    *,
     keys: tuple[str, ...],
     width: int,
 ) -> tuple[Array, Array | None, Array | None]:
@@ -139,14 +143,18 @@ def _step_jacobians(
             None if physics.start is None else linearised(start, reached)[0],
         )
 
-    return jax.vmap(jacobians)(*rows)
+    return jax.vmap(jacobians)(local, x, interval, arrived)
 
 
 @partial(jax.jit, static_argnames=("keys", "width", "estimated"))
 def _columns(
     model: Forecaster,
     weights: Weights,
-    *rows: Array,
+    local: Array,
+    windows: Batch,
+    gain: Array,
+    pull: Array,
+    *,
     keys: tuple[str, ...],
     width: int,
     estimated: bool,
@@ -185,4 +193,4 @@ def _columns(
         sound &= jnp.all(jnp.isfinite(left))
         return jnp.where(sound, left.T, 0), jnp.where(sound, absorbed, 0)
 
-    return jax.vmap(of_window, axis_name=BATCH_AXIS)(*rows)
+    return jax.vmap(of_window, axis_name=BATCH_AXIS)(local, windows, gain, pull)

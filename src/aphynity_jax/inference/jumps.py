@@ -1,6 +1,7 @@
 """Whether a field reads the time, and at which times it jumps."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from aphynity_jax.data.timeline import Timeline
@@ -59,7 +60,6 @@ def undeclared_jumps(model: Forecaster, weights: Weights, track: StateEstimates)
 def _rates(model: Forecaster, weights: Weights, *arguments: jax.Array) -> jax.Array:
     local, x, u, times = arguments
     rates = jax.vmap(lambda t: model.field(weights, local)(t, x, u))(times)
-    return (
-        abs(rates).reshape(len(times), -1, x.shape[-1]).sum(axis=1)
-        + rates.reshape(len(times), -1, x.shape[-1]).sum(axis=1) / 2
-    )
+    rates = rates.reshape(len(times), -1, x.shape[-1])
+    # Unequal weights, so that jumps at different points of a grid do not cancel.
+    return jnp.einsum("tps,p->ts", rates, jnp.linspace(1, 2, rates.shape[1], dtype=x.dtype))

@@ -288,7 +288,7 @@ class NormalEquations:
         linear, problem = self.linear, self.linear.problem
         if linear.absorbed is None:
             return 0.0
-        free = np.count_nonzero(linear.absorbed[:, -1])
+        free = int(np.count_nonzero(linear.absorbed[:, -1]))
         return min(free, problem.track.table.row_size * len(problem.windows)) / problem.count
 
     def leverage(self) -> np.ndarray:

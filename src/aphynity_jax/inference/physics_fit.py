@@ -79,7 +79,7 @@ def fit_physics(
 
     # Where the sample is all there is, the search is the fit.
     exhaustive = sample is table and not gridded
-    best, trial, agreeing = [], trials[0], 0
+    best, trial, agreeing = list[Estimate](), trials[0], 0
     for number, tried in enumerate(trials if exhaustive or len(trials) > 1 else ()):
         route = lengths if exhaustive else lengths[: 1 if gridded else 2]
         found = follow(sample, tried, route)

@@ -271,6 +271,11 @@ class Problem:
         return np.where(relative, NOISE_FLOOR, NOISE_FLOOR * scales.observed_spread + rounding)
 
     @property
+    def at_noise_floor(self) -> np.ndarray:
+        estimated = [noise.estimated for noise in self.model.physics.noise.values()]
+        return estimated & (self.model.scales.noise <= self.noise_floor * (1 + 1e-6))
+
+    @property
     def _sd(self) -> np.ndarray:
         sd = np.asarray(self.model.scales.noise, float) * self._stated_sd
         return np.broadcast_to(sd, self.measured.shape)

@@ -165,7 +165,7 @@ def in_tiles(function: Callable[..., Any], fixed: Any, rows: Any, size: int) -> 
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
 
-def substep(k: jax.Array, substeps: int, dtype: DTypeLike) -> tuple[jax.Array, jax.Array]:
+def substep(k: jax.Array, substeps: int, dtype: np.dtype) -> tuple[jax.Array, jax.Array]:
     """The fractions of an interval between which a sub-step lies."""
     return k.astype(dtype) / substeps, (k + 1).astype(dtype) / substeps
 

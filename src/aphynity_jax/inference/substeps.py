@@ -78,8 +78,8 @@ class StepTest:
     def _shortened(self, share: float) -> "StepTest":
         rows = self.windows.rows(1).ravel()
         table: Timeline = self.table.select(rows)
-        times = table.t.reshape(-1, 2)
-        times = np.column_stack([times[:, 0], times[:, 0] + share * np.diff(times)[:, 0]]).ravel()
+        early, late = table.t[::2], table.t[1::2]
+        times = np.column_stack([early, early + share * (late - early)]).ravel()
         table = replace(table, t=times, opens=np.arange(len(rows)) % 2 == 0)
         track = StateEstimates(table, self.model.physics.states, np.repeat(self.starts, 2, axis=0))
         return StepTest(self.model, self.weights, track)

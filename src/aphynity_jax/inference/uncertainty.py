@@ -148,11 +148,9 @@ def error_spectra(normal: NormalEquations) -> list[Spectrum | None]:
     """Of each quantity's errors, in units of its noise level. None where it has no measurement."""
     problem, simulation = normal.linear.problem, normal.linear.simulation
     errors, hats = problem.series(problem.each("pull", simulation)), problem.series(normal.hat())
-    floored = problem.model.scales.noise <= problem.noise_floor * (1 + 1e-6)
-    stated = ~np.array([noise.estimated for noise in problem.model.physics.noise.values()])
-    trusted = (stated | floored) & (
-        problem.overdispersion(simulation, problem.counts - normal.leverage()) == 1
-    )
+    stated = [not noise.estimated for noise in problem.model.physics.noise.values()]
+    excess = problem.overdispersion(simulation, problem.counts - normal.leverage())
+    trusted = (stated | problem.at_noise_floor) & (excess == 1)
     found: list[Spectrum | None] = []
     for series, hat, known in zip(errors, hats, trusted, strict=True):
         if not len(series):

@@ -141,11 +141,12 @@ class Physics:
 
     def started(self, x: jax.Array, u: jax.Array, params: dict[str, Any]) -> jax.Array:
         """`x`, with the states that are known at the start of a run in place of their estimates."""
-        known = self.start or {}
-        if callable(known):
+        if callable(self.start):
             with _user_code("start", "u, params", f"u of shape {u.shape}"):
-                known = known(u, _Params(params))
-            known = self._checked_start(known)
+                given = self.start(u, _Params(params))
+            known = self._checked_start(given)
+        else:
+            known = self.start or {}
         for name, value in known.items():
             if isinstance(value, str):
                 value = u[..., self.inputs.index(value)] if value in self.inputs else params[value]
@@ -214,12 +215,14 @@ def as_names(names: Iterable[str], what: str) -> tuple[str, ...]:
 
 def _as_noises(noise: object, observed: tuple[str, ...]) -> dict[str, Noise]:
     given = noise if isinstance(noise, Mapping) else dict.fromkeys(observed, noise or Noise())
+    found = dict.fromkeys(observed, Noise())
     for name, one in given.items():
         if name not in observed:
             raise unknown_name("observed quantity in noise", name, observed)
         if not isinstance(one, Noise):
             raise AphynityError(f'noise must be a Noise, such as Noise("student"), not {one!r}.')
-    return {name: given.get(name, Noise()) for name in observed}
+        found[name] = one
+    return found
 
 
 def _as_times(times: object, what: str) -> np.ndarray:

@@ -15,6 +15,7 @@ from aphynity_jax.runs.files import replacing, writing
 from aphynity_jax.runs.fitted import Fitted
 
 _PLATFORMS = ("cpu", "cuda", "rocm", "tpu")
+_Row = tuple[jax.Array, ...]
 
 
 def export(fitted: Fitted, input_shape: tuple[int, ...], path: str | os.PathLike[str]) -> None:
@@ -93,14 +94,15 @@ def _spline_slopes(h: jax.Array, chords: jax.Array) -> jax.Array:
     inner = 3 * (h[1:] * chords[:-1] + h[:-1] * chords[1:])
     first, last = end(h[0], h[1], chords[0], chords[1]), end(h[-1], h[-2], chords[-1], chords[-2])
 
-    def eliminate(carry: tuple[jax.Array, ...], row: tuple[jax.Array, ...]) -> tuple:
+    def eliminate(carry: _Row, row: _Row) -> tuple[_Row, _Row]:
         pivot = row[1] - row[0] * carry[0]
         carry = (row[2] / pivot, (row[3] - row[0] * carry[1]) / pivot)
         return carry, carry
 
-    def substitute(later: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+    def substitute(later: jax.Array, row: _Row) -> tuple[jax.Array, jax.Array]:
         return (row[1] - row[0] * later,) * 2
 
-    rows = (below, middle, above, jnp.concatenate([first, inner, last]))
-    _, reduced = jax.lax.scan(eliminate, (0 * h[0], 0 * chords[0]), rows)
+    rows: _Row = (below, middle, above, jnp.concatenate([first, inner, last]))
+    zeros: _Row = (0 * h[0], 0 * chords[0])
+    _, reduced = jax.lax.scan(eliminate, zeros, rows)
     return jax.lax.scan(substitute, 0 * chords[0], reduced, reverse=True)[1]

@@ -96,7 +96,7 @@ def _parts(model: Forecaster) -> dict[str, Callable[..., jax.Array]]:
         return model.physics.output(t, x, u, model.params(weights, local))
 
     def start(model: Forecaster, weights: Weights, local: Any, *row: Any) -> jax.Array:
-        return model.started(weights, local, *row[1:], begins=True)
+        return model.started(weights, local, row[1], row[2], True)
 
     def residual(model: Forecaster, weights: Weights, local: Any, *row: Any) -> jax.Array:
         return model.residual(weights, local, *row[1:])

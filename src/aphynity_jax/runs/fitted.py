@@ -85,8 +85,8 @@ class Fitted:
         times = [
             time if from_start and time is not None and fresh(run) else None for time, run in pairs
         ]
-        options = {"breakpoints": physics.breakpoints, "start_times": times}
-        return tabulate(data, self.interpolation, self.longest_step, **options)
+        step, jumps = self.longest_step, physics.breakpoints
+        return tabulate(data, self.interpolation, step, breakpoints=jumps, start_times=times)
 
     def values(self, local: np.ndarray | None = None) -> dict[str, Any]:
         """The numeric parameters, as floats and arrays. Per-run ones default to the runs' mean."""

@@ -48,7 +48,10 @@ def stage(result: Outcome, place: Path) -> Mapping[str, Any]:
         "train": data_record(result._data, MOST_DATA_BYTES),
         "validation": data_record(result._validation, MOST_DATA_BYTES // 3),
     }
-    record = {"physics": describe_physics(result.physics), "warnings": result.warnings}
+    record: dict[str, Any] = {
+        "physics": describe_physics(result.physics),
+        "warnings": result.warnings,
+    }
     if timing_of(result.physics) or fitted.interpolation == "cubic":
         # A reader of format 1 would forecast it wrongly.
         record["format"] = 2

@@ -25,7 +25,16 @@ _NETWORKS: dict[str, type[nn.Module]] = {
 }
 _DIFFRAX_SOLVERS = (
     *("Euler", "Heun", "Midpoint", "Ralston", "Bosh3", "Tsit5", "Dopri5", "Dopri8"),
-    *("ImplicitEuler", "Kvaerno3", "Kvaerno4", "Kvaerno5"),
+    *(
+        "ImplicitEuler",
+        "Kvaerno3",
+        "Kvaerno4",
+        "Kvaerno5",
+        "KenCarp3",
+        "KenCarp4",
+        "KenCarp5",
+        "Sil3",
+    ),
 )
 _SOLVERS = {"RK4": RK4, "RK38": RK38} | {name: getattr(diffrax, name) for name in _DIFFRAX_SOLVERS}
 

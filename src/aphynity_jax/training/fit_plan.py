@@ -34,13 +34,13 @@ from aphynity_jax.training.scaling import (
 )
 from aphynity_jax.training.schedule import Stage, needs_remat, schedule
 from aphynity_jax.training.settings import Settings
+from aphynity_jax.training.split import Split, arrange
 
 Found = TypeVar("Found")
 STIFF = (
     "The equations are stiff, so the fit changed to the implicit solver Kvaerno5. To go straight "
     "to it, pass --solver kvaerno5, or Settings(solver=diffrax.Kvaerno5())."
 )
-from aphynity_jax.training.split import Split, arrange
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +91,11 @@ class FitPlan:
                 last.model, last.weights, track, lengths, FREE, error_control=control
             )
         return [*found[:-1], finished(found[-1], FREE, control)]
+
+    def followed_lengths(self, found: list[Estimate]) -> tuple[int, ...]:
+        """The windows' lengths, without those that chaos kept a continuation from reaching."""
+        chaotic = self.settings.tuned and len(found) < len(self.rows.affordable_lengths)
+        return self.rows.window_lengths[: len(found) if chaotic else None]
 
     def with_physics_alone(self, weights: Weights) -> Weights:
         """`weights`, with the physical parameters that were fitted without a network."""

@@ -173,6 +173,11 @@ class FitState:
         return bool(plain and self.progress.best_row < 0)
 
     @property
+    def refitted(self) -> bool:
+        """Whether the best weights have gone on to the held-out rows too."""
+        return self.plan.refits and bool(self.progress.best_row >= 0 and not self.progress.diverged)
+
+    @property
     def rows_run(self) -> np.ndarray:
         """The rows of the history whose epochs were not skipped."""
         return np.flatnonzero(~np.isnan(self.progress.history[:, HISTORY.index("step")]))

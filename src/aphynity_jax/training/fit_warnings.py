@@ -13,7 +13,6 @@ from aphynity_jax.inference.least_squares import Estimate, Stop
 from aphynity_jax.inference.substeps import CHECK_TOLERANCE, StepTest
 from aphynity_jax.inference.uncertainty import Uncertainty
 from aphynity_jax.models.param_space import by_run, slots
-from aphynity_jax.training.fit_plan import FitPlan
 
 PATTERN = "The errors have a pattern"
 # In z.
@@ -69,24 +68,6 @@ def fit_warnings(
                 f"{name} is not pinned down: {reason}. Give it a prior, fix it, or add data that "
                 "it affects."
             )
-
-
-def limits_reached(plan: FitPlan, found: list[Estimate]) -> Iterator[str]:
-    """The budgets that bound the last of `found`."""
-    problem, lengths = found[-1].problem, plan.rows.window_lengths
-    if plan.settings.tuned and not problem.whole:
-        chaotic = (
-            len(found) < len(plan.rows.affordable_lengths)
-            and not problem.track.table.data.grid_shape
-        )
-        why = "nearby trajectories part beyond that" if chaotic else "longer ones cost too much"
-        yield f"The fit ends on windows of {lengths[len(found) - 1]} intervals: {why}."
-    covered = len(np.unique(problem.index.rows))
-    if problem.track.table.data.grid_shape and covered < len(problem.track.table):
-        yield f"Least squares and the likelihood use {covered} of {len(problem.track.table)} frames."
-    floored = problem.model.scales.noise <= problem.noise_floor * (1 + 1e-6)
-    for name in np.array(problem.model.physics.observed)[floored]:
-        yield f"The noise level of {name} is at its floor, below which errors are numerical."
 
 
 def _causes(doubt: Uncertainty, trained: bool) -> Iterator[str]:
