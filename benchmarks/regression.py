@@ -20,6 +20,7 @@ from pathlib import Path
 from types import ModuleType
 
 import numpy as np
+from jax import Array
 
 import aphynity_jax as ap
 
@@ -83,6 +84,26 @@ def _burgers(args: argparse.Namespace, seed: int) -> Scores:
     return _scored(result, record.rows(start=70))
 
 
+def _scratch_assay(args: argparse.Namespace, seed: int) -> Scores:
+    """Fisher-KPP alone, on four seeding densities. Two others are forecast from one frame."""
+    grid = ap.Grid(50.0, "neumann")
+
+    def field(t: Array, x: Array, u: Array, params: dict[str, Array]) -> Array:
+        n = x[..., 0]
+        return (params["D"] * grid.laplacian(n) + params["r"] * n * (1 - n / params["K"]))[
+            ..., None
+        ]
+
+    def read(*densities: int) -> ap.Trajectories:
+        with np.load(args.data / "scratch_assay" / "cell_density_profiles.npz") as file:
+            frames = [1000 * file[f"dens_{one}000_U_mean"][1:].T for one in densities]
+        return ap.read_data([{"t": 12.0 * np.arange(5), "n": n} for n in frames], physics)
+
+    params = {name: ap.Param(x, lower=0.0) for name, x in {"D": 500, "r": 0.1, "K": 1.5}.items()}
+    physics = ap.Physics(field, ("n",), params=params, grid=grid)
+    return _scored(ap.fit(physics, read(10, 14, 16, 20), None), read(12, 18))
+
+
 def _experiment(args: argparse.Namespace, seed: int, system: str) -> Scores:
     from experiments.command import main
 
@@ -111,6 +132,7 @@ CASES: dict[str, tuple[Callable[[argparse.Namespace, int], Scores], int]] = {
     "emps_detailed": (partial(_emps, curve="detailed"), 1),
     "tclab": (_tclab, 5),
     "burgers": (_burgers, 5),
+    "scratch_assay": (_scratch_assay, 1),
     "pendulum": (partial(_experiment, system="pendulum"), 5),
     "reaction_diffusion": (partial(_experiment, system="reaction-diffusion"), 3),
     "wave": (partial(_experiment, system="wave"), 3),

@@ -32,7 +32,7 @@ def run_all(todo: Sequence[tuple[Trial, int]], preset: str, store: Store, again:
     for number, (trial, seed) in enumerate(todo, start=1):
         key, heading = (trial.name, seed), f"[{number}/{len(todo)}] {trial.name}, seed {seed}"
         try:
-            with store.lock(store.run_folder(*key).name).acquire(timeout=0):
+            with store.lock(store.run_folder(*key).name, wait=False):
                 kept = store.read().get(key)
                 if kept and (kept != before.get(key) or not (again or "failure" in kept)):
                     continue

@@ -2,14 +2,13 @@
 
 import json
 import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
-
 from aphynity_jax.errors import AphynityError
-from aphynity_jax.locations import replacing
+from aphynity_jax.locations import holding, replacing
 
 ROOT = Path(__file__).resolve().parents[2]
 PUBLISHED = Path(__file__).with_name("results.jsonl")
@@ -43,9 +42,9 @@ class Store:
     def run_folder(self, row: str, seed: int) -> Path:
         return self.folder / f"{row}-seed{seed}"
 
-    def lock(self, name: str) -> FileLock:
+    def lock(self, name: str, wait: bool = True) -> AbstractContextManager[bool]:
         self.folder.mkdir(parents=True, exist_ok=True)
-        return FileLock(self.folder / f"{name}.lock")
+        return holding(self.folder / f"{name}.lock", wait=wait)
 
     def read(self) -> Records:
         lines = self.file.read_text("utf-8").splitlines() if self.file.exists() else []
@@ -63,9 +62,9 @@ class Store:
 
     def keep(self, record: Record) -> None:
         """Add or replace a record. Readers see the old file or the new one, never a part."""
-        with self.lock("records"):
+        with self.lock("records") as locked:
             records = self.read() | {(record["row"], record["seed"]): _rounded(record)}
-            with replacing(self.file, locked=True) as partial:
+            with replacing(self.file, locked=locked) as partial:
                 partial.write_text("".join(json.dumps(records[k]) + "\n" for k in sorted(records)))
 
 

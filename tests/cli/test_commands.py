@@ -153,7 +153,7 @@ def test_data_in_the_models_place_are_not_run_as_python(aphynity):
 
 def test_the_example_is_what_its_fitted_model_forecasts(aphynity):
     aphynity("example demo")
-    shutil.copytree(Path(__file__).parents[1] / "runs" / "format_1", "run")
+    shutil.copytree(Path(__file__).parents[1] / "runs" / "released" / "inputs", "run")
     aphynity("forecast run demo/data.csv --out out.csv --model demo/model.py")
     data, forecast = read("demo/data.csv"), read("out.csv")
     for name in ("time", "x", "v"):

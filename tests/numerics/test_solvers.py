@@ -6,7 +6,7 @@ import pytest
 
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.numerics.rollout import Integrator, advance
-from aphynity_jax.numerics.solvers import RK4, RK38
+from aphynity_jax.numerics.solvers import RK4, RK38, check_solver
 
 
 def step(solver, field, start, end, y):
@@ -62,7 +62,7 @@ def test_every_other_solver_of_diffrax_is_refused_with_its_reason(kind):
     message = f"{kind.__name__} .*{reason.get(kind.__name__, 'stochastic')}.*Choose RK4"
     for solver in (kind(), diffrax.HalfSolver(kind())):
         with pytest.raises(AphynityError, match=message):
-            Integrator(solver)
+            check_solver(solver)
 
 
 def test_the_solvers_of_one_ode_are_accepted():

@@ -33,11 +33,15 @@ class Band(Forecast):
 
 
 def forecast_bands(
-    fitted: Fitted, doubt: Uncertainty | None, noise: np.ndarray, data: Trajectories, warmup: int
+    fitted: Fitted,
+    posterior: Uncertainty | None,
+    noise: np.ndarray,
+    data: Trajectories,
+    warmup: int,
 ) -> list[Band]:
-    """From the doubt in the weights, and the `noise` levels in the warm-up rows and in each measurement."""
+    """From the weights' covariance, and the `noise` of the warm-up and of each measurement."""
     forecasts = predict(fitted, data, warmup)
-    if doubt is None:
+    if posterior is None:
         return [Band(**vars(forecast)) for forecast in forecasts]
     rng, draws = np.random.default_rng(0), _GRID_DRAWS if fitted.grid_shape else _DRAWS
     families = fitted.model.physics.families
@@ -46,10 +50,14 @@ def forecast_bands(
         for one in forecasts
     ]
     variances = [np.square(deviation, dtype=float) for deviation in deviations]
-    quantile = float(np.median(np.append(doubt.quantiles[doubt.errors[0] > 0], _NORMAL_QUANTILE)))
+    quantile = float(
+        np.median(np.append(posterior.quantiles[posterior.errors[0] > 0], _NORMAL_QUANTILE))
+    )
     for _ in range(draws):
-        step = _SHRINK * doubt.draw(rng)
-        drawn = replace(fitted, weights=doubt.normal.linear.unknowns.moved(fitted.weights, step))
+        step = _SHRINK * posterior.draw(rng)
+        drawn = replace(
+            fitted, weights=posterior.normal.linear.unknowns.moved(fitted.weights, step)
+        )
         shaken = _shaken(data, warmup, deviations, rng) if fitted.estimated else data
         with warnings.catch_warnings(action="ignore", category=AphynityWarning):
             others = predict(replace(drawn, runs=_renamed(fitted, data, shaken)), shaken, warmup)

@@ -27,7 +27,7 @@ class Evidence:
     Attributes:
         result: What was explained.
         best: The model that the verdict stands by.
-        doubt: In its weights.
+        posterior: In its weights.
         noise: (observed,) its noise levels on held-out rows.
         sample: Of the fitted field.
         formula: Its terms and their coefficients.
@@ -38,7 +38,7 @@ class Evidence:
 
     result: Result
     best: Fitted
-    doubt: Uncertainty | None
+    posterior: Uncertainty | None
     noise: np.ndarray
     sample: FieldSample
     formula: list[tuple[Candidate, float]]
@@ -85,7 +85,7 @@ class Findings:
         """As `Result.predict`, with 95 % bands, by the model that `params` belong to."""
         known = self._evidence
         with known.best.precision():
-            bands = forecast_bands(known.best, known.doubt, known.noise, data, warmup)
+            bands = forecast_bands(known.best, known.posterior, known.noise, data, warmup)
         if self.terms:
             # A formula was chosen on the data, and is no surer beyond them than a network.
             states = np.concatenate([band.states for band in bands])

@@ -60,8 +60,8 @@ def investigate(result: Result, data: Trajectories | None, terms: Iterable[str])
     with result._fitted.precision(), threadpool_limits(1, "blas"):
         found = _findings(result, _arranged(result, data), extra)
     note = (
-        "The run's folder holds only the first part of its data, so only that was used. To use all, "
-        "give them: explain(result, data)."
+        "The run's folder holds only the first part of its data, so only that was used. To use "
+        "all, give them: explain(result, data)."
     )
     return replace(found, warnings=(note, *found.warnings)) if partial else found
 
@@ -97,25 +97,25 @@ def _findings(result: Result, rows: Split, extra: list[Term]) -> Findings:
     unknown = len(shares) + rows.estimated * table.opens.sum() * short.simulation.starts[0].size
     measured = table.measured.mean() / rows.whole.measured.mean() * rows.observations
     verdict: Verdict = "too little data"
-    best, doubt, contest, formula = fitted, None, None, []
+    best, posterior, contest, formula = fitted, None, None, []
     if rows.validation is not None and measured - unknown >= _FEWEST_SPARE:
         contest = hold_contest(result, fitted, rows, sample, short.track, extra)
         verdict = contest.verdict
         if verdict != "no formula":
-            best, doubt = _on_all_rows(contest, fitted, rows, result.physics_alone._fitted)
-            formula = replace(contest.formula, estimate=doubt.estimate).coefficients
+            best, posterior = _on_all_rows(contest, fitted, rows, result.physics_alone._fitted)
+            formula = replace(contest.formula, estimate=posterior.estimate).coefficients
         elif fitted.uses_network:
-            doubt = hybrid_uncertainty(followed(fitted, rows.whole, contest.window_lengths))
+            posterior = hybrid_uncertainty(followed(fitted, rows.whole, contest.window_lengths))
 
     names, groups = entry_names(physics), result.metrics.get("unidentified", [])
     tied = np.isin(names, [name for group in groups for name in group])
     withheld = [name for name, where in slots(physics).items() if tied[where].any()]
     confounding, hybrid = by_parameter(physics, shares), verdict == "no formula"
     intervals, reasons = {}, {}
-    if doubt is not None:
+    if posterior is not None:
         withheld += confounded(confounding) * hybrid
         report = parameter_report(
-            doubt,
+            posterior,
             dict.fromkeys(withheld, ""),
             profile=not hybrid and not fitted.grid_shape,
             imitated=shares * hybrid,
@@ -130,7 +130,7 @@ def _findings(result: Result, rows: Split, extra: list[Term]) -> Findings:
     evidence = Evidence(
         result=result,
         best=best,
-        doubt=doubt,
+        posterior=posterior,
         noise=np.zeros(len(physics.observed)) if judged is None else judged.noise,
         sample=sample,
         formula=formula,
@@ -159,7 +159,7 @@ def _findings(result: Result, rows: Split, extra: list[Term]) -> Findings:
         unidentified=groups,
         warnings=(
             *open_ended,
-            *explanation_warnings(result, verdict, doubt, confounding, approximate),
+            *explanation_warnings(result, verdict, posterior, confounding, approximate),
         ),
         _evidence=evidence,
     )

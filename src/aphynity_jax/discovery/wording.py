@@ -28,7 +28,7 @@ def equation(state: str, terms: Mapping[str, float]) -> str:
 def explanation_warnings(
     result: Result,
     verdict: Verdict,
-    doubt: Uncertainty | None,
+    posterior: Uncertainty | None,
     confounding: dict[str, float],
     approximate: bool,
 ) -> Iterator[str]:
@@ -71,26 +71,26 @@ def explanation_warnings(
             "No spatial derivatives were tried, since the physics names no grid. Give it one: "
             "Physics(..., grid=ap.Grid(...))."
         )
-    yield from _interval_warnings(verdict, doubt)
+    yield from _interval_warnings(verdict, posterior)
 
 
-def _interval_warnings(verdict: Verdict, doubt: Uncertainty | None) -> Iterator[str]:
+def _interval_warnings(verdict: Verdict, posterior: Uncertainty | None) -> Iterator[str]:
     if verdict == "too little data":
         yield (
-            "There is too little data for an interval that allows for a missing term. The fit's own "
-            "intervals hold if nothing is missing. Add data."
+            "There is too little data for an interval that allows for a missing term. The fit's "
+            "own intervals hold if nothing is missing. Add data."
         )
-    elif doubt is None:
+    elif posterior is None:
         yield (
             "No intervals are given, since nothing makes up for what the physics lacks. Fit again "
             "with a residual of narrow scope."
         )
     else:
-        if not doubt.white:
+        if not posterior.white:
             yield (
                 "The remaining errors have a pattern: the noise is correlated, or something is "
                 "still missing. The intervals are widened for the first, but cannot allow for the "
                 "second."
             )
-        if doubt.estimate.model.has_learned and "learned" not in doubt.free:
+        if posterior.estimate.model.has_learned and "learned" not in posterior.free:
             yield "The intervals take the Learned functions in the physics as exact."

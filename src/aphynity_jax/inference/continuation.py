@@ -37,8 +37,8 @@ def continuation(
     """The estimate on windows of each of `lengths`, as far as the system can be followed.
 
     It ends early only for chaos: where a longer window both fits far worse and magnifies errors.
-    With `error_control`, the sub-steps follow the parameters. `improve` may change the model at each
-    length. The rest is as for `minimise` and `Problem.tiled`.
+    With `error_control`, the sub-steps follow the parameters. `improve` may change the model at
+    each length. The rest is as for `minimise` and `Problem.tiled`.
     """
     found: list[Estimate] = []
     for length in lengths:

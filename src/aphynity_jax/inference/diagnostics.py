@@ -43,16 +43,16 @@ def measurement_faults(estimate: Estimate) -> Iterator[str]:
         if (limit := _saturation(measured, predicted)) is not None:
             at = row[measured == limit]
             yield (
-                f"The sensor of {name} seems saturated: {len(at)} values are exactly {limit:g}, the "
-                f"first in {table.place(at[0])}, where the model goes beyond. They bias the "
+                f"The sensor of {name} seems saturated: {len(at)} values are exactly {limit:g}, "
+                f"the first in {table.place(at[0])}, where the model goes beyond. They bias the "
                 "parameters. Empty those cells, or clip the reading in `observe`."
             )
         elif (
             noise.family == "normal" and not isinstance(noise.sd, str) and _grows(errors, predicted)
         ):
             yield (
-                f"The errors of {name} grow with the signal, so its large values count for too much "
-                'and the intervals are unreliable. Use noise=ap.Noise("proportional"), or '
+                f"The errors of {name} grow with the signal, so its large values count for too "
+                'much and the intervals are unreliable. Use noise=ap.Noise("proportional"), or '
                 '"lognormal", or "poisson" for counts.'
             )
         elif noise.family != "student" and len(found := _outliers(errors)):
@@ -61,12 +61,14 @@ def measurement_faults(estimate: Estimate) -> Iterator[str]:
             yield (
                 f"{np.sum(errors[found] ** 2) / np.sum(errors**2):.0%} of the squared error of "
                 f"{name} comes from {listed(places[:_MOST_NAMED] + more)}. Unless the physics "
-                'misses an event there, correct or empty those cells, or use noise=ap.Noise("student").'
+                "misses an event there, correct or empty those cells, or use "
+                'noise=ap.Noise("student").'
             )
         if excess[i] > 1 and not noise.estimated:
             yield (
-                f"The errors of {name} are {excess[i] ** 0.5:.2g} times as large as its noise model "
-                "says, so the intervals are widened. Check the physics, or let the fit estimate sd."
+                f"The errors of {name} are {excess[i] ** 0.5:.2g} times as large as its noise "
+                "model says, so the intervals are widened. Check the physics, or let the fit "
+                "estimate sd."
             )
 
 
@@ -88,8 +90,9 @@ def far_starts(estimate: Estimate) -> Iterator[str]:
         size = max(abs(guess), float(np.ptp(simulation.states[:, i])) * (guess == 0))
         if abs(value - guess) > _FAR * size and not (len(begun) and not moved[begun, i].any()):
             yield (
-                f"{name} was estimated to start at {value:.4g}, far from initial={guess:.4g}, which "
-                f'is only a guess. If that start is known, state it: start={{"{name}": {guess:.6g}}}.'
+                f"{name} was estimated to start at {value:.4g}, far from initial={guess:.4g}, "
+                f"which is only a guess. If that start is known, state it: "
+                f'start={{"{name}": {guess:.6g}}}.'
             )
 
 

@@ -38,8 +38,8 @@ def input_gaps(table: Timeline) -> Iterator[str]:
             others = f", the longest of {len(found)}" * (len(found) > 1)
             yield (
                 f"The input {name} has a gap{others} between {data.place(number, first)} and "
-                f"{data.place(number, last)}. The fit made its values up, and the parameters may be "
-                "far off. Fill them in, or split the data there into two runs."
+                f"{data.place(number, last)}. The fit made its values up, and the parameters may "
+                "be far off. Fill them in, or split the data there into two runs."
             )
 
 
@@ -74,8 +74,9 @@ def better_inputs(estimate: Estimate, free: tuple[str, ...], steps: int) -> Iter
     # A tenth of the squared error, since with enough rows any difference is decisive.
     if by_evidence(rivals[kind], present).better and rivals[kind].loss < 0.9 * present.loss:
         yield (
-            f"With {kind} inputs the error would be {(rivals[kind].loss / present.loss) ** 0.5:.0%} "
-            f"of what it is with {table.interpolation!r}. Pass --input-interpolation {kind}, or "
+            f"With {kind} inputs the error would be "
+            f"{(rivals[kind].loss / present.loss) ** 0.5:.0%} of what it is with "
+            f"{table.interpolation!r}. Pass --input-interpolation {kind}, or "
             f'Settings(input_interpolation="{kind}").'
         )
 

@@ -38,7 +38,7 @@ class Intervals:
 
 
 def intervals(
-    doubt: Uncertainty,
+    posterior: Uncertainty,
     *,
     profile: bool,
     error_control: bool = False,
@@ -52,10 +52,10 @@ def intervals(
         skip: Entries of z that need no profile.
         widening: (z,) a further factor on the standard errors.
     """
-    estimate = doubt.estimate
+    estimate = posterior.estimate
     physics, space, weights = estimate.model.physics, estimate.model.space, estimate.weights
     z = by_run(physics, np.asarray(weights["physics"], float), weights["runs"])
-    unit, half = np.asarray(space.unit, float), doubt.quantiles * doubt.errors * widening
+    unit, half = np.asarray(space.unit, float), posterior.quantiles * posterior.errors * widening
     sides = np.array([-1, 1])[:, None, None]
     ends = np.arcsinh(np.sinh(z) + sides * np.cosh(z) * half)
     ends = np.where(half < _OPEN, ends, sides * np.inf)
@@ -64,21 +64,23 @@ def intervals(
     for entry in sorted(shared, key=lambda i: -half[0, i])[: MOST_PROFILES * profile]:
         for side, guess in zip((-1, 1), ends[:, 0, entry].copy(), strict=True):
             if half[0, entry] > _LINEAR or not space.lower[entry] < guess < space.upper[entry]:
-                end = _profile(doubt, entry, side, guess, error_control)
+                end = _profile(posterior, entry, side, guess, error_control)
                 ends[(side + 1) // 2, :, entry] = end
                 profiled[entry] |= end != guess
     values = np.where(np.isfinite(ends), space.flat_values(ends), ends)
-    return Intervals(values, unit * np.cosh(z) * doubt.errors * widening, profiled)
+    return Intervals(values, unit * np.cosh(z) * posterior.errors * widening, profiled)
 
 
-def _profile(doubt: Uncertainty, entry: int, side: int, guess: float, error_control: bool) -> float:
+def _profile(
+    posterior: Uncertainty, entry: int, side: int, guess: float, error_control: bool
+) -> float:
     """The z at which the best cost, over all other unknowns, has risen to the threshold."""
-    estimate, space = doubt.estimate, doubt.estimate.model.space
+    estimate, space = posterior.estimate, posterior.estimate.model.space
     centre = float(estimate.weights["physics"][entry])
     least = estimate.problem.cost(estimate.simulation)
-    threshold = (doubt.quantiles[entry] * doubt.widening[entry]) ** 2 / 2
+    threshold = (posterior.quantiles[entry] * posterior.widening[entry]) ** 2 / 2
     room = abs(float((space.upper if side > 0 else space.lower)[entry]) - centre)
-    slope = doubt.covariance[:, entry] / doubt.covariance[doubt.where[entry], entry]
+    slope = posterior.covariance[:, entry] / posterior.covariance[posterior.where[entry], entry]
 
     def height(found: Estimate) -> float:
         """Linear in the distance for a quadratic, and one at the interval's end."""
@@ -92,8 +94,8 @@ def _profile(doubt: Uncertainty, entry: int, side: int, guess: float, error_cont
         weights = weights | {"physics": z}
         if near is estimate:
             # The others move as the curvature says, unless staying is better.
-            step, start_step = doubt.normal.followed(slope * side * distance)
-            moved = doubt.normal.linear.unknowns.moved(estimate.weights, step)
+            step, start_step = posterior.normal.followed(slope * side * distance)
+            moved = posterior.normal.linear.unknowns.moved(estimate.weights, step)
             options = [(weights, starts), (moved, starts + start_step)]
             weights, starts = min(options, key=lambda o: problem.cost(problem.simulate(*o)))
         if error_control:
@@ -109,7 +111,7 @@ def _profile(doubt: Uncertainty, entry: int, side: int, guess: float, error_cont
         return minimise(
             problem,
             weights,
-            doubt.free,
+            posterior.free,
             starts=starts,
             tolerance=tolerance,
             calibrate=False,

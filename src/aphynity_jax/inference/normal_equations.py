@@ -36,7 +36,7 @@ class Blocks:
         self, own: np.ndarray, cross: np.ndarray, damping: float, held: np.ndarray | bool = False
     ) -> None:
         diagonal = np.maximum(np.einsum("gii->gi", own), 0)
-        # The usual sensitivity is the floor, so that an unknown that barely shows does not run away.
+        # The usual sensitivity is the floor, or an unknown that barely shows would run away.
         size = np.sqrt(diagonal + np.median(diagonal, axis=0))
         size = np.where((size > 0) & ~np.asarray(held), size, np.inf)
         strength, axes = np.linalg.eigh(own / size[:, :, None] / size[:, None, :])
@@ -49,7 +49,7 @@ class Blocks:
         return flat.T @ flat
 
     def follow(self, amounts: np.ndarray) -> np.ndarray:
-        """(group, k, case): their best response to (group or 1, rest, case) of the other columns."""
+        """(group, k, case): their best response to (group or 1, rest, case) of other columns."""
         return -self.root @ (self.whitened @ amounts)
 
 

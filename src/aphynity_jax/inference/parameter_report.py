@@ -15,7 +15,7 @@ _MOST_CORRELATED = 64
 
 
 def parameter_report(
-    doubt: Uncertainty,
+    posterior: Uncertainty,
     withheld: Mapping[str, str],
     *,
     profile: bool,
@@ -27,16 +27,16 @@ def parameter_report(
     `imitated` is the share of each entry's effect that the residual could imitate. It widens the
     intervals where the network's weights were not free. The rest is as for `intervals`.
     """
-    estimate, reasons = doubt.estimate, dict(withheld)
+    estimate, reasons = posterior.estimate, dict(withheld)
     physics, problem = estimate.model.physics, estimate.problem
     places, params, runs = slots(physics), numeric_params(physics), problem.track.table.data.names
     estimated = any(noise.estimated for noise in physics.noise.values())
-    if estimated and problem.count - doubt.normal.leverage().sum() < 0.5:
+    if estimated and problem.count - posterior.normal.leverage().sum() < 0.5:
         reasons |= dict.fromkeys(places, "no measurement is left over to show the noise")
     skip = [int(i) for name in reasons for i in places[name].ravel()]
-    widening = 1 / np.sqrt(1 - np.minimum(imitated, CONFOUNDED) * (doubt.free == FREE))
+    widening = 1 / np.sqrt(1 - np.minimum(imitated, CONFOUNDED) * (posterior.free == FREE))
     found = intervals(
-        doubt, profile=profile, error_control=error_control, skip=skip, widening=widening
+        posterior, profile=profile, error_control=error_control, skip=skip, widening=widening
     )
     report: dict[str, Any] = {"intervals": {}, "standard_errors": {}}
     for name, where in places.items():
@@ -53,7 +53,7 @@ def parameter_report(
                 report[key][name] = (
                     dict(zip(runs, each, strict=True)) if params[name].per_run else each[0]
                 )
-    names, correlations = entry_names(physics), doubt.correlations
+    names, correlations = entry_names(physics), posterior.correlations
     kept = [int(i) for name in report["intervals"] for i in places[name].ravel()]
     kept = [i for i in kept if i not in per_run_slots(physics)][:_MOST_CORRELATED]
     return report | {

@@ -242,7 +242,7 @@ class Problem:
         return np.array([values[..., i].sum() for i in range(values.shape[-1])])
 
     def tracked(self, simulation: Simulation) -> StateEstimates:
-        """The estimates after `simulation`. Where two windows meet, the later one's start counts."""
+        """The estimates after `simulation`. Where windows meet, the later one's start counts."""
         if not self.track.estimated:
             return self.track
         index, sound = self.index, simulation.sound.reshape(len(self.index), -1).all(axis=1)

@@ -65,7 +65,7 @@ class StepTest:
         return next((n for n in choices if self.error(n) <= tolerance), None)
 
     def best(self, least: int = 1) -> int | None:
-        """Enough for a smooth field, or else for one with kinks. None if it is stiff or blows up."""
+        """Enough for a smooth field, or else for a kinked one. None if it is stiff or blows up."""
         return self.enough(SOLVER_TOLERANCE, least) or self.enough(LOOSE_TOLERANCE, least)
 
     def is_stiff(self) -> bool:

@@ -29,7 +29,7 @@ class Uncertainty:
         estimate: What it is about.
         free: The keys of the weights that were allowed to vary.
         normal: The curvature.
-        covariance: (shared, z) of every shared unknown with each entry of z, by the curvature alone.
+        covariance: (shared, z) of every shared unknown with each entry of z, by the curvature.
         widening: (z,) the factor by which the errors' spectrum changes each standard error.
         errors: (run, z) standard errors. A shared parameter's is the same in every run.
         quantiles: (z,) the half-width of an interval, in standard errors.

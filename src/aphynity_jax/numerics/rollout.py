@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, Float
 
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.numerics.batch_norm import STATISTICS
-from aphynity_jax.numerics.solvers import RK4, check_solver, terms_for, with_newton
+from aphynity_jax.numerics.solvers import RK4, terms_for, with_newton
 
 Field = Callable[[Array, Array, Any], Array]
 
@@ -45,7 +45,11 @@ class Integrator:
     forward_mode: bool = False
 
     def __post_init__(self) -> None:
-        check_solver(self.solver)
+        if not isinstance(self.solver, diffrax.AbstractSolver):
+            raise AphynityError(
+                "The solver must be a diffrax solver, such as RK4() or diffrax.Kvaerno5(), "
+                f"not {self.solver!r}."
+            )
         if not isinstance(self.substeps, Integral) or self.substeps < 1:
             raise AphynityError(f"substeps must be a whole number from 1, not {self.substeps!r}.")
         if not (self.rtol >= 0 and self.atol > 0):

@@ -81,13 +81,12 @@ class _HalfSolver(diffrax.HalfSolver):
         return getattr(self.solver, "scan_kind", None)
 
 
-def check_solver(solver: Any) -> None:
-    """Refuse what cannot cross an interval of one ODE from the state at its start alone."""
-    if not isinstance(solver, diffrax.AbstractSolver):
-        raise AphynityError(
-            f"The solver must be a diffrax solver, such as RK4() or diffrax.Kvaerno5(), "
-            f"not {solver!r}."
-        )
+def check_solver(solver: diffrax.AbstractSolver) -> None:
+    """Refuse what cannot cross an interval of one ODE from the state at its start alone.
+
+    Only a new fit is refused. A stored run may name a multistep solver, which acts as Euler's
+    method here, and must still forecast as it did.
+    """
     structure = solver.term_structure
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         return check_solver(solver.solver)

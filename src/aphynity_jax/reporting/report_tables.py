@@ -26,12 +26,12 @@ def parameter_rows(explanation: Findings) -> list[Row]:
         share = explanation.confounding.get(name)
         entries = list(_entries(name, value, explanation.intervals.get(name), fitted[name]))
         for label, best, ends, before in entries[:_MOST_ENTRIES]:
-            doubt = (
+            posterior = (
                 ("fixed", "", "")
                 if share is None
                 else (_span(ends), f"{before:.6g}", f"{share:.0%}")
             )
-            rows.append((label, f"{best:.6g}", *doubt))
+            rows.append((label, f"{best:.6g}", *posterior))
         if len(entries) > _MOST_ENTRIES:
             rows.append(
                 (f"{len(entries) - _MOST_ENTRIES} more in explanation.json", "", "", "", "")

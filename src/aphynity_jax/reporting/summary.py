@@ -27,7 +27,7 @@ _FIGURES = {
 
 
 def print_summary(result: Result, extra: Mapping[str, Any] | None = None) -> None:
-    """Print the parameters with their intervals, beside those of the physics alone, then how the fit went.
+    """Print the parameters with their intervals, beside the physics alone, and how the fit went.
 
     Args:
         result: From `fit` or `load`.

@@ -47,9 +47,9 @@ class Fitted:
         error_control: Whether a forecast may take more sub-steps than the fit did.
         longest_step: Longer intervals are divided, so that the sub-steps stay accurate.
         estimated: Whether states were estimated, and not read from the observations.
-        ladder: Lengths of windows, in intervals, that the model can follow.
+        window_lengths: Lengths of windows, in intervals, that the model can follow.
         loss: The mean squared error on the shortest, in variances of the observations.
-        reach: (2, states + inputs), the lowest and the highest values in training.
+        training_range: (2, states + inputs), the lowest and the highest values in training.
         selected: The weights before a refit took in the held-out rows, if one did.
     """
 

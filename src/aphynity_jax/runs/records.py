@@ -1,4 +1,4 @@
-"""A fitted model and its data as a run folder has them: each entry is named here, not by a class."""
+"""A fitted model and its data as a run folder has them: entries are named here, not by a class."""
 
 from collections.abc import Mapping
 from dataclasses import replace

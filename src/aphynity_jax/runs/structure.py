@@ -25,16 +25,8 @@ _NETWORKS: dict[str, type[nn.Module]] = {
 }
 _DIFFRAX_SOLVERS = (
     *("Euler", "Heun", "Midpoint", "Ralston", "Bosh3", "Tsit5", "Dopri5", "Dopri8"),
-    *(
-        "ImplicitEuler",
-        "Kvaerno3",
-        "Kvaerno4",
-        "Kvaerno5",
-        "KenCarp3",
-        "KenCarp4",
-        "KenCarp5",
-        "Sil3",
-    ),
+    *("ImplicitEuler", "Kvaerno3", "Kvaerno4", "Kvaerno5"),
+    *("KenCarp3", "KenCarp4", "KenCarp5", "Sil3"),
 )
 _SOLVERS = {"RK4": RK4, "RK38": RK38} | {name: getattr(diffrax, name) for name in _DIFFRAX_SOLVERS}
 
@@ -53,7 +45,7 @@ def describe_physics(physics: Physics) -> dict[str, Any]:
 
 
 def timing_of(physics: Physics) -> dict[str, Any]:
-    """What changes a forecast, and did not exist in format 1. Keys are absent where it is unused."""
+    """What changes a forecast, and did not exist in format 1. Unused keys are absent."""
     found = {"has_start": physics.start is not None, "breakpoints": list(physics.breakpoints)}
     when = {} if physics.start_time is None else {"start_time": physics.start_time}
     return {key: value for key, value in found.items() if value} | when

@@ -46,9 +46,9 @@ def conclude(plan: FitPlan, member: FitState | None) -> Result:
     shares, ties, names = by_parameter(physics, imitated), _ties(plan, found), entry_names(physics)
     tied = dict.fromkeys(_tied(plan, ties), "not identifiable")
     withheld = dict.fromkeys(confounded(shares), "confounded with the residual") | tied
-    doubt = hybrid_uncertainty(found[-1]) if trained else uncertainty(found[-1], FREE)
+    posterior = hybrid_uncertainty(found[-1]) if trained else uncertainty(found[-1], FREE)
     report = fit_figures(plan, found, trained) | parameter_report(
-        doubt,
+        posterior,
         withheld,
         profile=trained is None,
         error_control=plan.settings.error_control,
@@ -62,7 +62,7 @@ def conclude(plan: FitPlan, member: FitState | None) -> Result:
         "diverged": member is not None and bool(member.progress.diverged),
         "refitted": trained.refitted if trained else rows.held is not None,
         "held_out": rows.held_spans,
-        "correlated_errors": not doubt.white,
+        "correlated_errors": not posterior.white,
     }
     alone, history = None, {}
     if member is not None:
@@ -74,7 +74,9 @@ def conclude(plan: FitPlan, member: FitState | None) -> Result:
             metrics["physics_alone"] = _report_alone(plan, tied) if trained else report
     warnings = (
         *(limit for limit in rows.limits if limit == STIFF),
-        *fit_warnings(doubt, metrics, withheld, trained=bool(trained), tried_network=bool(member)),
+        *fit_warnings(
+            posterior, metrics, withheld, trained=bool(trained), tried_network=bool(member)
+        ),
         *(tie.message for tie in ties),
         *confounding_warnings(shares),
     )
@@ -111,9 +113,9 @@ def _followed(member: FitState) -> list[Estimate]:
 
 def _report_alone(plan: FitPlan, tied: dict[str, str]) -> dict[str, Any]:
     """Of physics that a network has improved on, so its intervals are not worth a profile."""
-    doubt = uncertainty(plan.physics_alone[-1], FREE)
+    posterior = uncertainty(plan.physics_alone[-1], FREE)
     figures = fit_figures(plan, plan.physics_alone, None)
-    return figures | parameter_report(doubt, tied, profile=False)
+    return figures | parameter_report(posterior, tied, profile=False)
 
 
 def _fitted(plan: FitPlan, found: list[Estimate], member: FitState | None) -> Fitted:

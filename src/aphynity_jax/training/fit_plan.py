@@ -24,7 +24,7 @@ from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.residual import Residual, settle
 from aphynity_jax.models.scales import Scales
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
-from aphynity_jax.numerics.solvers import RK4
+from aphynity_jax.numerics.solvers import RK4, check_solver
 from aphynity_jax.training.scaling import (
     first_scales,
     needs_float64,
@@ -233,6 +233,7 @@ def _check(
         raise AphynityError(f"settings must be a Settings, not {type(settings).__name__}.")
     if encoder is not None and not isinstance(encoder, Encoder):
         raise AphynityError(f"encoder must be an Encoder, not {type(encoder).__name__}.")
+    check_solver(settings.solver)
     physics.check(data)
     check_measurements(physics, data)
     if validation is not None:

@@ -22,7 +22,7 @@ _SOLVER_BIAS = 0.5
 
 
 def fit_warnings(
-    doubt: Uncertainty,
+    posterior: Uncertainty,
     metrics: Mapping[str, Any],
     withheld: Mapping[str, str],
     *,
@@ -30,8 +30,8 @@ def fit_warnings(
     tried_network: bool,
 ) -> Iterator[str]:
     """`withheld` has warnings of its own. `trained` is whether the result has a network."""
-    estimate = doubt.estimate
-    causes = list(_causes(doubt, trained))
+    estimate = posterior.estimate
+    causes = list(_causes(posterior, trained))
     yield from causes
     yield from far_starts(estimate)
     if metrics["diverged"]:
@@ -46,8 +46,8 @@ def fit_warnings(
         )
     elif not trained and estimate.stop != Stop.CONVERGED:
         yield (
-            f"The search did not converge ({estimate.stop.value}), so the parameters may not be the "
-            "best ones. Try other guesses, or --float64, and smooth any jump in the field."
+            f"The search did not converge ({estimate.stop.value}), so the parameters may not be "
+            "the best ones. Try other guesses, or --float64, and smooth any jump in the field."
         )
     if metrics["poor_fit"]:
         check = "" if causes else " Check the equations, units and guesses."
@@ -55,7 +55,7 @@ def fit_warnings(
             f"This is a poor fit: its error is {metrics['fit_error']:.0%} of the data's standard "
             f"deviation. Unless the noise is that large, do not trust the parameters.{check}"
         )
-    elif not (doubt.white or trained or causes):
+    elif not (posterior.white or trained or causes):
         advice = "" if tried_network else " Fit with a residual, or run explain, to tell."
         yield (
             f"{PATTERN}: the noise is correlated, or the physics lacks something. "
@@ -70,24 +70,24 @@ def fit_warnings(
             )
 
 
-def _causes(doubt: Uncertainty, trained: bool) -> Iterator[str]:
-    estimate = doubt.estimate
+def _causes(posterior: Uncertainty, trained: bool) -> Iterator[str]:
+    estimate = posterior.estimate
     model, integrator = estimate.model, estimate.model.integrator
     if jumps := undeclared_jumps(model, estimate.weights, estimate.track):
         yield (
-            f"The field jumps in time, and the solver's steps pass over that, so the parameters may "
-            f"be wrong. Declare the times: Physics(..., breakpoints={tuple(jumps)})."
+            f"The field jumps in time, and the solver's steps pass over that, so the parameters "
+            f"may be wrong. Declare the times: Physics(..., breakpoints={tuple(jumps)})."
         )
-    elif doubt.solver_nats > _SOLVER_BIAS:
+    elif posterior.solver_nats > _SOLVER_BIAS:
         error = StepTest(model, estimate.weights, estimate.track).error(integrator.substeps)
         if error > CHECK_TOLERANCE:
             yield (
                 f"With {integrator.substeps} step(s) between rows, the solver is off by "
-                f"{min(error, 1):.1%} of the motion, which can bias the parameters. Raise substeps, "
-                "or use an adaptive solver such as Tsit5."
+                f"{min(error, 1):.1%} of the motion, which can bias the parameters. Raise "
+                "substeps, or use an adaptive solver such as Tsit5."
             )
     yield from input_gaps(estimate.track.table)
-    yield from better_inputs(estimate, doubt.free, steps=3 if trained else 20)
+    yield from better_inputs(estimate, posterior.free, steps=3 if trained else 20)
     yield from measurement_faults(estimate)
 
 

@@ -38,7 +38,9 @@ def describe(path: str | Path, options: Options) -> dict[str, Any]:
                     _describe_variable(source, n, options, problems) for n in source.arrays
                 ]
             }
-    problems += [str(doubt.message) for doubt in doubts if doubt.category is AphynityWarning]
+    problems += [
+        str(posterior.message) for posterior in doubts if posterior.category is AphynityWarning
+    ]
     return {"file": str(path), **source.details, **body, "problems": list(dict.fromkeys(problems))}
 
 
