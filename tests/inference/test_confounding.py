@@ -1,6 +1,5 @@
 """Against linear algebra by hand, on states that are drawn and not fitted."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -20,7 +19,7 @@ def laid_out(physics, x):
     row = (np.float32(x[0]), np.zeros(0, np.float32))
     return (
         model,
-        model.init_weights(jax.random.key(0), *row, 1),
+        model.init_weights(0, *row, 1),
         StateEstimates(rows.train, physics.states),
     )
 

@@ -85,6 +85,7 @@ def test_a_column_of_standard_deviations_weighs_the_rows():
     assert result.metrics["standard_errors"]["k"] == pytest.approx(covariance[0, 0] ** 0.5, 0.02)
 
 
+@pytest.mark.filterwarnings("ignore:The errors have a pattern")
 def test_a_prior_gives_the_mode_of_the_posterior():
     y, centre, width = noisy(), np.log(0.6 * 0.7) / 2, np.log(0.7 / 0.6) / 2 / 1.96
     best = optimize.least_squares(
@@ -95,6 +96,7 @@ def test_a_prior_gives_the_mode_of_the_posterior():
     assert 0.55 < result.params["k"] < 0.64
 
 
+@pytest.mark.filterwarnings("ignore:This is a poor fit")
 def test_a_lopsided_interval_is_that_of_the_profile_likelihood():
     y = noisy(size=20.0, seed=3)
     result = fitted(decaying(sd=20.0), t=T, x=y)
@@ -175,3 +177,11 @@ def test_a_search_that_stalls_is_not_called_converged():
         result = fitted(physics, t=T, x=noisy(size=0.5))
     assert result.metrics["converged"] is False
     assert any("did not converge (stalled)" in warning for warning in result.warnings)
+
+
+def test_a_parameter_on_its_bound_has_an_interval_that_ends_there():
+    physics = ap.Physics(decay, ("x",), params={"k": ap.Param(0.3, upper=0.49)})
+    with pytest.warns(ap.AphynityWarning, match="k ended on one of its bounds"):
+        result = fitted(physics, t=T, x=curve(T, 0.5, 80) + (-1) ** np.arange(len(T)))
+    low, high = result.intervals["k"]
+    assert 0.46 < low < 0.485 and high == pytest.approx(0.49, abs=1e-5)

@@ -46,7 +46,7 @@ def test_starts_and_per_run_values_are_eliminated_as_by_a_dense_solve(physics, r
     )
     assert model.dtype == np.float64
     track = first_estimates(model, rows.train, estimated=True)
-    weights = model.init_weights(jax.random.key(0), track.states[0], rows.train.u[0], 2)
+    weights = model.init_weights(0, track.states[0], rows.train.u[0], 2)
     problem = Problem.tiled(model, track, 4)
     unknowns = Unknowns(model, weights, ("physics", "runs", "tier0"))
     shot, count = problem.simulate(weights), len(unknowns)

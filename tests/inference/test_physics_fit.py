@@ -1,6 +1,5 @@
 """Fits of the physics alone, on data as they really come."""
 
-import diffrax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -46,7 +45,9 @@ def relaxed(t, u, level):
 def test_twenty_noisy_periods_from_a_guess_three_times_off():
     columns, rng = swing(np.linspace(0, 20 * np.pi, 400)), np.random.default_rng(0)
     columns["x"] = columns["x"] + 0.05 * rng.normal(size=400)
-    assert fitted(SWING, columns).params["omega"] == pytest.approx(2, rel=3e-4)
+    result = fitted(SWING, columns)
+    assert result.params["omega"] == pytest.approx(2, rel=3e-4)
+    assert result.warnings == ()
 
 
 def test_coarse_sampling_does_not_bias_a_parameter():
@@ -167,7 +168,7 @@ def test_a_field_that_reads_unix_time_gets_double_precision():
     assert result.params["a"] == pytest.approx(1, rel=5e-4)
 
 
-def test_robertsons_kinetics_need_an_implicit_solver():
+def test_robertsons_kinetics_get_an_implicit_solver():
     def kinetics(t, y, u, params):
         slow, back, fast = params["k1"] * y[0], params["k3"] * y[1] * y[2], params["k2"] * y[1] ** 2
         return [back - slow, slow - back - fast, fast]
@@ -181,8 +182,10 @@ def test_robertsons_kinetics_need_an_implicit_solver():
     params = {name: ap.Param(guess, lower=0.0) for name, guess in guesses.items()}
     physics, source = ap.Physics(kinetics, ("a", "b", "c"), params=params), {"t": t, "x": y.T[None]}
     with pytest.raises(ap.AphynityError, match=r"stiff.*implicit solver"):
-        fitted(physics, source)
-    result = fitted(physics, source, solver=diffrax.Kvaerno5(), starts=1)
+        fitted(physics, source, solver=ap.RK38())
+    with pytest.warns(ap.AphynityWarning, match="stiff, so the fit changed"):
+        result = fitted(physics, source, starts=1)
+    assert result.metrics["solver"] == "Kvaerno5"
     assert result.params == pytest.approx(truth, rel=1e-3)
 
 

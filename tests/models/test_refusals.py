@@ -1,5 +1,6 @@
 """A faulty model is refused before training, with what was expected."""
 
+import diffrax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,12 +8,16 @@ import pytest
 import aphynity_jax as ap
 
 
-def fit(field=lambda t, x, u, p: p["k"] * x, residual=None, rows=20, measured=20, **options):
+def fit(field=lambda t, x, u, p: p["k"] * x, residual=None, rows=20, **options):
     physics = ap.Physics(field, ("x", "v"), params={"k": 1.0})
     t = np.arange(rows, dtype=float)
-    phase = np.where(t < measured, t, np.nan)
-    data = ap.read_data({"t": t, "x": np.sin(phase), "v": np.cos(phase)}, physics)
+    data = ap.read_data({"t": t, "x": np.sin(t), "v": np.cos(t)}, physics)
     return ap.fit(physics, data, residual, **options)
+
+
+def unmeasured():
+    columns = {"t": [0.0, 1.0], "x": [1.0, np.nan], "v": [0.0, np.nan]}
+    return ap.read_data(columns, ap.Physics(abs, ("x", "v")))
 
 
 @pytest.mark.parametrize(
@@ -32,7 +37,8 @@ def fit(field=lambda t, x, u, p: p["k"] * x, residual=None, rows=20, measured=20
         (lambda: fit(residual=ap.Residual(network=ap.ConvNet())), "gridded data"),
         (lambda: fit(residual=ap.Residual(network=ap.MLP(outputs=3))), "one value for each"),
         (lambda: fit(residual=ap.Residual(), rows=5), "5 rows are too few"),
-        (lambda: fit(residual=ap.Residual(), rows=30), "validation rows hold no measurement"),
+        (lambda: fit(validation=unmeasured()), "No measurement in the validation data"),
+        (lambda: fit(settings=ap.Settings(solver=diffrax.LeapfrogMidpoint())), "earlier steps"),
         (lambda: ap.Residual.tiered(ap.Residual.auto()), "cannot be a tier"),
         (lambda: fit(seed=-1), "seed"),
         (lambda: ap.Param(2.0, upper=1.0), "outside its bounds"),

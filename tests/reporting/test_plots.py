@@ -128,9 +128,10 @@ def test_other_data_are_refused(tmp_path):
 
 def test_the_summary_prints_names_as_they_are(capsys):
     params = {NAME: 1.25, "m": {"cold": 2.0}, "k": {str(i): float(i) for i in range(9)}}
-    alone = model(ODE, swing, params=params | {NAME: 7.5})
+    alone = model(ODE, swing, params=params | {NAME: 7.5}, metrics={})
     result = model(ODE, swing, alone, params=params, metrics={"error": 0.0123456})
+    result.intervals, result.warnings = {NAME: (1.0, 1.5)}, ()
     print_summary(result, {"[red]\x1b": np.float32(0.5)})
     lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
-    assert {f"{NAME} 1.25 7.5", "m (cold) 2 2", "k (9 runs) 0 to 8 0 to 8"} <= set(lines)
+    assert {f"{NAME} 1.25 1 to 1.5 7.5", "m (cold) 2 2", "k (9 runs) 0 to 8 0 to 8"} <= set(lines)
     assert lines[-2].endswith(" 0.0123") and lines[-1] == r"'[red]\x1b' 0.5"

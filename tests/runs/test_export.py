@@ -50,7 +50,7 @@ def test_a_convnet_on_a_grid_is_saved_and_exported_in_float64(finished, tmp_path
     residual = ap.Residual(network=ap.ConvNet((2,), batch_norm=True, zero_start=False))
     model, _ = set_up(physics, data, residual, None, None, ap.Settings(float64=True))
     with jax.enable_x64():
-        weights = model.init_weights(jax.random.key(0), x[0, 0], np.zeros(0), 1)
+        weights = model.init_weights(0, x[0, 0], np.zeros(0), 1)
     changes = {"model": model, "weights": weights, "grid_shape": (6, 5)}
     fitted = dataclasses.replace(
         finished.result._fitted, **changes, training_range=np.array([[-3], [3.0]])

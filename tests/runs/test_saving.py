@@ -6,7 +6,6 @@ from pathlib import Path
 
 import diffrax
 import flax.linen as nn
-import jax
 import numpy as np
 import pytest
 
@@ -43,7 +42,7 @@ def with_model(result, **changes):
     # So short a fit may have switched its residual off.
     scales = fitted.model.scales.replace(output=np.ones((1, 2), "f4"))
     model = dataclasses.replace(fitted.model, scales=scales, **changes)
-    weights = model.init_weights(jax.random.key(1), np.zeros(2, "f4"), np.zeros(1, "f4"), 1)
+    weights = model.init_weights(1, np.zeros(2, "f4"), np.zeros(1, "f4"), 1)
     weights["runs"] = np.zeros((1, model.local_size), "f4")
     return dataclasses.replace(
         result, _fitted=dataclasses.replace(fitted, model=model, weights=weights)

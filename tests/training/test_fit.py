@@ -138,3 +138,21 @@ def test_a_hidden_state_is_fitted_and_swept_without_gradient_steps():
     assert best.params["k"] == pytest.approx(4.01, rel=1e-3)
     assert_allclose(best.residual(0, [0.0, 1.0]), [0, -0.2], atol=2e-3)
     assert best.metrics["refitted"]
+
+
+def test_a_learned_parameter_is_trained_with_the_physics():
+    params = {"loss": ap.Learned(ap.MLP((8,), outputs=1), inputs=1)}
+    physics = ap.Physics(lambda t, x, u, p: -p["loss"](x), ("x",), params=params)
+    data = ap.read_data({"t": TIMES, "x": cubic_decay(np.linspace(-1.5, 1.5, 12))}, physics)
+    result = ap.fit(physics, data, None, settings=QUICK)
+    assert_allclose(result.field(0, [1.2]), [-1.2 - 1.2**3 / 2], rtol=0.01)
+
+
+def test_a_wide_tier_learns_only_what_the_narrow_one_cannot():
+    line = ap.Residual(network=ap.MLP(hidden=(), skip=False))
+    physics = ap.Physics(lambda t, x, u, p: 0 * x, ("x",))
+    data = ap.read_data({"t": TIMES, "x": cubic_decay(np.linspace(-1.5, 1.5, 12))}, physics)
+    result = ap.fit(physics, data, ap.Residual.tiered(line, SMALL), settings=QUICK)
+    assert_allclose(result.field(0, [1.2]), [-1.2 - 1.2**3 / 2], rtol=0.02)
+    errors = [result.history["validation"][result.history["tiers"] == k].min() for k in (1, 2)]
+    assert errors[1] < errors[0] / 25

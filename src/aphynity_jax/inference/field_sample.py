@@ -16,6 +16,7 @@ from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.models.networks import PerState
 from aphynity_jax.models.residual import Tier
+from aphynity_jax.numerics.programs import program
 
 _POINTS = 4096
 _GRID_VALUES = 2**19
@@ -165,7 +166,7 @@ def _difference(field: np.ndarray, axis: int, order: int) -> np.ndarray:
     return np.delete(found, 0, axis) + np.delete(found, -1, axis) if order % 2 else found
 
 
-@jax.jit
+@program()
 def _known(model: Forecaster, weights: Weights, *rows: Any) -> jax.Array:
     def columns(local: Any, t: Any, x: Any, u: Any) -> jax.Array:
         def rate(z: jax.Array) -> jax.Array:

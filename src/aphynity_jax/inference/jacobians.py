@@ -20,9 +20,10 @@ from aphynity_jax.data.timeline import Interval
 from aphynity_jax.data.windows import Batch, gather
 from aphynity_jax.inference.problem import Problem, Simulation
 from aphynity_jax.inference.simulation import in_tiles, shared_weights, substep
-from aphynity_jax.inference.unknowns import Unknowns, perturbed
+from aphynity_jax.inference.unknowns import FREE, Unknowns, perturbed
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
+from aphynity_jax.numerics.programs import program
 
 _TILE = 256
 _CONJUGATE_STEPS = 12
@@ -36,14 +37,27 @@ def ode_jacobian(
     """The columns are [its window's start, shared, local]. Zero where they are not finite."""
     model, index, table = problem.model, problem.index, problem.track.table
     count, states = simulation.starts.shape[-1], simulation.states
-    width = count + unknowns.shared + unknowns.local
+    width = computed = count + unknowns.shared + unknowns.local
+    keys = unknowns.keys
+    if not keys and not unknowns.local:
+        # A few more columns cost less than a program for the starts alone would.
+        usual = Unknowns(model, simulation.weights, FREE)
+        if count + usual.shared + usual.local <= _most_forward(count):
+            keys, computed = usual.keys, count + usual.shared + usual.local
     arrived = (table.t[index.rows], states, table.u[index.rows])
     rows = (states[index.previous], index.intervals(slice(None), model.dtype), arrived)
     rows = cast((simulation.weights["runs"][index.run], *rows), model.dtype)
-    function = partial(_step_jacobians, keys=unknowns.keys, width=width)
+    function = partial(_step_jacobians, keys=keys, width=computed)
     weights = shared_weights(model, simulation.weights)
     fixed = (model.with_substeps(1), weights, model.integrator.substeps)
-    steps, readings, known = in_tiles(function, fixed, rows, _TILE)
+    finite = np.isfinite(states).all(axis=1)
+    if not finite.all():
+        if not (usable := np.flatnonzero(finite & (index.previous != np.arange(len(index))))).size:
+            return np.zeros((len(index), len(model.physics.observed), width))
+        # An implicit solver's derivative raises where its step failed. Those rows have no weight.
+        rows = jax.tree.map(lambda a: a[np.where(finite, np.arange(len(a)), usable[0])], rows)
+    found = in_tiles(function, fixed, rows, _TILE)
+    steps, readings, known = jax.tree.map(lambda columns: columns[..., :width], found)
 
     with np.errstate(all="ignore"):
         chain = steps.astype(float)
@@ -95,7 +109,12 @@ def grid_columns(
     return unit * columns.reshape(-1, width + 1).astype(float), absorbed
 
 
-@partial(jax.jit, static_argnames=("keys", "width"))
+def _most_forward(states: int) -> int:
+    """The most columns for forward mode. A reverse pass costs about four forward ones."""
+    return 4 * states + 8
+
+
+@program("keys", "width")
 def _step_jacobians(
     model: Forecaster,
     weights: Weights,
@@ -110,8 +129,7 @@ def _step_jacobians(
 ) -> tuple[Array, Array | None, Array | None]:
     """For each row, the derivatives of its step, of its reading and of a known start there."""
     physics, count = model.physics, len(model.physics.states)
-    # A reverse pass costs about four forward ones.
-    forward = width <= 4 * count + 8
+    forward = width <= _most_forward(count)
     differentiate = jax.jacfwd if forward else jax.jacrev
     model = replace(model, integrator=replace(model.integrator, forward_mode=forward, remat=False))
 
@@ -146,7 +164,7 @@ def _step_jacobians(
     return jax.vmap(jacobians)(local, x, interval, arrived)
 
 
-@partial(jax.jit, static_argnames=("keys", "width", "estimated"))
+@program("keys", "width", "estimated")
 def _columns(
     model: Forecaster,
     weights: Weights,

@@ -8,6 +8,7 @@ from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.inference.simulation import in_tiles, shared_weights, tile_rows
 from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
+from aphynity_jax.numerics.programs import program
 
 _TIMES, _VALUES = 2**16, 2**24
 # A change between two of those times is a jump if it is this many times those on either side.
@@ -56,7 +57,7 @@ def undeclared_jumps(model: Forecaster, weights: Weights, track: StateEstimates)
     return found
 
 
-@jax.jit
+@program()
 def _rates(model: Forecaster, weights: Weights, *arguments: jax.Array) -> jax.Array:
     local, x, u, times = arguments
     rates = jax.vmap(lambda t: model.field(weights, local)(t, x, u))(times)

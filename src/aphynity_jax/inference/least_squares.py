@@ -117,11 +117,11 @@ def minimise(
             damping = max(normal.damping / 5, LEAST_DAMPING) if gained else damping
         settled = True
         if calibrate:
-            problem = problem.calibrated(simulation, normal.leverage())
+            problem = problem.calibrated(simulation, normal.leverage(), normal.without_priors())
             change = np.log(problem.model.scales.noise / linear.problem.model.scales.noise)
             settled = np.abs(change).max() ** 2 < asked
         if settled and gained < tolerance and gained <= before:
-            near = linear.solved().gain < _NEAR + tolerance + _rounding(problem, simulation)
+            near = linear.solved().gain < _NEAR + tolerance + _rounding(linear)
             sound = simulation.sound[problem.present].all()
             stop = Stop.CONVERGED if near and sound else Stop.STALLED
             break
@@ -162,8 +162,16 @@ def _without_bad_starts(problem: Problem, before: Simulation, trial: Simulation)
     return problem.simulate(trial.weights, starts)
 
 
-def _rounding(problem: Problem, simulation: Simulation) -> float:
-    """The nats by which rounding blurs the cost. It grows as a random walk along a window."""
-    blur = np.finfo(problem.model.dtype).eps * np.sqrt(problem.windows.steps.max())
-    errors = blur * problem.each("gain", simulation) * simulation.predicted
-    return float(np.abs(errors * problem.each("pull", simulation)).sum() / problem.inflation)
+def _rounding(linear: Linearisation) -> float:
+    """The nats by which rounding blurs the cost.
+
+    That of the states grows as a random walk along a window. That of a parameter acts throughout.
+    """
+    problem, simulation, shared = linear.problem, linear.simulation, linear.unknowns.shared
+    eps = np.finfo(problem.model.dtype).eps
+    blur = eps * np.sqrt(problem.windows.steps.max()) * simulation.predicted
+    errors = blur * problem.each("gain", simulation) * problem.each("pull", simulation)
+    shifts = 2 * eps * (1 + np.abs(linear.unknowns.vector(simulation.weights)[:shared]))
+    return float(
+        np.abs(errors).sum() / problem.inflation + np.diag(linear.gram)[:shared] @ shifts**2
+    )

@@ -15,6 +15,7 @@ from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.inference.unknowns import Unknowns, shifted
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.models.networks import PerState
+from aphynity_jax.numerics.programs import program
 
 # Of the normal prior on each weight, about its first value. A network's inputs and outputs are of
 # unit size, and so are the weights that it needs. This prior is divided by the inflation, as the
@@ -57,9 +58,13 @@ class NetworkPrior:
         terms = self._at_points(partial(_terms, relative=self.relative), weights)
         return float(np.square(terms, dtype=float).sum() / len(terms))
 
-    def cost(self, weights: Weights) -> float:
+    def distance(self, weights: Weights) -> float:
+        """The squared distance of the networks' weights from `centre`."""
         leaves = jax.tree.leaves([self._moved(weights)[key] for key in self.model.penalised_keys])
-        total = self.weight_precision * sum(np.square(leaf, dtype=float).sum() for leaf in leaves)
+        return float(sum(np.square(leaf, dtype=float).sum() for leaf in leaves))
+
+    def cost(self, weights: Weights) -> float:
+        total = self.weight_precision * self.distance(weights)
         if self.model.tiers:
             terms = self._at_points(partial(_terms, relative=self.relative), weights)
             total += self._weighted_gram(terms[..., None]).item()
@@ -101,6 +106,22 @@ class NetworkPrior:
         return in_tiles(function, fixed, cast(points, model.dtype), _TILE)
 
 
+def evident_precision(curvature: np.ndarray, distance: float, most: float) -> tuple[float, float]:
+    """The weights' precision that the evidence favours (MacKay's rule), up to `most`.
+
+    It is the number of directions that the data determine, over the squared `distance` that the
+    weights have moved. Precise data can thus call for larger weights than the usual prior allows.
+
+    Returns:
+        The precision, and that number.
+    """
+    strengths, precision = np.maximum(np.linalg.eigvalsh(curvature), 0), most
+    for _ in range(10):
+        determined = max(np.sum(strengths / (strengths + precision)), 1)
+        precision = min(determined / max(distance, 1e-12), most)
+    return float(precision), float(determined)
+
+
 def imitable_effects(
     model: Forecaster, weights: Weights, track: StateEstimates
 ) -> np.ndarray | None:
@@ -131,7 +152,7 @@ def imitable_effects(
     return scipy.linalg.orth(found.reshape(-1, len(z))[:, kept] / size[kept], rcond=1e-4)
 
 
-@jax.jit
+@program()
 def _effects(model: Forecaster, weights: Weights, *points: Any) -> jax.Array:
     def rate(z: Any, local: Any, t: Any, x: Any, u: Any) -> jax.Array:
         return model.field(weights | {"physics": z}, local)(t, x, u)
@@ -139,12 +160,12 @@ def _effects(model: Forecaster, weights: Weights, *points: Any) -> jax.Array:
     return jax.vmap(partial(jax.jacfwd(rate), weights["physics"]))(*points)
 
 
-@partial(jax.jit, static_argnames="relative")
+@program("relative")
 def _terms(model: Forecaster, weights: Weights, *points: Any, relative: bool) -> jax.Array:
     return jax.vmap(partial(model.penalised, weights, relative=relative))(*points)
 
 
-@partial(jax.jit, static_argnames=("relative", "width"))
+@program("relative", "width")
 def _columns(
     model: Forecaster, weights: Weights, *points: Any, relative: bool, width: int
 ) -> jax.Array:

@@ -260,6 +260,19 @@ class NormalEquations:
             found += _own_effects(linear.by_start, starts, linear.window)
         return found
 
+    def without_priors(self) -> np.ndarray | None:
+        """The predictions, to first order, had the shared parameters no priors. None if they have
+        none.
+        """
+        linear, problem = self.linear, self.linear.problem
+        if problem.priors.network is not None or not linear.prior_gram.any():
+            return None
+        gram = np.nan_to_num(self.gram - linear.prior_gram)
+        step = np.linalg.lstsq(gram[:-1, :-1], -gram[:-1, -1:], rcond=1e-9)[0]
+        gain = problem.each("gain", linear.simulation) / np.sqrt(problem.inflation)
+        change = self.effects(step).reshape(gain.shape) / np.where(problem.present, gain, np.inf)
+        return linear.simulation.predicted + change
+
     def hat(self) -> np.ndarray:
         """(entry, grid..., observed, any): columns whose squares sum to each value's leverage.
 

@@ -17,6 +17,7 @@ from aphynity_jax.inference.substeps import LOOSE_TOLERANCE, MOST_SUBSTEPS, Step
 from aphynity_jax.inference.unknowns import FREE
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.param_space import ParamPrior
+from aphynity_jax.models.physics import measures_every_state
 
 _SUBSTEPS_FOR_A_BLOW_UP = 8
 # The most values on which starting points are tried.
@@ -100,8 +101,31 @@ def fit_physics(
     return best
 
 
+def starts_absorb_model_error(estimate: Estimate) -> bool:
+    """Whether a grid's windows had better start from the measured frames.
+
+    A start is a whole field of unknowns. Estimating it removes its noise, which is rough, but also
+    hides what the physics lacks, which is smooth. So it does harm once the smooth part of its
+    distance from the measured frame is the larger.
+    """
+    problem, physics = estimate.problem, estimate.model.physics
+    table, first = problem.track.table, problem.index.first
+    gridded = table.data.grid_shape and problem.track.estimated and physics.start is None
+    if not (gridded and measures_every_state(physics) and problem.present.all()):
+        return False
+    errors = problem.each("error", estimate.simulation)[first]
+    rough = np.mean(np.square(np.diff(errors, axis=int(np.argmax(errors.shape[1:-1])) + 1))) / 2
+    return bool(np.mean(np.square(errors)) > 2 * rough)
+
+
 def _unless_stiff(model: Forecaster, weights: Weights, track: StateEstimates) -> int:
-    if StepTest(model, weights, track).is_stiff():
+    test = StepTest(model, weights, track)
+    if test.is_undefined():
+        raise AphynityError(
+            "The field is not finite at the measured states. Check the guesses, and guard what can "
+            "fail, as in jnp.sqrt(jnp.maximum(x, 1e-12))."
+        )
+    if test.is_stiff():
         raise StiffError
     return _SUBSTEPS_FOR_A_BLOW_UP
 

@@ -208,10 +208,14 @@ class Problem:
             / np.maximum(self.counts, 1)
         )
 
-    def calibrated(self, simulation: Simulation, leverage: np.ndarray) -> "Problem":
+    def calibrated(
+        self, simulation: Simulation, leverage: np.ndarray, unbiased: np.ndarray | None = None
+    ) -> "Problem":
         """With the noise levels and the inflation that these errors call for.
 
-        `leverage` is how many degrees of freedom the unknowns took from each quantity.
+        `leverage` is how many degrees of freedom the unknowns took from each quantity. `unbiased`
+        are the predictions without the parameters' priors, whose pull must not pass for correlated
+        noise: a prior that conflicts with the data would then weaken them.
         """
         used = leverage.sum()
         if self.whole and self.priors.network is None and self.counts.min() > used + 1:
@@ -220,6 +224,8 @@ class Problem:
             leverage = used * self.counts / self.count
         freedom = self.counts - leverage
         problem = self._with_levels(simulation, freedom)
+        if unbiased is not None:
+            simulation = replace(simulation, predicted=unbiased)
         series = problem.series(problem.each("pull", simulation))
         times = [Spectrum.of(one[:_SPECTRUM_VALUES]).time if len(one) else 1.0 for one in series]
         logarithms = np.log(times * problem.overdispersion(simulation, freedom))

@@ -18,6 +18,7 @@ from aphynity_jax.data.timeline import Interval, Timeline
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
+from aphynity_jax.numerics.programs import program
 
 _LANES, _MOST_GRID_LANES = 32, 16
 _FEW_LANES, _LONG = 4, 256
@@ -170,7 +171,7 @@ def substep(k: jax.Array, substeps: int, dtype: np.dtype) -> tuple[jax.Array, ja
     return k.astype(dtype) / substeps, (k + 1).astype(dtype) / substeps
 
 
-@jax.jit
+@program()
 def _advance_lanes(
     model: Forecaster, weights: Weights, substeps: int, x: Any, steps: Any, count: int
 ) -> jax.Array:
@@ -190,12 +191,12 @@ def _advance_lanes(
     return jax.lax.fori_loop(0, count, cross_lanes, (x, jnp.zeros_like(steps[1])))[1]
 
 
-@jax.jit
+@program()
 def _started(model: Forecaster, weights: Weights, *rows: jax.Array) -> jax.Array:
     return jax.vmap(lambda local, x, u: model.started(weights, local, x, u, True))(*rows)
 
 
-@jax.jit
+@program()
 def _outputs(model: Forecaster, weights: Weights, *rows: Any) -> jax.Array:
     def output(t: Any, x: Any, u: Any, local: Any) -> jax.Array:
         return model.physics.output(t, x, u, model.params(weights, local))
@@ -203,11 +204,11 @@ def _outputs(model: Forecaster, weights: Weights, *rows: Any) -> jax.Array:
     return jax.vmap(output)(*rows)
 
 
-@jax.jit
+@program()
 def _residuals(model: Forecaster, weights: Weights, *rows: Any) -> jax.Array:
     return jax.vmap(lambda *row: model.residual(weights, *row), axis_name=BATCH_AXIS)(*rows)
 
 
-@jax.jit
+@program()
 def _encoded(model: Forecaster, weights: Weights, openings: Any) -> jax.Array:
     return jax.vmap(lambda opening: model.encode(weights, opening))(openings)

@@ -75,6 +75,10 @@ class StepTest:
         """
         return self._shortened(1 / MOST_SUBSTEPS).error(1) > LOOSE_TOLERANCE
 
+    def is_undefined(self) -> bool:
+        """Whether the field is not finite at the starts themselves."""
+        return self._shortened(1e-9).error(1) == np.inf
+
     def _shortened(self, share: float) -> "StepTest":
         rows = self.windows.rows(1).ravel()
         table: Timeline = self.table.select(rows)

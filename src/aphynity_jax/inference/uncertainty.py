@@ -121,7 +121,8 @@ def uncertainty(estimate: Estimate, free: tuple[str, ...]) -> Uncertainty:
         through = normal.whiten(carried.reshape(plain[:, varying].size, count).T)
         shared = np.delete(widening, varying).max(initial=1.0)
         squares[:, varying] += shared**2 * np.sum(through**2, axis=0).reshape(len(plain), -1)
-    white = numerical or all(spectrum is None or spectrum.white for spectrum in spectra)
+    small = estimate.losses < NUMERICAL_ERROR**2
+    white = numerical or all(small | [one is None or one.white for one in spectra])
     numbers = (covariance, widening, np.sqrt(squares), quantiles)
     return Uncertainty(estimate, free, normal, *numbers, white, solver_nats)
 

@@ -10,6 +10,7 @@ Weights are a dict:
 What differs between runs reaches a function as `local`: the offsets, then the encoder's context.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -32,6 +33,7 @@ from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.residual import Tier
 from aphynity_jax.models.scales import Scales
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
+from aphynity_jax.numerics.programs import program
 from aphynity_jax.numerics.rollout import Integrator, advance
 
 Weights = dict[str, Any]
@@ -81,11 +83,15 @@ class Forecaster:
         z, varying = jnp.asarray(weights["physics"]), per_run_slots(self.physics)
         if len(varying):
             z = z.at[varying].add(local[: len(varying)])
-        params = self.space.values(self.physics, z)
-        for name, param in self.physics.params.items():
-            if isinstance(param, Learned):
-                params[name] = partial(param.network.apply, {"params": weights["learned"][name]})
-        return params
+        return self.space.values(self.physics, z) | self.functions(weights)
+
+    def functions(self, weights: Weights) -> dict[str, Callable[[Array], Array]]:
+        """The `Learned` parameters."""
+        return {
+            name: partial(param.network.apply, {"params": weights["learned"][name]})
+            for name, param in self.physics.params.items()
+            if isinstance(param, Learned)
+        }
 
     def bounded(self, weights: Weights) -> Weights:
         """With the physical parameters brought back within their bounds."""
@@ -206,9 +212,9 @@ class Forecaster:
             )
         return local
 
-    def init_weights(self, key: jax.Array, x: Any, u: Any, runs: int) -> Weights:
+    def init_weights(self, seed: int, x: Any, u: Any, runs: int) -> Weights:
         """Weights at the user's guesses. `x` and `u` give the shapes of one row."""
-        keys = (jax.random.fold_in(key, i) for i in range(len(self.physics.params) + 64))
+        keys = ((seed, i) for i in itertools.count())
         varying = len(per_run_slots(self.physics))
         weights: Weights = {
             "physics": self.space.coordinates(self.physics).astype(self.dtype),
@@ -260,7 +266,7 @@ def cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)
 
 
-def _init(network: Any, key: jax.Array, sample: np.ndarray) -> Any:
+def _init(network: Any, key: tuple[int, int], sample: np.ndarray) -> Any:
     variables = _init_variables(network, key, sample)
     if set(variables) - {"params"}:
         kept = ", ".join(sorted(set(variables) - {"params"}))
@@ -271,8 +277,9 @@ def _init(network: Any, key: jax.Array, sample: np.ndarray) -> Any:
     return cast(variables.get("params", {}), sample.dtype)
 
 
-@partial(jax.jit, static_argnums=0)
-def _init_variables(network: Any, key: jax.Array, sample: Any) -> Any:
+@program("network", once=True)
+def _init_variables(network: Any, numbers: tuple[int, int], sample: Any) -> Any:
+    key = jax.random.fold_in(jax.random.key(numbers[0]), numbers[1])
     # A batch of one, since batch norm needs its axis.
     init = jax.vmap(lambda one: network.init(key, one), axis_name=BATCH_AXIS)
     return jax.tree.map(lambda leaf: leaf[0], init(sample[None]))

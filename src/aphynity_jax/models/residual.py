@@ -110,7 +110,8 @@ def _settle_one(
                 raise unknown_name(kind, name, valid)
     network = residual.network
     if network is None:
-        network = _default_network(boundary is not None, residual.pointwise, len(own) > 1)
+        driven = bool(set(reads) & set(physics.inputs))
+        network = _default_network(boundary is not None, residual.pointwise, len(own) > 1, driven)
     if isinstance(network, MLP | ConvNet) and network.outputs is None:
         network = network.clone(outputs=1 if own else len(writes))
     if isinstance(network, ConvNet):
@@ -125,9 +126,15 @@ def _settle_one(
     return Tier(reads, writes, pointwise, network)
 
 
-def _default_network(gridded: bool, pointwise: bool, one_of_several: bool) -> nn.Module:
+def _default_network(
+    gridded: bool, pointwise: bool, one_of_several: bool, driven: bool
+) -> nn.Module:
     hidden = (8, 8) if one_of_several else (16, 16)
-    if not gridded:
-        # Runs leave much of an ODE's state space unseen, and tanh stays bounded there.
-        return MLP(hidden)
-    return MLP(hidden, activation="silu") if pointwise else ConvNet(hidden, differences=True)
+    if gridded:
+        return MLP(hidden, activation="silu") if pointwise else ConvNet(hidden, differences=True)
+    if driven:
+        # Inputs push a system against its limits, and a limit is a ramp, as silu is. A record
+        # covers few combinations of states and inputs, between which a second layer would wander.
+        return MLP((sum(hidden),), activation="silu")
+    # Runs leave much of the state space unseen, and tanh stays bounded there.
+    return MLP(hidden)

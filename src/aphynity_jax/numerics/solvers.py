@@ -84,8 +84,7 @@ class _HalfSolver(diffrax.HalfSolver):
 def check_solver(solver: diffrax.AbstractSolver) -> None:
     """Refuse what cannot cross an interval of one ODE from the state at its start alone.
 
-    Only a new fit is refused. A stored run may name a multistep solver, which acts as Euler's
-    method here, and must still forecast as it did.
+    A fit asks this, and not `Settings`, since the model file of a stored run must still run.
     """
     structure = solver.term_structure
     if isinstance(solver, diffrax.AbstractWrappedSolver):

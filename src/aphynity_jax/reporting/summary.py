@@ -18,7 +18,7 @@ _MOST_PARAMETERS = 30
 # Parameters that are correlated more than this are listed.
 _CORRELATED = 0.5
 _FIGURES = {
-    "fit_error": "error of the fit, in the same unit",
+    "fit_error": "error of the fit / sd",
     "noise": "noise level",
     "log_likelihood": "log-likelihood",
     "residual_norm": "mean squared residual",
@@ -53,7 +53,7 @@ def print_summary(result: Result, extra: Mapping[str, Any] | None = None) -> Non
     for pair, value in _correlations(result)[:_MOST_LISTED]:
         add(f"correlation of {pair}", f"{value:.2f}")
     rows = result.metrics.get("error_rows", "the data")
-    headline = {"error": f"forecast error on {rows}, in standard deviations"}
+    headline = {"error": f"forecast error / sd, on {rows}"}
     for key, name in (headline | _FIGURES).items():
         if result.metrics.get(key) is not None and (key != "residual_norm" or alone is not result):
             digits = 6 if key == "log_likelihood" else 3

@@ -40,7 +40,7 @@ def code_digests(model: Forecaster, data: Trajectories) -> dict[str, str]:
     """Of what each function computes, helpers and constants included, and comments not."""
     x = np.zeros((1, *data.grid_shape, len(model.physics.states)), model.dtype)
     t, u = np.zeros(1, model.dtype), np.zeros((1, *data[0].u.shape[1:]), model.dtype)
-    weights = model.init_weights(jax.random.key(0), x[0], u[0], 1)
+    weights = model.init_weights(0, x[0], u[0], 1)
     local, digests = np.zeros(model.local_size, model.dtype), {}
     for name, part in _parts(model).items():
         traced = jax.make_jaxpr(part)(model, weights, local, t, x, u)

@@ -1,7 +1,7 @@
 """Forecast runs: set the state from their first rows, then use only times and inputs."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.errors import AphynityError, AphynityWarning
 from aphynity_jax.inference.continuation import best_starts
+from aphynity_jax.inference.guards import BLOW_UP
 from aphynity_jax.inference.least_squares import FINAL, minimise
 from aphynity_jax.inference.problem import HIDDEN_STARTS, Problem
 from aphynity_jax.inference.simulation import (
@@ -136,6 +137,10 @@ def _simulated(
         if not fitted.error_control:
             return states
         track, now = StateEstimates(table, model.physics.states, states), model.integrator.substeps
+        if not np.isfinite(states).all():
+            # No number of sub-steps converges from where an unstable step has thrown the state.
+            reach = BLOW_UP * (np.abs(states[windows.first]).max(axis=0) + model.state_spread)
+            track = replace(track, states=np.where(np.abs(states) < reach, states, np.nan))
         test = StepTest(model, weights, track, most=_CHECKED_INTERVALS)
         if test.error(now) <= CHECK_TOLERANCE:
             return states

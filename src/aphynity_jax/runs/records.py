@@ -21,6 +21,7 @@ from aphynity_jax.runs.structure import (
     build_solver,
     describe_networks,
     describe_solver,
+    solver_named,
 )
 
 _SCALES = ("centre", "spread", "observed_centre", "observed_spread", "gate", "output")
@@ -80,8 +81,7 @@ def fitted_from(record: Mapping[str, Any], code: Code, settings: Mapping[str, An
     spread = scales["observed_spread"]
     noise = spread * max(record["loss"] ** 0.5, NOISE_FLOOR)
     chosen = settings.get("substeps") is None and settings.get("tuned", True)
-    solver = build_solver(record["solver"], code.solver)
-    integrator = Integrator(solver, **_chosen(record["stepping"], _STEPPING))
+    integrator = _integrator(record, code)
     model = Forecaster(
         space=ParamSpace(**_chosen(record["coordinates"], _COORDINATES)),
         scales=Scales(**scales, noise=record.get("noise", noise.astype(spread.dtype))),
@@ -136,6 +136,17 @@ def data_from(record: Mapping[str, Any] | None, physics: Physics) -> Trajectorie
         for name, dated, length, end in columns
     ]
     return Trajectories(tuple(runs), physics.observed, physics.inputs)
+
+
+def _integrator(record: Mapping[str, Any], code: Code) -> Integrator:
+    stepping = _chosen(record["stepping"], _STEPPING)
+    if record["solver"]["name"] != "LeapfrogMidpoint":
+        return Integrator(build_solver(record["solver"], code.solver), **stepping)
+    # The first release restarted it in each interval. One of its steps is then Euler's, and two
+    # are a step of the midpoint rule.
+    pairs = stepping["substeps"] // 2
+    solver = solver_named("Midpoint" if pairs else "Euler")
+    return Integrator(solver, **stepping | {"substeps": max(pairs, 1)})
 
 
 def _chosen(record: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:

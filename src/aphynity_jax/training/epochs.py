@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aphynity_jax.data.windows import Batch
+from aphynity_jax.numerics.programs import program
 from aphynity_jax.training.algorithm import StepInfo, Trainer, TrainState, step, update_lambda
 from aphynity_jax.training.devices import Placement
 from aphynity_jax.training.fit_state import FitState
@@ -102,5 +103,5 @@ def run_steps(trainer: Trainer, carry: Any, batches: Batch, steps: int, period: 
     return jax.lax.fori_loop(0, steps, one, carry)
 
 
-_run = jax.jit(run_steps)
-_run_each = jax.jit(jax.vmap(run_steps, in_axes=(0, 0, 0, None, None)))
+_run = program()(run_steps)
+_run_each = program()(jax.vmap(run_steps, in_axes=(0, 0, 0, None, None)))

@@ -29,7 +29,7 @@ def fit_figures(plan: FitPlan, found: list[Estimate], member: FitState | None) -
         "log_likelihood": last.log_likelihood,
         "converged": None if member else last.stop == Stop.CONVERGED,
         "rows_fitted": int(last.track.table.measured.sum()),
-        "window_starts": "estimated" if plan.rows.estimated else "measured",
+        "window_starts": "estimated" if last.track.estimated else "measured",
         "solver": type(model.integrator.solver).__name__,
         "substeps": None if model.integrator.adaptive else model.integrator.substeps,
         "precision": model.dtype.name,
@@ -71,6 +71,8 @@ def _limits_reached(plan: FitPlan, found: list[Estimate]) -> Iterator[str]:
         chaotic = plan.followed_lengths(found) != lengths
         why = "nearby trajectories part beyond that" if chaotic else "longer ones cost too much"
         yield f"The likelihood is over windows of {lengths[len(found) - 1]} intervals: {why}."
+    if plan.rows.estimated and not problem.track.estimated:
+        yield "Windows start from the measured frames: estimated ones hid what the physics lacks."
     covered = len(np.unique(problem.index.rows))
     if table.data.grid_shape and covered < len(table):
         yield f"Least squares and the likelihood use {covered} of {len(table)} frames."

@@ -13,13 +13,13 @@ from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.inference.continuation import continuation, finished, longest_unspoilt
 from aphynity_jax.inference.least_squares import Estimate
-from aphynity_jax.inference.physics_fit import StiffError, fit_physics
+from aphynity_jax.inference.physics_fit import StiffError, fit_physics, starts_absorb_model_error
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
 from aphynity_jax.inference.unknowns import FREE
 from aphynity_jax.models.encoder import Encoder, FrameEncoder, settle_encoder
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.models.measurements import check_measurements
-from aphynity_jax.models.param_space import ParamSpace, per_run_slots
+from aphynity_jax.models.param_space import ParamSpace, numeric_params, per_run_slots
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.residual import Residual, settle
 from aphynity_jax.models.scales import Scales
@@ -90,6 +90,11 @@ class FitPlan:
             found = continuation(
                 last.model, last.weights, track, lengths, FREE, error_control=control
             )
+        if starts_absorb_model_error(last := found[-1]):
+            track = first_estimates(last.model, last.track.table, estimated=False)
+            found = continuation(
+                last.model, last.weights, track, lengths, FREE, error_control=control
+            )
         return [*found[:-1], finished(found[-1], FREE, control)]
 
     def followed_lengths(self, found: list[Estimate]) -> tuple[int, ...]:
@@ -137,7 +142,9 @@ def set_up(
     single = cast(model, np.float32)
     weights = _fresh_weights(single, rows, seed=0)
     jax.eval_shape(_evaluate, single, weights, *_row(single, rows))
-    params = single.params(weights, np.zeros(model.local_size, np.float32))
+    params = single.functions(weights) | {
+        name: param.arrays()[0] for name, param in numeric_params(physics).items()
+    }
     physics.check_indices(float(rows.train.t[0]), *_row(single, rows), params)
     double = settings.float64
     if double is None:
@@ -208,7 +215,7 @@ def _row(model: Forecaster, rows: Split) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _fresh_weights(model: Forecaster, rows: Split, seed: int) -> Weights:
-    weights = model.init_weights(jax.random.key(seed), *_row(model, rows), len(rows.train.data))
+    weights = model.init_weights(seed, *_row(model, rows), len(rows.train.data))
     return cast(weights, model.dtype)
 
 

@@ -14,12 +14,14 @@ from aphynity_jax.inference.problem import HIDDEN_STARTS, Problem
 from aphynity_jax.inference.simulation import encode
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
+from aphynity_jax.numerics.programs import program
 from aphynity_jax.training.algorithm import Trainer, TrainState, init
 from aphynity_jax.training.batches import Batches
 from aphynity_jax.training.fit_plan import FitPlan
 from aphynity_jax.training.schedule import Stage
 
 HISTORY = ("step", "tiers", "window", "loss", "validation", "multiplier", "residual_norm")
+_init = program(once=True)(init)
 
 
 class Progress(NamedTuple):
@@ -40,7 +42,8 @@ class Progress(NamedTuple):
         overfit: The held-out blocks' squared error over the training rows', at the last epoch.
         variance: The noise's variance, against which the last round of least
             squares weighed the priors.
-        best_variance: That of the round that gave the best weights.
+        determined: The degrees of freedom of the network after that round; infinite before any.
+        best_variance: The `variance` of the round that gave the best weights.
         train_states: The estimated states, if any.
         validation_states: Likewise.
         validation_runs: The per-run values of validation runs that do not train.
@@ -65,6 +68,7 @@ class Progress(NamedTuple):
     overfit: np.ndarray
     variance: np.ndarray
     best_variance: np.ndarray
+    determined: np.ndarray
     physics_rate: np.ndarray
     train_states: np.ndarray | None
     validation_states: np.ndarray | None
@@ -92,7 +96,7 @@ class FitState:
         rate, noise = np.ones(len(weights["physics"])), np.asarray(model.scales.noise, float)
         trainer = _trainer(plan, plan.stages[0], model, weights, 1.0, 1.0, rate)
         progress = Progress(
-            state=jax.device_get(jax.jit(init)(trainer, jax.random.key(seed))),
+            state=jax.device_get(_init(trainer, jax.random.key(seed))),
             first_weights=weights,
             output=np.ones_like(model.scales.output, float),
             useful=np.zeros(len(model.tiers), bool),
@@ -104,6 +108,7 @@ class FitState:
             overfit=np.ones(()),
             variance=np.zeros(()),
             best_variance=np.zeros(()),
+            determined=np.array(np.inf),
             substeps=np.array(model.integrator.substeps),
             physics_rate=rate,
             train_states=plan.track.states,

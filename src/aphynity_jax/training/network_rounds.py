@@ -5,12 +5,18 @@ would then weaken just as it is needed. So the held-out errors set the prior's w
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from aphynity_jax.inference.continuation import best_starts, continuation, is_past_horizon
 from aphynity_jax.inference.least_squares import ROUGH, Estimate, minimise
-from aphynity_jax.inference.network_prior import WEIGHT_PRECISION, NetworkPrior, imitable_effects
+from aphynity_jax.inference.network_prior import (
+    WEIGHT_PRECISION,
+    NetworkPrior,
+    evident_precision,
+    imitable_effects,
+)
 from aphynity_jax.inference.problem import HIDDEN_STARTS, Priors, Problem
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
 from aphynity_jax.inference.substeps import StepTest
@@ -24,14 +30,34 @@ from aphynity_jax.training.schedule import Stage
 _STEPS, _REFIT_ROUNDS = 8, 4
 
 
+class _Round(NamedTuple):
+    """
+    Attributes:
+        multiplier: The λ that its prior amounts to.
+        determined: How many directions of the networks' weights the data determine.
+        done: Whether it gained too little to go on.
+    """
+
+    estimate: Estimate
+    multiplier: float
+    determined: float
+    done: bool
+
+
 def least_squares_epoch(member: FitState, stage: Stage) -> tuple[FitState, float]:
     """The member after one round on the training rows, and its loss."""
-    model, weights = member.stage_model(stage), member.state.weights
-    start = _opened(member, model, weights, member.train, stage.window, stage.free)
-    variance = max(_overfit(member, start, stage.window), 1) * _variance(start)
-    estimate, multiplier, done = _round(
-        member, start, variance, stage.free, float(member.progress.damping)
-    )
+    model, weights, track = member.stage_model(stage), member.state.weights, member.train
+    damping = float(member.progress.damping)
+    while True:
+        start = _opened(member, model, weights, track, stage.window, stage.free)
+        variance = max(_overfit(member, start, stage.window), 1) * _variance(start)
+        estimate, multiplier, determined, done = _round(
+            member, start, variance, stage.free, damping
+        )
+        # A variance that fell tenfold was not the noise's, so the priors weighed far too much.
+        if not 10 * estimate.loss < start.loss:
+            break
+        model, weights, track = estimate.model, estimate.weights, estimate.track
     member = member.updated(
         weights=estimate.weights,
         train_states=estimate.track.states,
@@ -39,6 +65,7 @@ def least_squares_epoch(member: FitState, stage: Stage) -> tuple[FitState, float
         substeps=estimate.model.integrator.substeps,
         multiplier=multiplier,
         variance=variance,
+        determined=determined,
         damping=estimate.damping,
         stopped=done,
     )
@@ -68,7 +95,7 @@ def refit(member: FitState, stage: Stage) -> FitState:
                 member, estimate.model, estimate.weights, estimate.track, length, stage.free
             )
             variance = max(_variance(start), float(member.progress.best_variance))
-            estimate, _, done = _round(member, start, variance, stage.free, damping)
+            estimate, *_, done = _round(member, start, variance, stage.free, damping)
             damping = estimate.damping
             if done:
                 break
@@ -123,25 +150,25 @@ def _overfit(member: FitState, start: Estimate, length: int) -> float:
 
 
 def _variance(estimate: Estimate) -> float:
-    levels = np.asarray(estimate.model.scales.noise, float)
-    return float(np.exp(2 * np.log(levels).mean()))
+    return float(np.exp(2 * np.log(estimate.model.scales.noise, dtype=float).mean()))
 
 
 def _round(
     member: FitState, start: Estimate, variance: float, free: tuple[str, ...], damping: float
-) -> tuple[Estimate, float, bool]:
-    """A few steps, with the priors weighed against a noise of this `variance`.
-
-    Returns:
-        The estimate, the λ that its prior amounts to, and whether it gained too little to go on.
-    """
+) -> _Round:
+    """A few steps, with the priors weighed against a noise of this `variance`."""
     inflation = start.problem.inflation
     problem = start.problem.changed(inflation=inflation * variance / _variance(start))
     prior, multiplier = _norm_prior(member, replace(start, problem=problem), free)
-    prior = replace(prior, weight_precision=WEIGHT_PRECISION / inflation)
+    normal = replace(start, problem=problem).linearised(free).solved()
+    networks = np.flatnonzero(~normal.linear.unknowns.physical[: len(normal.moving)])
+    curvature = np.nan_to_num(normal.gram[np.ix_(networks, networks)])
+    distance, usual = prior.distance(start.weights), WEIGHT_PRECISION / inflation
+    precision, determined = evident_precision(curvature, distance, usual)
+    prior = replace(prior, weight_precision=precision)
     problem, starts = problem.changed(priors=Priors(True, prior)), start.simulation.starts
     estimate = minimise(
         problem, start.weights, free, starts=starts, steps=_STEPS, damping=damping, calibrate=False
     )
     gain = problem.cost(start.simulation) - problem.cost(estimate.simulation)
-    return estimate, multiplier, not gain > ROUGH
+    return _Round(estimate, multiplier, determined, not gain > ROUGH)

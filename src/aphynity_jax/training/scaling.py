@@ -1,7 +1,6 @@
 """Choose the precision, and the sizes that bring states and the residual near one."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -20,6 +19,7 @@ from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.networks import DIFFERENCE_GAIN, finite_differences
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.scales import Scales, first_noise
+from aphynity_jax.numerics.programs import program
 
 _SAMPLE_VALUES = 2**20
 # Of a field's spread. Magnifying anything smaller would make the learned term stiff.
@@ -73,7 +73,7 @@ def with_difference_gains(model: Forecaster, weights: Weights, track: StateEstim
     return weights
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@program("k", "boundary")
 def _mean_square_differences(model: Forecaster, x: Any, u: Any, k: int, boundary: Any) -> jax.Array:
     def squares(x: Any, u: Any) -> jax.Array:
         features = model.features(k, np.zeros(model.local_size, model.dtype), x, u)
@@ -91,7 +91,7 @@ def with_whitening(model: Forecaster, weights: Weights, openings: np.ndarray) ->
     return weights | {"encoder": weights["encoder"] | {"centre": centre, "whitening": whitening}}
 
 
-@jax.jit
+@program()
 def _frame_statistics(model: Forecaster, openings: Any) -> jax.Array:
     assert model.encoder is not None and isinstance(model.encoder.network, FrameEncoder)
     boundary = model.encoder.network.boundary

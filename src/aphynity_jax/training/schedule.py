@@ -10,7 +10,7 @@ from aphynity_jax.inference.unknowns import size_of
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.physics import measures_every_state
 from aphynity_jax.training.settings import Settings
-from aphynity_jax.training.split import Split
+from aphynity_jax.training.split import COMFORTABLE_ROWS, Split
 
 _EPOCHS = 10
 _GRID_BATCH_VALUES = 2**13
@@ -70,7 +70,9 @@ def schedule(
         # A wider tier learns only what the physics and the narrower ones cannot.
         free = (tiers[count - 1],) if count > 1 else (*first, *tiers[:1])
         stages += _tier_stages(model, weights, count, free, rows, settings)
-    if rows.held is not None and len(tiers) <= 1 and not stages[-1].steps:
+    # A refit costs as much as the training, which only a short record's last fifth is worth.
+    scarce = rows.held is not None and rows.whole.measured.sum() <= COMFORTABLE_ROWS
+    if scarce and len(tiers) <= 1 and not stages[-1].steps:
         stages.append(replace(stages[-1], epochs=1, opens_tier=False, refit=True))
     return tuple(stages)
 

@@ -7,7 +7,7 @@ import numpy as np
 from aphynity_jax.data.survey import sample_rows
 from aphynity_jax.inference.comparison import by_held_out, held_out_costs, score_of
 from aphynity_jax.inference.correlation import DECISIVE
-from aphynity_jax.inference.least_squares import minimise
+from aphynity_jax.inference.least_squares import ROUGH, minimise
 from aphynity_jax.inference.problem import HIDDEN_STARTS, Problem
 from aphynity_jax.inference.simulation import residual_at
 from aphynity_jax.inference.state_estimates import StateEstimates
@@ -62,11 +62,13 @@ def review(member: FitState, stage: Stage, row: int, loss: float) -> FitState:
     useful = progress.useful.copy()
     trained = slice(stage.tiers - 1 if tuned else 0, stage.tiers)
     improved, comparison = found < state.best_score, by_held_out(costs, progress.best_costs)
-    idle = 0 if improved else progress.idle + 1
+    idle = 0 if improved and comparison.gain > ROUGH else progress.idle + 1
     # A tier must earn its place. After that, later weights are nearer the minimum-norm solution, so
     # they are preferred unless they are worse than the best so far.
-    kept = not comparison.worse if useful[trained].all() else comparison.gain > DECISIVE
+    earned = useful[trained].all() or _training_gain(member, loss) > DECISIVE
+    kept = not comparison.worse if earned else comparison.gain > DECISIVE
     if kept if tuned else improved:
+        improved |= not useful[trained].all()
         useful[trained] = True
         member = member.updated(
             best=state.weights, useful=useful, best_row=row, best_variance=progress.variance
@@ -82,6 +84,17 @@ def review(member: FitState, stage: Stage, row: int, loss: float) -> FitState:
     patience = _GRADIENT_PATIENCE if stage.steps else _PATIENCE
     stopped = state.stopped or (tuned and idle >= patience)
     return member.updated(history=history, idle=idle, stopped=stopped)
+
+
+def _training_gain(member: FitState, loss: float) -> float:
+    """The nats that a tier gains on the training rows, less a nat for each degree of freedom.
+
+    This is Akaike's criterion, with errors as correlated as they were before the tier. It decides
+    where the held-out rows cannot: in a short record they may miss all that the physics lacks.
+    """
+    progress = member.progress
+    count = member.plan.rows.observations / (progress.inflation * progress.loss_unit)
+    return float(count * np.log(progress.error_unit / (loss + 1e-300)) / 2 - progress.determined)
 
 
 def residual_norm(

@@ -19,7 +19,7 @@ from aphynity_jax.models.physics import Physics, measures_every_state
 from aphynity_jax.training.settings import Settings
 
 # Oversampled data are thinned toward this many rows.
-_COMFORTABLE_ROWS = 4096
+COMFORTABLE_ROWS = 4096
 _LONGEST_WINDOW = 2**15
 _LONGEST_GRID_WINDOW = 32
 # A record's tail is often at rest, so blocks are held out from all over it.
@@ -118,7 +118,7 @@ def arrange(
     estimated = _estimates_states(physics, settings, found, [whole, *([given] if given else [])])
     if estimated:
         rows, most = int(whole.measured.sum()), settings.max_rows
-        stride = min(-(-len(whole) // _COMFORTABLE_ROWS), int(found.lag * found.density / 16))
+        stride = min(-(-len(whole) // COMFORTABLE_ROWS), int(found.lag * found.density / 16))
         if data.grid_shape:
             stride, most = 1, min(most, max(GRID_VALUES // whole.row_size, 64))
         if stride > 1 and settings.window is None:

@@ -55,6 +55,7 @@ def _open_tier(member: FitState, stage: Stage) -> FitState:
         track = first_estimates(model, member.train.table, True)
     return member.updated(
         output=output,
+        determined=np.inf,
         loss_unit=unit,
         error_unit=max(estimate.loss, 1e-12),
         noise_unit=noise,
