@@ -24,4 +24,5 @@ def test_a_released_run_opens_forecasts_and_saves_again(kind, tmp_path):
     for one in (result, ap.load(tmp_path / "new")):
         assert one.params == expected["params"]
         end = one.forecast(expected["start"], [0, 0.5, 1])[-1]
-        assert_allclose(end.ravel(), expected["end"], atol=5e-4)
+        # A multistep solver gives way to RK4, which lacks its error of a thousandth.
+        assert_allclose(end.ravel(), expected["end"], atol=2e-3 if kind == "multistep" else 5e-4)

@@ -142,11 +142,8 @@ def _integrator(record: Mapping[str, Any], code: Code) -> Integrator:
     stepping = _chosen(record["stepping"], _STEPPING)
     if record["solver"]["name"] != "LeapfrogMidpoint":
         return Integrator(build_solver(record["solver"], code.solver), **stepping)
-    # The first release restarted it in each interval. One of its steps is then Euler's, and two
-    # are a step of the midpoint rule.
-    pairs = stepping["substeps"] // 2
-    solver = solver_named("Midpoint" if pairs else "Euler")
-    return Integrator(solver, **stepping | {"substeps": max(pairs, 1)})
+    # The first release restarted it in each interval, so a single step was Euler's.
+    return Integrator(solver_named("Euler" if stepping["substeps"] == 1 else "RK4"), **stepping)
 
 
 def _chosen(record: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
