@@ -62,7 +62,7 @@ class Case:
         command = self.name.partition("-")[2]
         members = ["--seed", "0-2", "--chunk", "2"] if command == "sweep" else []
         inputs = [str(self.folder / name) for name in ("model.py", "data.npz")]
-        line = [command, *inputs, "--out", str(run), *members, *flags]
+        line = [command, *inputs, "--out", str(run), "--no-explain", *members, *flags]
         context = multiprocessing.get_context("forkserver")
         context.set_forkserver_preload(_IMPORTS)
         process = context.Process(target=_command, args=(line, run.with_suffix(".log")))

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import aphynity_jax as ap
+from aphynity_jax.cli.explain import explain_if_confounded
 from aphynity_jax.cli.settings_options import settings_from
 from aphynity_jax.reporting.plots import plot_forecast, plot_history
 from aphynity_jax.reporting.summary import print_summary
@@ -18,7 +19,7 @@ from experiments.duration import expected_duration
 from experiments.flags import sizes_from
 from experiments.model import build
 from experiments.scoring import score, true_model_score
-from experiments.trial import WAVE, Trial
+from experiments.trial import PENDULUM, WAVE, Trial
 
 
 def run(
@@ -43,6 +44,8 @@ def run(
     add_metrics(out, scores | {"experiment": given})
     plot_forecast(result, splits.test.rows(0, trial.horizon + 1), out / FORECAST_PLOT)
     plot_history(result, out / HISTORY_PLOT)
+    if trial.system == PENDULUM and fit is ap.fit and not (args.no_explain or trial.varying):
+        explain_if_confounded(result, splits.train, out)
     print_summary(result, _lines(trial, scores))
     print(f"Saved in {out}")
 

@@ -57,6 +57,8 @@ def parser_for(system: str, description: str | None) -> Parser:
     run.add_argument("--preset", choices=PRESETS, default="tuned", help=PRESET_HELP)
     run.add_argument("--seed", type=whole, default=0, metavar="N", help="of the training")
     run.add_argument("--out", type=Path, metavar="RUN", help="default: a new folder in runs/")
+    if swings:
+        run.add_argument("--no-explain", action="store_true", help="do not look for the friction")
     again = run.add_mutually_exclusive_group()
     again.add_argument("--resume", action="store_true", help="go on with RUN, or the latest run")
     again.add_argument("--overwrite", action="store_true", help="replace the run in RUN")

@@ -5,24 +5,31 @@ run's model.py is Python, and is run: use only a folder that you trust.
 """
 
 import argparse
+import sys
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from aphynity_jax.cli.runtime import set_up_jax
 from aphynity_jax.errors import AphynityWarning
+
+if TYPE_CHECKING:
+    from aphynity_jax.data.trajectories import Trajectories
+    from aphynity_jax.reporting.explanation import Explanation
+    from aphynity_jax.runs.result import Result
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("run", metavar="RUN", type=Path, help="a folder that `aphynity fit` wrote")
-    add("--term", action="append", default=[], help='another term to try, such as "x/(1 + x)"')
+    add("--term", action="append", default=[], help='another term, such as "x/(K + x); K=2"')
     add("--model", metavar="MODEL.py", type=Path, help="in place of the run's own model.py")
 
 
 def run(args: argparse.Namespace) -> None:
     from aphynity_jax.cli.model_file import citing, load_run
     from aphynity_jax.reporting.explanation import explain
-    from aphynity_jax.reporting.report_tables import error_rows, parameter_rows
     from aphynity_jax.runs.folder import RunFolder
     from aphynity_jax.runs.model_source import MODEL
 
@@ -32,6 +39,37 @@ def run(args: argparse.Namespace) -> None:
         with RunFolder.of(args.run).locked():
             explanation = explain(result, terms=args.term)
             written = explanation.save(args.run, args.model)
+    show(explanation, written)
+
+
+def explain_if_confounded(result: "Result", data: "Trajectories", folder: Path) -> None:
+    """After a fit, so that the first value that a user sees is the one to trust."""
+    import jax
+
+    from aphynity_jax.inference.confounding import confounded
+    from aphynity_jax.reporting.explanation import explain
+    from aphynity_jax.runs.folder import RunFolder
+
+    if not confounded(result.metrics.get("confounding", {})) or jax.process_index() != 0:
+        return
+    print("Looking for the missing term (--no-explain skips this)", file=sys.stderr, flush=True)
+    try:
+        with RunFolder.of(folder).locked():
+            explanation = explain(result, data)
+            written = explanation.save(folder)
+    except Exception as error:
+        # The fit is saved, and stands without it.
+        note = f"The fit is saved, but its explanation failed: {type(error).__name__}: {error}"
+        warnings.warn(note, AphynityWarning, stacklevel=2)
+        return
+    show(explanation, written, known=result.warnings)
+    print("\nThe fit with the smallest residual, which the explanation started from:")
+
+
+def show(explanation: "Explanation", written: list[Path], known: Sequence[str] = ()) -> None:
+    """Print it, with its warnings but for the fit's own `known` ones."""
+    from aphynity_jax.reporting.report_tables import error_rows, parameter_rows
+
     print(explanation)
     for rows in (parameter_rows(explanation), error_rows(explanation)):
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -39,4 +77,5 @@ def run(args: argparse.Namespace) -> None:
             print("", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows), sep="\n")
     print("\nWrote", ", ".join(map(str, written)), flush=True)
     for message in explanation.warnings:
-        warnings.warn(message, AphynityWarning, stacklevel=2)
+        if message.removeprefix("From the fit: ") not in known:
+            warnings.warn(message, AphynityWarning, stacklevel=2)

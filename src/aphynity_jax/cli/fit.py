@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from aphynity_jax.cli.data_options import add_data_options, read_options
+from aphynity_jax.cli.explain import explain_if_confounded
 from aphynity_jax.cli.job_options import add_job_options, join_job
 from aphynity_jax.cli.runtime import set_up_jax
 from aphynity_jax.cli.settings_options import add_settings_options, settings_from
@@ -29,6 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--resume", action="store_true", help="go on with a fit that was cut short")
     add("--overwrite", action="store_true", help="replace the run in RUN")
     add("--no-augment", action="store_true", help="fit the physics alone")
+    add("--no-explain", action="store_true", help="do not explain a confounded parameter")
     add_data_options(parser)
     add_settings_options(parser)
     add_job_options(parser)
@@ -63,6 +65,9 @@ def run(args: argparse.Namespace, train: Callable[..., "Result"] | None = None) 
             overwrite=args.overwrite,
             progress=True,
         )
+    if train is None and not args.no_explain:
+        with citing(args.model):
+            explain_if_confounded(result, data, folder.path)
     report(result, validation or data, folder.path)
 
 
@@ -70,15 +75,17 @@ def report(result: "Result", data: "Trajectories", folder: Path) -> None:
     """Print a saved run's table, and draw its plots."""
     import jax
 
-    from aphynity_jax.reporting.plots import plot_forecast, plot_history
+    from aphynity_jax.reporting.plots import plot_forecast, plot_functions, plot_history
     from aphynity_jax.reporting.summary import print_summary
-    from aphynity_jax.runs.folder import FORECAST_PLOT, HISTORY_PLOT
+    from aphynity_jax.runs.folder import FORECAST_PLOT, FUNCTIONS_PLOT, HISTORY_PLOT
 
     if jax.process_index() != 0:
         return
     print_summary(result)
     print(f"Saved in {folder}")
     plot_history(result, folder / HISTORY_PLOT)
+    if "functions" in result.metrics:
+        plot_functions(result, folder / FUNCTIONS_PLOT)
     plot_forecast(result, data, folder / FORECAST_PLOT, _warmup(result, data))
 
 

@@ -162,6 +162,22 @@ class Timeline:
             slope=slope if interpolation == "cubic" else None,
         )
 
+    def divided(self, parts: int) -> "Timeline":
+        """With each interval in equal parts. Row `r` becomes row `r * parts`."""
+        rows, share = np.divmod(np.arange(len(self) * parts), parts)
+        steps = np.append(np.diff(self.t) * ~self.opens[1:], 0)
+        first = share == 0
+        finer = replace(
+            self,
+            t=self.t[rows] + steps[rows] * share / parts,
+            run=self.run[rows],
+            source=np.where(first, self.source[rows], -1),
+            opens=self.opens[rows] & first,
+            begins=self.begins[rows] & first,
+            hidden=None,
+        )
+        return finer.with_inputs(self.data, self.interpolation)
+
     @property
     def row_size(self) -> int:
         return int(np.prod(self.data[0].x.shape[1:]))

@@ -1,11 +1,13 @@
 """Forecasts with 95 % bands."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aphynity_jax.data.trajectories import Trajectories
+from aphynity_jax.discovery.candidate_model import OWN_NAMES
 from aphynity_jax.errors import AphynityWarning
 from aphynity_jax.inference.uncertainty import Uncertainty
 from aphynity_jax.models.noise import by_family
@@ -35,12 +37,19 @@ class Band(Forecast):
 def forecast_bands(
     fitted: Fitted,
     posterior: Uncertainty | None,
+    rivals: Sequence[Fitted],
     noise: np.ndarray,
     data: Trajectories,
     warmup: int,
 ) -> list[Band]:
-    """From the weights' covariance, and the `noise` of the warm-up and of each measurement."""
-    forecasts = predict(fitted, data, warmup)
+    """From the weights' covariance, and the `noise` of the warm-up and of each measurement.
+
+    A band also covers what each of the `rivals` forecasts.
+    """
+    forecasts = [
+        replace(one, params={n: v for n, v in one.params.items() if n not in OWN_NAMES})
+        for one in predict(fitted, data, warmup)
+    ]
     if posterior is None:
         return [Band(**vars(forecast)) for forecast in forecasts]
     rng, draws = np.random.default_rng(0), _GRID_DRAWS if fitted.grid_shape else _DRAWS
@@ -64,9 +73,12 @@ def forecast_bands(
         for variance, other, forecast in zip(variances, others, forecasts, strict=True):
             variance += np.square((other.observed - forecast.observed) / _SHRINK) / draws
     halves = (quantile * np.sqrt(variance) for variance in variances)
+    with warnings.catch_warnings(action="ignore", category=AphynityWarning):
+        every = zip(forecasts, *(predict(rival, data, warmup) for rival in rivals), strict=True)
+    centres = (np.array([one.observed for one in same]) for same in every)
     return [
-        Band(**vars(one), low=one.observed - half, high=one.observed + half)
-        for one, half in zip(forecasts, halves, strict=True)
+        Band(**vars(one), low=np.fmin.reduce(centre) - half, high=np.fmax.reduce(centre) + half)
+        for one, centre, half in zip(forecasts, centres, halves, strict=True)
     ]
 
 

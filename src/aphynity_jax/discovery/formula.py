@@ -1,191 +1,287 @@
-"""Choose the formula's terms on the trajectories, fitting them together with the physics."""
+"""Fit the proposed formulas together with the physics, and rank them by their evidence.
 
+The best becomes the trajectory about which the next are proposed, until none is new.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtri
 
-from aphynity_jax.discovery.candidate_model import CandidateModel
-from aphynity_jax.discovery.screening import Candidate
-from aphynity_jax.discovery.subsets import Regression, Subset
+from aphynity_jax.discovery.candidate_model import CandidateModel, Formula, keys_of
+from aphynity_jax.discovery.prices import Prices
+from aphynity_jax.discovery.responses import (
+    Reference,
+    Responses,
+    along_trajectory,
+    between_rows,
+    numerical_floors,
+)
+from aphynity_jax.discovery.screening import Proposal, Screen, moved
+from aphynity_jax.discovery.sites import Site, Sites
+from aphynity_jax.discovery.terms import Term
 from aphynity_jax.inference.comparison import by_evidence
 from aphynity_jax.inference.continuation import continuation
-from aphynity_jax.inference.guards import GRID_VALUES, NUMERICAL_ERROR
+from aphynity_jax.inference.field_sample import known_at
+from aphynity_jax.inference.guards import GRID_VALUES
 from aphynity_jax.inference.least_squares import Estimate, minimise
-from aphynity_jax.inference.problem import HIDDEN_STARTS, Problem
-from aphynity_jax.inference.state_estimates import StateEstimates
-from aphynity_jax.inference.substeps import SOLVER_TOLERANCE, StepTest
+from aphynity_jax.inference.problem import HIDDEN_STARTS
+from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
+from aphynity_jax.inference.substeps import CHECK_TOLERANCE, SOLVER_TOLERANCE, StepTest
 from aphynity_jax.inference.unknowns import FREE
-from aphynity_jax.models.forecaster import Forecaster, Weights
+from aphynity_jax.models.forecaster import Weights
+from aphynity_jax.models.physics import measures_every_state
 from aphynity_jax.runs.fitted import Fitted
+from aphynity_jax.training.split import Split
 
-# The most terms in one state of a short formula.
-LONGEST = 6
-# The chance that noise alone brings in a term.
-_FALSE_ALARM = 0.005
-# Changes of the formula on windows of one length, and least-squares steps for each.
-_ROUNDS, _STEPS, _GRID_STEPS = 6, 25, 8
+# Formulas within so many nats of the best are its rivals.
+RIVALRY = 5.0
+_ROUNDS, _MOST_SUBSTEPS = 5, 32
+# The most formulas of the best scores that a round fits, and the most steps for each.
+_FITS, _GRID_FITS, _STEPS, _GRID_STEPS = 8, 2, 12, 6
 
 
 @dataclass(frozen=True, eq=False)
-class Formula:
-    """Some of the candidates, fitted with the physics."""
+class Fit:
+    """A formula, fitted with the physics.
+
+    Attributes:
+        behind: The nats by which its evidence falls short of the best formula's.
+    """
 
     candidates: CandidateModel
     estimate: Estimate
+    behind: float = 0.0
+
+    @cached_property
+    def formula(self) -> Formula:
+        return self.candidates.formula(self.estimate.model, self.estimate.weights)
 
     @property
-    def terms(self) -> Subset:
-        return self.candidates.terms(self.estimate.model)
-
-    @property
-    def coefficients(self) -> list[tuple[Candidate, float]]:
-        values = self.candidates.coefficients(self.estimate.weights)
-        return [
-            (self.candidates.shortlist.candidates[i], float(values[i])) for i in sorted(self.terms)
-        ]
+    def is_plain_physics(self) -> bool:
+        """Whether it has no term, but for a constant in the place of each function."""
+        functions = self.candidates.sites.functions
+        return all(site in functions and not term.reads for (site, term), _ in self.formula)
 
     @property
     def length(self) -> int:
-        """The most terms in any one state."""
-        states = [self.candidates.shortlist.candidates[i].state for i in self.terms]
-        return int(np.bincount(states, minlength=1).max())
+        """The most terms at any one site."""
+        sites = [candidate.site for candidate, _ in self.formula]
+        return max(map(sites.count, sites), default=0)
 
     @property
     def leaves_noise(self) -> bool:
         """Whether its errors are white, or no larger than the numerical method's."""
         problem = self.estimate.problem
         numerical = self.estimate.loss < numerical_floors(problem).mean()
-        return numerical or (problem.track.estimated and problem.inflation == 1)
-
-    def with_terms(self, terms: Subset) -> Forecaster:
-        """Its model, with other candidates free."""
-        return replace(self.estimate.model, space=self.candidates.model(terms).space)
+        return bool(numerical or (problem.track.estimated and problem.inflation == 1))
 
     def as_fitted(self, like: Fitted) -> Fitted:
-        model = self.estimate.model.with_noise(like.model.scales.noise)
-        return replace(like, model=model, weights=self.estimate.weights)
+        return replace(
+            like, model=self.estimate.model, weights=self.estimate.weights, selected=None
+        )
 
 
-def find_formula(
-    candidates: CandidateModel, weights: Weights, track: StateEstimates, lengths: tuple[int, ...]
-) -> list[Formula]:
-    """From the shortlist's first formula and the hybrid's `weights`, on ever longer windows."""
-    shortlist = candidates.shortlist
-    terms = Subset(np.flatnonzero(shortlist.coefficients * candidates.allowed).tolist())
-    weights = candidates.weights(weights, shortlist.coefficients)
-    shift = np.append(shortlist.shift, np.zeros(len(shortlist.units)))
-    model, weights = candidates.model(terms), candidates.moved(weights, shift, terms)
-    if not (model.integrator.adaptive or track.table.data.grid_shape):
-        # Finer than a fit's, or a term would make up for the solver's error.
-        test, now = StepTest(model, weights, track), model.integrator.substeps
-        model = model.with_substeps(test.enough(SOLVER_TOLERANCE / 16, now, 4 * now) or now)
-    found = continuation(
-        model,
-        weights,
-        track,
-        lengths,
-        FREE,
-        priors=HIDDEN_STARTS,
-        steps=_steps(track),
-        improve=partial(_improved, candidates),
-        grid_values=grid_values(track),
-    )
-    return [Formula(candidates, estimate) for estimate in found]
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """
+    Attributes:
+        fits: Best first. The physics alone is among them.
+        lengths: The windows that lead up to theirs.
+        screen: The last one.
+        cut_short: Whether a budget ended the search, or kept terms out of it.
+    """
+
+    fits: list[Fit]
+    lengths: tuple[int, ...]
+    screen: Screen
+    cut_short: bool
+
+    @property
+    def physics(self) -> Fit:
+        return next(fit for fit in self.fits if fit.is_plain_physics)
 
 
 def grid_values(track: StateEstimates) -> int:
-    """Fewer than in a fit, since every candidate has a derivative."""
-    return GRID_VALUES // (8 if track.estimated else 2)
+    """Fewer than in a fit, since many formulas are fitted."""
+    return GRID_VALUES // (8 if track.estimated else 4)
 
 
-def numerical_floors(problem: Problem) -> np.ndarray:
-    """(observed,) the squared errors that the solver, or on a grid a stencil, could cause."""
-    index, measured = problem.index, problem.track.table.observations(problem.index.rows)
-    change = (measured - measured[index.first[index.window]]) / problem.model.scales.observed_spread
-    squares = problem.by_quantity(np.nan_to_num(np.square(change, dtype=float)))
-    share = NUMERICAL_ERROR if problem.track.table.data.grid_shape else SOLVER_TOLERANCE
-    return share**2 * squares / np.maximum(problem.by_quantity(~np.isnan(change)), 1) + 1e-20
+class Search:
+    """One search, with the sites in `closed` left alone."""
 
+    def __init__(
+        self, sites: Sites, rows: Split, extra: Sequence[Term], closed: Sequence[Site] = ()
+    ) -> None:
+        self.sites, self.rows, self.extra, self.closed = sites, rows, extra, closed
+        self.gridded = bool(rows.whole.data.grid_shape)
+        self.lengths = rows.window_lengths[: 1 if self.gridded else None]
+        self.steps = _GRID_STEPS if self.gridded else _STEPS
+        self._candidates: CandidateModel | None = None
 
-def _steps(track: StateEstimates) -> int:
-    return _GRID_STEPS if track.table.data.grid_shape else _STEPS
-
-
-def _improved(candidates: CandidateModel, estimate: Estimate) -> Estimate:
-    """Add, drop and swap terms: proposed by the linearised problem, and judged by a full fit."""
-    formula = Formula(candidates, estimate)
-    tried, floors = {formula.terms}, numerical_floors(estimate.problem)
-    for _ in range(_ROUNDS):
-        present = formula.estimate
-        for terms, weights, starts in _proposals(formula, tried, floors):
-            tried.add(terms)
-            problem = present.problem.changed(model=formula.with_terms(terms))
-            trial = minimise(
-                problem, weights, FREE, starts=starts, steps=_steps(problem.track), damping=1e-6
+    def run(self, followed: list[Estimate], like: Reference) -> Ranking:
+        """From the fitted model, `followed` on windows of each length."""
+        fits, tried, differenced = list[Fit](), set(), self.gridded or not self._measured
+        reference, cut_short = replace(like, estimate=_linear(followed)), True
+        for number in range(_ROUNDS):
+            estimate = reference.estimate
+            self.prices = Prices(
+                self.sites, estimate.problem.count / estimate.problem.inflation, self.closed
             )
-            sizes = [_size(candidates, one) for one in (terms, formula.terms)]
-            price = _price(len(candidates.shortlist.candidates)) * (sizes[0] - sizes[1])
-            # A term must also gain more than the numerical error.
-            if by_evidence(trial, present, price, [(1 + size) * floors for size in sizes]).gain > 0:
-                formula = Formula(candidates, trial)
+            screen = self._screen(self._responses(reference), estimate)
+            proposals = self._chosen(screen.search(fit.formula for fit in fits[:1]), fits)
+            if number and not differenced and not fits[0].leaves_noise:
+                # A simulation of physics that lacks too much may be nowhere near the data.
+                other = self._screen(between_rows(self.sites, reference, False), estimate)
+                proposals, differenced = proposals + self._chosen(other.search(), fits), True
+            proposals = [one for one in proposals if keys_of(one.formula) not in tried]
+            if not proposals:
+                cut_short = screen.unfinished
                 break
-        else:
-            break
-    return formula.estimate
+            tried |= {keys_of(one.formula) for one in proposals}
+            before = fits and keys_of(fits[0].formula)
+            followed, fits = self._contest(estimate, proposals, fits)
+            if before == keys_of(fits[0].formula) and (differenced or fits[0].leaves_noise):
+                cut_short = screen.unfinished
+                break
+            reference = Reference(_linear(followed), self._formula_of(_linear(followed)))
+        return Ranking(
+            fits, self.lengths[: len(followed)], screen, cut_short or screen.left_out > 0
+        )
+
+    @property
+    def _measured(self) -> bool:
+        return measures_every_state(self.sites.known.physics) and not self.sites.functions
+
+    def _formula_of(self, estimate: Estimate) -> Formula:
+        assert self._candidates is not None
+        return self._candidates.formula(estimate.model, estimate.weights)
+
+    def _responses(self, reference: Reference) -> Responses:
+        if self.gridded:
+            return between_rows(self.sites, reference)
+        return along_trajectory(self.sites, reference, max(self.rows.survey.lag // 4, 1))
+
+    def _screen(self, responses: Responses, estimate: Estimate) -> Screen:
+        table, steps = self.rows.whole, np.zeros(len(self.sites.variables))
+        if not self.gridded:
+            values = np.column_stack([estimate.track.at(np.arange(len(table))), table.u, table.t])
+            changes = np.nan_to_num(np.abs(np.diff(values, axis=0)))[~table.opens[1:]]
+            # Weighted by themselves, so that an input's rare leaps count and its rests do not.
+            steps = np.sum(changes**2, axis=0) / (np.sum(changes, axis=0) + 1e-300)
+        z = np.asarray(estimate.weights["physics"], float)[: len(self.sites.known.space.unit)]
+        return Screen(self.sites, responses, self.prices, self.extra, steps, z)
+
+    def _chosen(self, proposals: list[Proposal], fits: list[Fit]) -> list[Proposal]:
+        """The best, the physics alone, and the best of each size while the noise is not known."""
+        best, functions = proposals[0], self.sites.functions
+        chosen = [one for one in proposals if one.score < best.score + RIVALRY + 1]
+        chosen = chosen[: _GRID_FITS if self.gridded else _FITS]
+        if not (fits and fits[0].leaves_noise):
+            # The right terms would leave white errors, which count for more than the present ones.
+            by_size = {len(one.formula): one for one in proposals[::-1]}
+            sizes = (
+                range(len(best.formula) - 1, len(best.formula) + 2)
+                if self.gridded
+                else range(len(best.formula) + 2)
+            )
+            chosen += [by_size[size] for size in sizes if size in by_size]
+            chosen += proposals[: 1 if self.gridded else 4]
+        plain = {(name, "1") for name in functions}
+        return list(
+            dict.fromkeys([*chosen, *(p for p in proposals if keys_of(p.formula) == plain)])
+        )
+
+    def _contest(
+        self, about: Estimate, proposals: list[Proposal], earlier: list[Fit]
+    ) -> tuple[list[Estimate], list[Fit]]:
+        """The best formula on windows of each length, and the serious ones on the last of those."""
+        space = self.sites.known.space
+        z = np.asarray(about.weights["physics"], float)[: len(space.unit)]
+        entries = [(fit.formula, fit.estimate.weights) for fit in earlier]
+        entries += [(p.formula, about.weights | {"physics": moved(z, p.shift)}) for p in proposals]
+        wanted = set().union(*(keys_of(formula) for formula, _ in entries))
+        if self._candidates is None or not wanted <= set(self._candidates.keys):
+            self._candidates = CandidateModel(self.sites, (formula for formula, _ in entries))
+        fits = self._ranked(self._fit(about, *entry) for entry in entries)
+        for _ in range(2):
+            leader, followed = fits[0], self._followed(fits[0].estimate)
+            last = followed[-1]
+            if len(last.problem.windows) == len(leader.estimate.problem.windows):
+                fits = [replace(leader, estimate=last), *fits[1:]]
+                break
+            serious = [
+                fit
+                for i, fit in enumerate(fits[1:])
+                if i < 3 or fit.behind < 2 * RIVALRY or fit.is_plain_physics
+            ]
+            others = [self._fit(last, f.formula, f.estimate.weights) for f in serious]
+            fits = self._ranked([Fit(self._candidates, last), *others])
+            if fits[0].estimate is last:
+                break
+        kept = [f for i, f in enumerate(fits) if i < 2 or f.behind < RIVALRY or f.is_plain_physics]
+        return followed, kept
+
+    def _fit(self, about: Estimate, formula: Formula, weights: Weights) -> Fit:
+        assert self._candidates is not None
+        model, weights = self._candidates.model(formula, weights)
+        model = model.with_noise(about.model.scales.noise)
+        substeps = about.model.integrator.substeps
+        if not (model.integrator.adaptive or self.gridded):
+            # Well below the errors, or a term would make up for the solver's.
+            tolerance = np.clip(about.loss**0.5 / 30, SOLVER_TOLERANCE / 16, CHECK_TOLERANCE)
+            test = StepTest(model, weights, about.track)
+            substeps = test.enough(tolerance, 1, _MOST_SUBSTEPS) or min(substeps, _MOST_SUBSTEPS)
+        problem = about.problem.changed(model=model.with_substeps(substeps), priors=HIDDEN_STARTS)
+        starts = about.simulation.starts
+        found = minimise(problem, weights, FREE, starts=starts, steps=self.steps, damping=1e-6)
+        return Fit(self._candidates, found)
+
+    def _followed(self, estimate: Estimate) -> list[Estimate]:
+        if len(self.lengths) == 1:
+            return [estimate]
+        model, weights, track = estimate.model, estimate.weights, estimate.track
+        options = {"priors": HIDDEN_STARTS, "steps": self.steps}
+        # The starts first, so that short windows do not lead the parameters off again.
+        found = continuation(model, weights, track, self.lengths, **options)
+        if found[-1].loss > 4 * found[0].loss or len(found) < len(self.lengths):
+            track = first_estimates(model, track.table, True) if self._measured else track
+            return continuation(model, weights, track, self.lengths, FREE, **options)
+        starts, problem = found[-1].simulation.starts, found[-1].problem
+        return [*found[:-1], minimise(problem, weights, FREE, starts=starts, steps=self.steps)]
+
+    def _ranked(self, fits: Iterable[Fit]) -> list[Fit]:
+        def gain(fit: Fit, rival: Fit) -> float:
+            prices = [
+                self.prices.of(one.formula, one.estimate.weights["physics"]) for one in (fit, rival)
+            ]
+            floor = [(1 + len(one.formula)) * floors for one in (fit, rival)]
+            return by_evidence(fit.estimate, rival.estimate, prices[0] - prices[1], floor).gain
+
+        usable = [fit for fit in fits if fit.is_plain_physics or self._keeps_signs(fit)]
+        usable.sort(key=lambda fit: len(fit.formula))
+        best, floors = usable[0], numerical_floors(usable[0].estimate.problem)
+        for fit in usable[1:]:
+            best = fit if gain(fit, best) > 0 else best
+        ranked = [
+            replace(fit, behind=max(-gain(fit, best), 1e-9)) for fit in usable if fit is not best
+        ]
+        return [replace(best, behind=0.0), *sorted(ranked, key=lambda fit: fit.behind)]
+
+    def _keeps_signs(self, fit: Fit) -> bool:
+        """Whether no term could drive a `positive` state below zero."""
+        physics, estimate = self.sites.known.physics, fit.estimate
+        for state in map(physics.states.index, physics.positive if not self.gridded else ()):
+            table = estimate.track.table
+            x = estimate.track.at(np.arange(len(table))) * (np.arange(len(physics.states)) != state)
+            points = (estimate.weights["runs"][table.run], table.t, x, table.u)
+            rates = known_at(estimate.model, estimate.weights, *points)[:, state, -1]
+            if np.nanmin(rates) * np.ptp(table.t) < -estimate.model.state_spread[state] / 100:
+                return False
+        return True
 
 
-def _proposals(
-    formula: Formula, tried: set[Subset], floors: np.ndarray
-) -> list[tuple[Subset, Weights, np.ndarray]]:
-    """Other terms, each with the weights and the starts that the linearised problem gives them."""
-    estimate, candidates = formula.estimate, formula.candidates
-    problem, normal = estimate.problem, estimate.linearised(FREE).solved()
-    if not np.isfinite(normal.gram).all():
-        return []
-    at = np.asarray(estimate.weights["physics"], float)
-    free = np.arange(len(at)) < candidates.physical
-    # The target is what the terms now explain, less the error.
-    present = np.where(free, 0, np.tanh(at))
-    change = np.eye(len(normal.gram))
-    change[:, -1] = np.append(present, -1)
-    change[:, np.flatnonzero(~free)[~candidates.allowed]] = 0
-    regression = Regression(change.T @ normal.gram @ change, free)
-    found = regression.search(
-        min(len(formula.terms) + 4, LONGEST * len(problem.model.physics.states)), formula.terms
-    )
-    # What the starts could still gain is no term's doing.
-    whole = normal.linear.error_squares + 1e-300
-    floor = whole * floors.mean() / (estimate.loss + 1e-300)
-    sizes = {terms: _size(candidates, terms) for terms in found}
-    left = {
-        s: max(whole + found[s] - found[formula.terms], 0) + (1 + sizes[s]) * floor for s in found
-    }
-    price = _price(len(candidates.shortlist.candidates))
-
-    def ranked(count: float) -> list[Subset]:
-        costs = {s: count / 2 * np.log(left[s]) + price * sizes[s] for s in found}
-        better = (s for s in found if costs[s] < costs[formula.terms] and s not in tried)
-        return sorted(better, key=costs.__getitem__)
-
-    # The right terms would leave white errors, which count for more than the present ones do.
-    counts = problem.count / problem.inflation ** np.array([1, 0.5, 0])
-    rankings = [ranked(count) for count in counts]
-    # The linearisation flatters a long leap, so the best small ones are a fallback.
-    small = [s for s in rankings[1] if len(s - formula.terms) <= 1][:2]
-    proposals = []
-    for terms in dict.fromkeys([*(one[0] for one in rankings if one), *small]):
-        weights = candidates.moved(estimate.weights, regression.solution(terms) - present, terms)
-        proposals.append((terms, weights, estimate.simulation.starts))
-    return proposals
-
-
-def _size(candidates: CandidateModel, terms: Subset) -> float:
-    return sum(1 + candidates.shortlist.candidates[i].term.complexity / 10 for i in terms)
-
-
-@cache
-def _price(candidates: int) -> float:
-    """The nats that a term must gain, when it is the best of so many."""
-    return float(chdtri(1, _FALSE_ALARM / candidates)) / 2
+def _linear(followed: list[Estimate]) -> Estimate:
+    """That on the longest windows over which the model stays about as near as on the shortest."""
+    return [one for one in followed if not one.loss > 4 * followed[0].loss][-1]

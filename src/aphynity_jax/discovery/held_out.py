@@ -6,8 +6,10 @@ import numpy as np
 
 from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.trajectories import Trajectories
-from aphynity_jax.discovery.formula import grid_values, numerical_floors
+from aphynity_jax.discovery.formula import grid_values
+from aphynity_jax.discovery.responses import numerical_floors
 from aphynity_jax.inference.comparison import held_out_costs
+from aphynity_jax.inference.continuation import resumed
 from aphynity_jax.inference.least_squares import Estimate, minimise
 from aphynity_jax.inference.problem import HIDDEN_STARTS, Problem
 from aphynity_jax.runs.fitted import Fitted
@@ -39,8 +41,13 @@ def followed(fitted: Fitted, table: Timeline, lengths: tuple[int, ...]) -> Estim
     return minimise(problem, weights, steps=20)
 
 
-def score(fitted: Fitted, rows: Split, lengths: tuple[int, ...]) -> Score:
+def score(fitted: Fitted, rows: Split, lengths: tuple[int, ...], refit: bool = False) -> Score:
+    """With `refit`, the parameters are first fitted to the training rows alone."""
     assert rows.validation is not None
+    if refit:
+        trained = followed(fitted, rows.train, lengths[: 1 if fitted.grid_shape else None])
+        shared = resumed(trained, ("physics",), steps=5).weights["physics"]
+        fitted = replace(fitted, weights=fitted.weights | {"physics": shared})
     estimate = followed(fitted, rows.train if rows.interleaved else rows.validation, lengths)
     problem, simulation = estimate.problem.on(rows.validation), estimate.simulation
     squares = problem.by_quantity(problem.each("square", simulation)) / np.maximum(

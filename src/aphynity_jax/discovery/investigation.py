@@ -8,16 +8,17 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aphynity_jax.data.trajectories import Trajectories
-from aphynity_jax.discovery.candidate_model import COEFFICIENTS
+from aphynity_jax.discovery.candidate_model import OWN_NAMES, Formula
+from aphynity_jax.discovery.conclusion import Conclusion, conclude
 from aphynity_jax.discovery.findings import Evidence, Findings
-from aphynity_jax.discovery.formula import grid_values
 from aphynity_jax.discovery.held_out import followed
-from aphynity_jax.discovery.screening import Candidate
+from aphynity_jax.discovery.sites import Sites, sites_of
 from aphynity_jax.discovery.source import completing_function
-from aphynity_jax.discovery.subsets import Subset
 from aphynity_jax.discovery.terms import Term, parse_term
 from aphynity_jax.discovery.verdict import Contest, Verdict, hold_contest
+from aphynity_jax.discovery.weighting import weighted
 from aphynity_jax.discovery.wording import explanation_warnings
+from aphynity_jax.discovery.writing import laws_of
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.inference.confounding import (
     by_parameter,
@@ -25,18 +26,13 @@ from aphynity_jax.inference.confounding import (
     deciding_scope,
     imitated_shares,
 )
-from aphynity_jax.inference.continuation import continuation, finished
 from aphynity_jax.inference.field_sample import FieldSample, Scope
 from aphynity_jax.inference.guards import NUMERICAL_ERROR
 from aphynity_jax.inference.parameter_report import parameter_report
-from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
-from aphynity_jax.inference.uncertainty import Uncertainty, hybrid_uncertainty, uncertainty
-from aphynity_jax.inference.unknowns import FREE
+from aphynity_jax.inference.uncertainty import hybrid_uncertainty
 from aphynity_jax.models.measurements import check_measurements
 from aphynity_jax.models.param_space import entry_names, per_run_slots, slots
-from aphynity_jax.models.physics import Physics
-from aphynity_jax.runs.fitted import Fitted, KnownRun
-from aphynity_jax.runs.prediction import extremes
+from aphynity_jax.runs.fitted import KnownRun
 from aphynity_jax.runs.result import Result
 from aphynity_jax.training.settings import Settings
 from aphynity_jax.training.split import Split, arrange
@@ -87,136 +83,95 @@ def _arranged(result: Result, data: Trajectories) -> Split:
 
 
 def _findings(result: Result, rows: Split, extra: list[Term]) -> Findings:
-    physics, table = result.physics, rows.train
+    physics, table = result.physics, rows.whole
     fitted = replace(result._fitted, estimated=rows.estimated)
     short = followed(fitted, table, rows.window_lengths[:1])
+    data, growing = weighted(short)
+    if growing:
+        rows = _arranged(result, data)
+        table = rows.whole
+        short = followed(fitted, table, rows.window_lengths[:1])
     fitted = replace(fitted, weights=short.weights, runs=tuple(map(KnownRun.of, table.data)))
     sample = FieldSample(fitted.model, short.weights, short.track)
-    shares = imitated_shares(sample, deciding_scope(fitted.model))
+    shares, sites = imitated_shares(sample, deciding_scope(fitted.model)), sites_of(sample)
+    confounding, groups = by_parameter(physics, shares), result.metrics.get("unidentified", [])
+    tied = np.isin(entry_names(physics), [name for group in groups for name in group])
+    withheld = [
+        name for name, at in slots(physics).items() if tied[at].any() or name in physics.varying
+    ]
 
     unknown = len(shares) + rows.estimated * table.opens.sum() * short.simulation.starts[0].size
-    measured = table.measured.mean() / rows.whole.measured.mean() * rows.observations
     verdict: Verdict = "too little data"
-    best, posterior, contest, formula = fitted, None, None, []
-    if rows.validation is not None and measured - unknown >= _FEWEST_SPARE:
-        contest = hold_contest(result, fitted, rows, sample, short.track, extra)
-        verdict = contest.verdict
-        if verdict != "no formula":
-            best, posterior = _on_all_rows(contest, fitted, rows, result.physics_alone._fitted)
-            formula = replace(contest.formula, estimate=posterior.estimate).coefficients
-        elif fitted.uses_network:
-            posterior = hybrid_uncertainty(followed(fitted, rows.whole, contest.window_lengths))
+    contest, conclusion = None, Conclusion(fitted)
+    if rows.validation is not None and rows.observations - unknown >= _FEWEST_SPARE:
+        alone = result.physics_alone._fitted
+        contest = hold_contest(fitted, alone, rows, sites, short.track, extra)
+        verdict, conclusion = conclude(contest, fitted, withheld)
+        if verdict == "no formula" and "network" in contest.scores:
+            posterior = hybrid_uncertainty(followed(fitted, table, contest.ranking.lengths))
+            skipped = dict.fromkeys([*withheld, *confounded(confounding)], "")
+            report = parameter_report(posterior, skipped, profile=False, imitated=shares)
+            conclusion = Conclusion(fitted, posterior, report["intervals"])
 
-    names, groups = entry_names(physics), result.metrics.get("unidentified", [])
-    tied = np.isin(names, [name for group in groups for name in group])
-    withheld = [name for name, where in slots(physics).items() if tied[where].any()]
-    confounding, hybrid = by_parameter(physics, shares), verdict == "no formula"
-    intervals, reasons = {}, {}
-    if posterior is not None:
-        withheld += confounded(confounding) * hybrid
-        report = parameter_report(
-            posterior,
-            dict.fromkeys(withheld, ""),
-            profile=not hybrid and not fitted.grid_shape,
-            imitated=shares * hybrid,
-        )
-        intervals, reasons = report["intervals"], report["not_pinned_down"]
-    ends = np.transpose(intervals.pop(COEFFICIENTS, [])).tolist()
-    values = {name: value for name, value in best.values().items() if name != COEFFICIENTS}
-    scores = contest.scores if contest else {}
-    candidates = contest.formula.candidates.shortlist.candidates if contest else ()
+    scores, best, leader = contest.scores if contest else {}, conclusion.best, conclusion.leader
+    formula = leader.formula if leader is not None and verdict == "formula" else ()
     judged = scores.get({"formula": "formula", "no formula": "network"}.get(verdict, "physics"))
-    lengths = contest.window_lengths if contest and rows.estimated else rows.window_lengths
+    lengths = contest.ranking.lengths if contest and rows.estimated else rows.window_lengths
     evidence = Evidence(
         result=result,
-        best=best,
-        posterior=posterior,
+        conclusion=conclusion,
         noise=np.zeros(len(physics.observed)) if judged is None else judged.noise,
         sample=sample,
+        sites=sites,
         formula=formula,
-        table=rows.validation or table,
+        table=rows.train if rows.interleaved else rows.validation or table,
         window=rows.in_rows(lengths[-1]),
-        function=completing_function(physics, formula, values) if formula else None,
+        function=completing_function(sites, formula, best.values()) if formula else None,
     )
-    approximate = bool(contest and formula) and _is_approximate(contest)
-    open_ended = (
-        f"{'A coefficient' if name == COEFFICIENTS else name} is not pinned down: {reason}."
-        for name, reason in reasons.items()
-        if reason
-    )
+    approximate = contest is not None and bool(formula) and _is_approximate(contest)
     return Findings(
         verdict=verdict,
-        params={name: value for name, value in Result(best).params.items() if name in values},
-        intervals=intervals,
-        terms=_by_state(physics, formula),
-        term_intervals=_by_state(
-            physics, [(one, ends[candidates.index(one)]) for one, _ in formula if ends]
-        ),
-        scope=_scope(sample, [candidate for candidate, _ in formula]),
+        params={name: v for name, v in Result(best).params.items() if name not in OWN_NAMES},
+        intervals=conclusion.intervals,
+        terms=conclusion.terms,
+        term_intervals=conclusion.term_intervals,
+        scope=_scope(sites, formula, bool(fitted.grid_shape)),
         held_out_errors={name: one.error for name, one in scores.items()},
         residual_share=_residual_share(sample),
         confounding=confounding,
         unidentified=groups,
         warnings=(
-            *open_ended,
-            *explanation_warnings(result, verdict, posterior, confounding, approximate),
+            *conclusion.warnings,
+            *(
+                f"The errors of {name} grow with the signal, so the search weighs them so."
+                for name in growing
+            ),
+            *explanation_warnings(result, verdict, conclusion.posterior, confounding, approximate),
         ),
+        laws=laws_of(leader) if leader is not None and formula else {},
+        rivals=conclusion.described_rivals,
+        confident=conclusion.confident,
+        undetectable=conclusion.undetectable,
+        next_experiment=conclusion.next_experiment,
         _evidence=evidence,
     )
 
 
-def _is_approximate(contest: Contest | None) -> bool:
-    assert contest is not None
-    visible = contest.scores["formula"].error > NUMERICAL_ERROR
+def _is_approximate(contest: Contest) -> bool:
+    visible = contest.scores["formula"].error > NUMERICAL_ERROR and not contest.best.leaves_noise
     return visible and "network" in contest.scores and contest.compare("formula", "network").worse
 
 
-def _on_all_rows(
-    contest: Contest, like: Fitted, rows: Split, alone: Fitted
-) -> tuple[Fitted, Uncertainty]:
-    """The physics, with the formula if the verdict has one, refitted with the held-out rows too."""
-    formula, lengths = contest.formula, contest.window_lengths
-    model, weights = formula.estimate.model, formula.estimate.weights
-    if formula.terms and contest.verdict != "formula":
-        model = formula.with_terms(Subset())
-        weights = weights | {"physics": formula.candidates.weights(alone.weights)["physics"]}
-    track: StateEstimates = first_estimates(model, rows.whole, rows.estimated)
-    # The starts first, so that short windows do not lead the parameters off again.
-    found = continuation(model, weights, track, lengths, grid_values=grid_values(track))
-    control = not (model.integrator.adaptive or like.grid_shape)
-    estimate = finished(found[-1], FREE, control)
-    # Incomplete physics may have estimated a narrower range of states than the data cover.
-    states, covered = estimate.simulation.states, like.training_range.copy()
-    count = states.shape[-1]
-    covered[:, :count] = extremes(np.concatenate([extremes(states), covered[:, :count]]))
-    best = replace(
-        like,
-        model=estimate.model.with_noise(found[0].model.scales.noise),
-        weights=estimate.weights,
-        window_lengths=lengths,
-        training_range=covered,
-        selected=None,
-    )
-    return best, uncertainty(estimate, FREE)
-
-
-def _by_state(
-    physics: Physics, pairs: Iterable[tuple[Candidate, Any]]
-) -> dict[str, dict[str, Any]]:
-    found: dict[str, dict[str, Any]] = {}
-    for (state, term), value in pairs:
-        found.setdefault(physics.states[state], {})[term.name] = value
-    return found
-
-
-def _scope(sample: FieldSample, formula: list[Candidate]) -> dict[str, Any] | None:
-    if not formula or any(term.timed for _, term in formula):
+def _scope(sites: Sites, formula: Formula, gridded: bool) -> dict[str, Any] | None:
+    """That of a residual that could stand in for the formula, if one could."""
+    physics = sites.known.physics
+    read = [sites.variables[i] for (_, term), _ in formula for i in term.reads]
+    reads, writes = sorted({one.base for one in read}), {site for (site, _), _ in formula}
+    states = tuple(name for i, name in enumerate(physics.states) if i in writes)
+    if not formula or len(states) < len(writes) or len(physics.variables) - 1 in reads:
         return None
-    reads = sorted(set().union(*(term.reads for _, term in formula)))
-    writes = sorted({state for state, _ in formula})
-    read, written = (tuple(sample.names[i] for i in chosen) for chosen in (reads, writes))
-    scope = Scope(read, written, any(term.spatial for _, term in formula))
-    return scope.arguments(gridded=sample.x.ndim > 2)
+    scope = Scope(tuple(physics.variables[i] for i in reads), states, any(v.order for v in read))
+    return scope.arguments(gridded)
 
 
 def _residual_share(sample: FieldSample) -> dict[str, float]:

@@ -1,150 +1,306 @@
-"""Sparse regression of the learned residual: a first formula, and a shortlist of other terms."""
+"""The search among formulas, to first order: which few are worth a full fit."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
+import scipy.linalg
+from scipy.optimize import leastsq
 
-from aphynity_jax.data.windows import Windows
-from aphynity_jax.discovery.subsets import DISTINCT, Regression, Subset
-from aphynity_jax.discovery.terms import Term, evaluate
+from aphynity_jax.discovery.candidate_model import Formula, Key, key_of, keys_of
+from aphynity_jax.discovery.library import ONE, library
+from aphynity_jax.discovery.prices import Prices
+from aphynity_jax.discovery.responses import Responses
+from aphynity_jax.discovery.sites import Site, Sites
+from aphynity_jax.discovery.terms import Candidate, Term
 from aphynity_jax.errors import AphynityError
-from aphynity_jax.inference.field_sample import FieldSample
-from aphynity_jax.inference.simulation import WindowIndex, simulate
-from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
+from aphynity_jax.inference.correlation import DECISIVE
 
-_MOST_CANDIDATES = 160
-_MOST_GRID_CANDIDATES = 24
-_LONGEST = 8
-# A network is no truer than this share of its square, and each term must gain this much.
-_NETWORK_ERROR, _GAIN = 1e-3, 0.25
-
-
-class Candidate(NamedTuple):
-    """A term in the derivative of one state."""
-
-    state: int
-    term: Term
+# The most numbers in the table of every candidate's response.
+_BUDGET = 2**24
+_MOST_TERMS, _BEAM = 8, 3
+# A column with less than this share of its square to itself repeats others.
+_DISTINCT = 1e-10
+# Terms up to this cost are the plain ones, such as `x**3` and `sin(x)`.
+_PLAIN = 3.5
+# In logarithms, from the trial value of a constant.
+_FARTHEST = 3.0
 
 
 @dataclass(frozen=True, eq=False)
-class Shortlist:
+class Proposal:
     """
     Attributes:
-        candidates: The terms that are worth trying on the trajectories.
-        units: For each, the coefficient at which it is as large as its state's whole derivative.
-        coefficients: Of the first formula; zero for a candidate that is not in it.
-        shift: The first-order change of z that takes over the rest of the learned residual.
+        shift: The first-order change of the known z that goes with the formula.
+        score: In nats; lower is better.
     """
 
-    candidates: tuple[Candidate, ...]
-    units: np.ndarray
-    coefficients: np.ndarray
+    formula: Formula
     shift: np.ndarray
+    score: float
 
 
-def screen(
-    sample: FieldSample,
-    track: StateEstimates,
-    terms: Sequence[Term],
-    extra: Sequence[Term],
-    sees: Mapping[str, Collection[str]],
-) -> Shortlist:
+class Screen:
+    """Every candidate's response, less what the physics' own parameters could do instead.
+
+    Attributes:
+        left_out: How many candidates the budget had no room for.
+        plain_terms: The library's, cheapest first.
+        unfinished: Whether the last search was still gaining when it reached its most terms.
     """
-    Args:
-        terms: The default library.
-        extra: The user's terms. They reach the shortlist, unless they repeat simpler ones.
-        sees: For each state that may be added to, the names that its default terms may read.
-    """
-    model, terms = sample.model, [*terms, *extra]
-    values = sample.apply(jax.vmap(partial(evaluate, terms, model.physics)))
-    for term, column in zip(terms, values.T, strict=True):
-        if term in extra and not np.isfinite(column).all():
-            raise AphynityError(
-                f"The term {term.name!r} is not finite at every state in the data. Guard it, as "
-                "in sqrt(abs(x))."
+
+    def __init__(
+        self,
+        sites: Sites,
+        responses: Responses,
+        prices: Prices,
+        extra: Sequence[Term],
+        steps: np.ndarray,
+        z: np.ndarray,
+    ) -> None:
+        """`extra` are the user's terms, `steps` is as for `library`, and `z` the reference's."""
+        self.sites, self.responses, self.prices, self.z = sites, responses, prices, z
+        free = np.nan_to_num(responses.free)
+        size = np.linalg.norm(free, axis=0) + 1e-300
+        # Single precision blurs a tie between parameters, which must not become a direction.
+        self._basis = scipy.linalg.orth(free / size, 1e-5) if free.size else free
+        self._inverse = (np.linalg.pinv(free / size, 1e-5) / size[:, None])[: len(z)]
+        self._target = self._projected(responses.target)
+        self._found: dict[frozenset[Key], Proposal] = {}
+        self._raw: dict[Candidate, np.ndarray] = {}
+        self.unfinished, self._users = False, {term.text for term in extra}
+        self._pool(extra, steps)
+
+    def search(self, near: Iterable[Formula] = ()) -> list[Proposal]:
+        """Best first. A beam grows a term at a time, and sheds any that others make needless."""
+        first = tuple(Candidate(name, ONE) for name in self.sites.functions)
+        beam = [self.fit(first)]
+        for formula in near:
+            terms = [candidate for candidate, _ in formula]
+            beam.append(self.fit(terms))
+            self._shed(beam[-1])
+            beam += [self.fit(terms[:i] + terms[i + 1 :]) for i in range(len(terms))]
+        beam += [self.fit(first[:i] + first[i + 1 :]) for i in range(len(first))]
+        grown: set[frozenset[Key]] = set()
+        idle = 0
+        for level in range(_MOST_TERMS):
+            best = self._best()
+            fresh = {keys_of(one.formula): one for one in beam}
+            larger = [
+                self.fit([*(candidate for candidate, _ in one.formula), added])
+                for keys, one in fresh.items()
+                if keys not in grown
+                for added in self._additions(one.formula, 16 if level == 0 and len(keys) < 2 else 4)
+            ]
+            grown |= set(fresh)
+            larger = sorted({keys_of(one.formula): one for one in larger}.values(), key=_score)
+            plain = [one for one in larger if all(c.term.cost <= _PLAIN for c, _ in one.formula)]
+            beam = larger[:_BEAM] + plain[:2]
+            beam += [smaller for one in beam for smaller in self._shed(one)]
+            idle = 0 if self._best() < best else idle + 1
+            if idle == 2 or not beam:
+                break
+        self.unfinished = not idle and bool(beam)
+        lawful = (p for p in self._found.values() if self._has_every_law(p.formula))
+        return sorted(lawful, key=_score)
+
+    def fit(self, candidates: Sequence[Candidate]) -> Proposal:
+        """The best coefficients and constants of these terms."""
+        keys = frozenset(map(key_of, candidates))
+        if keys in self._found:
+            return self._found[keys]
+        trials, candidates = candidates, self._refined(list(candidates))
+        raw = self._columns(candidates)
+        amounts, left = self._solve(self._projected(raw))
+        formula = tuple(zip(candidates, amounts.tolist(), strict=True))
+        shift = self._inverse @ (self.responses.target - raw @ amounts)
+        score = self._misfit(left @ left, len(formula)) + self.prices.of(
+            formula, moved(self.z, shift)
+        )
+        # A constant that runs far off its trials has turned its term into a cheaper one.
+        for trial, (_, term) in zip(trials, candidates, strict=True):
+            ratios = np.divide(term.constants, trial.term.constants)
+            if np.any(np.abs(np.log(ratios)) > _FARTHEST - 0.5) and term.text not in self._users:
+                score = score + 4 * DECISIVE
+        self._found[keys] = Proposal(formula, shift, float(np.nan_to_num(score, nan=np.inf)))
+        return self._found[keys]
+
+    def undetectable(self) -> dict[int, float]:
+        """For each state, how large a plain term could be and go unseen, beside its derivative.
+
+        It is the median, over the plain terms, of the end of the coefficient's 95 % interval.
+        """
+        responses, found = self.responses, {}
+        level = np.sqrt(
+            (self._target @ self._target + responses.rest + responses.floor) / responses.count
+        )
+        own = np.sqrt(self._own)
+        reach = (np.abs(self._target @ self._table) / own + 2 * level) / own * self._sizes
+        for state in (site for site in self.sites.reads if isinstance(site, int)):
+            chosen = [c.site == state and c.term.cost <= _PLAIN for c in self._candidates]
+            rate = np.sqrt(np.mean(responses.slopes[:, state, -1] ** 2))
+            if any(chosen) and rate > 0:
+                found[state] = float(np.median(reach[chosen]) / rate)
+        return found
+
+    def values(self, term: Term) -> np.ndarray:
+        """(point,)."""
+        values = self.responses.values
+        with np.errstate(all="ignore"):
+            return term.value(np, values.__getitem__) + np.zeros(values.shape[1])
+
+    def _pool(self, extra: Sequence[Term], steps: np.ndarray) -> None:
+        sites, responses = self.sites, self.responses
+        for term in extra:
+            if not np.isfinite(self.values(term)).all():
+                raise AphynityError(
+                    f"The term {term.written(sites.names)!r} is not finite at every state in the "
+                    "data. Guard it, as in sqrt(abs(x))."
+                )
+        reads = {site: on for site, on in sites.reads.items() if site in self.prices.sites}
+        reads = {site: on for site, on in reads.items() if site in responses.operators}
+        terms = {
+            on: library(sites.variables, responses.values, steps, on) for on in set(reads.values())
+        }
+        wanted = [
+            Candidate(site, term) for site, on in reads.items() for term in (*extra, *terms[on])
+        ]
+        # A parameter times a product is mostly a term that an equation has already.
+        wanted = [
+            c
+            for c in wanted
+            if c.site in sites.functions
+            or isinstance(c.site, int)
+            or len(c.term.reads) <= 1
+            or c.term in extra
+        ]
+        wanted.sort(key=lambda one: one.term.cost + self.prices.sites[one.site])
+        most = _BUDGET // len(responses.target)
+        wanted, self.left_out = wanted[:most], max(len(wanted) - most, 0)
+
+        places = {term: i for i, term in enumerate(dict.fromkeys(one.term for one in wanted))}
+        values = np.array([self.values(term) for term in places])
+        values[~(np.abs(values).max(axis=1) < 1e100)] = 0
+        self.plain_terms = [term for term in places if term.cost <= _PLAIN and not term.constants]
+        self.prices.note_own_terms(list(places), values, responses.slopes)
+        row, table = (
+            np.array([places[one.term] for one in wanted]),
+            np.zeros((len(wanted), len(self._target))),
+        )
+        for site in reads:
+            chosen = np.array([one.site == site for one in wanted])
+            table[chosen] = (responses.operators[site] @ values[row[chosen]].T).T
+        size = np.linalg.norm(table, axis=1) + 1e-300
+        table /= size[:, None]
+        # Of two that act alike, as sign(x) and 1 do where x > 0, the cheaper is kept.
+        probes = np.random.default_rng(0).normal(size=(len(self._target), 2))
+        _, cheapest, kind = np.unique(
+            np.abs(table @ probes).round(5), axis=0, return_index=True, return_inverse=True
+        )
+        kept = cheapest.copy()
+        # A law that is simply a term of one equation is written as that, at the law's price.
+        for i in (i for i in range(len(wanted))[::-1] if isinstance(wanted[i].site, int)):
+            law = wanted[cheapest[kind[i]]]
+            if isinstance(law.site, str) and law.site not in sites.functions:
+                kept[kind[i]] = i
+                self.prices.note_same(wanted[i], law)
+        kept = np.sort(kept)
+        table = self._projected(table[kept].T)
+        own = np.einsum("rc,rc->c", table, table)
+        self._table, self._own, kept = (
+            table[:, own > _DISTINCT],
+            own[own > _DISTINCT],
+            kept[own > _DISTINCT],
+        )
+        self._candidates = [wanted[i] for i in kept]
+        self._sizes = (np.sqrt(np.mean(values**2, axis=1))[row] / size)[kept]
+        self._prices = np.array([self.prices.of_term(one) for one in self._candidates])
+        self._plain = np.array([one.term.cost <= _PLAIN for one in self._candidates], bool)
+
+    def _additions(self, formula: Formula, count: int) -> list[Candidate]:
+        """The most promising terms: for their price, at any price, and among the plain ones."""
+        columns = self._projected(self._columns([candidate for candidate, _ in formula]))
+        basis, left = np.linalg.qr(columns)[0], self._solve(columns)[1]
+        products = np.column_stack([left, basis]).T @ self._table
+        own = self._own - np.sum(products[1:] ** 2, axis=0)
+        gains = np.where(own > _DISTINCT, products[0] ** 2 / np.maximum(own, _DISTINCT), 0)
+        misfits = self._misfit(np.maximum(left @ left - gains, 0), len(formula) + 1)
+        scores, chosen = misfits + self._prices, dict[Key, Candidate]()
+        # Constants that are still on their grid of trials flatter no term, so the price can wait.
+        for order, many in ((scores, count), (misfits, count), (scores + 1e9 * ~self._plain, 3)):
+            goal = len(chosen) + many
+            for i in np.argsort(order)[: 40 * many]:
+                key = key_of(self._candidates[i])
+                if len(chosen) < goal and gains[i] > 0 and key not in keys_of(formula):
+                    chosen.setdefault(key, self._candidates[i])
+        return list(chosen.values())
+
+    def _shed(self, proposal: Proposal) -> list[Proposal]:
+        """The same with a term fewer, where that is better."""
+        terms = [candidate for candidate, _ in proposal.formula]
+        smaller = (self.fit(terms[:i] + terms[i + 1 :]) for i in range(len(terms)))
+        return [one for one in smaller if one.score < proposal.score and len(one.formula) > 1][:1]
+
+    def _refined(self, candidates: list[Candidate]) -> list[Candidate]:
+        """With the constants that fit best, each within a factor of twenty of its trial value."""
+        counts = np.cumsum([len(one.term.constants) for one in candidates], dtype=int)
+        if not len(counts) or not counts[-1] or counts[-1] >= len(self._target):
+            return candidates
+        trial = np.concatenate([one.term.constants for one in candidates])
+
+        def changed(logarithms: np.ndarray) -> list[Candidate]:
+            parts = np.split(
+                trial * np.exp(np.clip(logarithms - 1, -_FARTHEST, _FARTHEST)), counts[:-1]
             )
-    kept = _distinct(values)
-    terms, values, known = [terms[i] for i in kept], values[:, kept], sample.known()
-    learned = bool(np.any(model.scales.output))
-    target = sample.learned() if learned else _defects(sample, track)
-    states = [i for i, name in enumerate(model.physics.states) if name in sees]
-    first, priority = [], []
-    for i in states:
-        seen = {sample.names.index(name) for name in sees[model.physics.states[i]]}
-        within = np.array([term.reads <= seen or term in extra for term in terms])
-        columns = np.concatenate([known[:, i, :-1], values * within, target[:, i, None]], axis=1)
-        free = np.arange(columns.shape[1] - 1) < known.shape[-1] - 1
-        subset, order = _sparse_fit(Regression(columns.T @ columns, free), terms)
-        first.append(np.isin(np.arange(len(terms)), list(subset) if learned else []))
-        priority.append(np.where([term in extra for term in terms], -np.inf, order))
-        priority[-1][~within] = np.inf
+            return [
+                Candidate(site, replace(term, constants=tuple(part.tolist())))
+                for (site, term), part in zip(candidates, parts, strict=True)
+            ]
 
-    most = _MOST_GRID_CANDIDATES if sample.x.ndim > 2 else _MOST_CANDIDATES
-    flat = np.argsort(np.ravel(priority), kind="stable")[: most + len(extra) * len(states)]
-    flat = flat[np.ravel(priority)[flat] < np.inf]
-    row, column = np.unravel_index(np.sort(flat), np.shape(priority))
-    state, on = np.array(states)[row], np.array(first)[row, column]
-    # One regression for all states, since they share the physical parameters.
-    design = values[:, None, column[on]] * (np.arange(target.shape[1])[:, None] == state[on])
-    design = np.concatenate([known[..., :-1], design, learned * target[..., None]], axis=-1)
-    design = design.reshape(-1, design.shape[-1])
-    amounts = Regression(design.T @ design, np.ones(design.shape[1] - 1, bool)).solution(Subset())
-    shift, coefficients = amounts[: known.shape[-1] - 1], np.zeros(len(state))
-    coefficients[on] = amounts[len(shift) :]
+        def errors(logarithms: np.ndarray) -> np.ndarray:
+            return self._solve(self._projected(self._columns(changed(logarithms))))[1]
 
-    spread = np.asarray(model.state_spread, float)[state]
-    rates = np.maximum(_rms(known[..., -1]) + _rms(target), 1 / np.ptp(sample.table.t))
-    return Shortlist(
-        tuple(Candidate(int(i), terms[j]) for i, j in zip(state, column, strict=True)),
-        spread * rates[state] / _rms(values)[column],
-        spread * coefficients,
-        shift,
-    )
+        options = {"maxfev": 6 * (len(trial) + 1), "ftol": 1e-4, "epsfcn": 1e-10, "factor": 1.0}
+        return changed(leastsq(errors, np.ones(len(trial)), full_output=True, **options)[0])
 
+    def _columns(self, candidates: Sequence[Candidate]) -> np.ndarray:
+        for one in candidates:
+            if one not in self._raw:
+                column = self.responses.operators[one.site] @ np.nan_to_num(
+                    self.values(one.term), nan=1e200
+                )
+                self._raw[one] = column if np.abs(column).max() < 1e100 else np.zeros(len(column))
+        return np.array([self._raw[one] for one in candidates]).reshape(-1, len(self._target)).T
 
-def _sparse_fit(regression: Regression, terms: Sequence[Term]) -> tuple[Subset, np.ndarray]:
-    """The best short formula for one state, and the place of each term in the queue."""
-    found, complexity = regression.search(_LONGEST), np.array([term.complexity for term in terms])
-    floor = _NETWORK_ERROR * found[Subset()] + 1e-300
+    def _solve(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        size = np.linalg.norm(columns, axis=0) + 1e-300
+        amounts = np.linalg.lstsq(columns / size, self._target, rcond=1e-7)[0] / size
+        return amounts, self._target - columns @ amounts
 
-    def cost(subset: Subset) -> float:
-        return np.log(found[subset] + floor) + _GAIN * np.sum(1 + complexity[list(subset)] / 10)
+    def _projected(self, columns: np.ndarray) -> np.ndarray:
+        return columns - self._basis @ (self._basis.T @ columns)
 
-    ranked = sorted(found, key=cost)
-    rivals = list(dict.fromkeys(i for subset in ranked[:200] for i in sorted(subset)))
-    next_best = np.argsort(-regression.gains(ranked[0]))
-    # The formula's own terms, then in turn a simple one, a rival and what it lacks most.
-    place = np.argsort(np.argsort(complexity, kind="stable")).astype(float)
-    for queue in (rivals[len(ranked[0]) :], next_best):
-        place[queue] = np.minimum(place[queue], np.arange(len(queue)))
-    place[list(ranked[0])] = -1
-    return ranked[0], place
+    def _misfit(self, squares: np.ndarray, terms: int) -> np.ndarray:
+        """A term must also gain more than the numerical error."""
+        responses = self.responses
+        return (
+            responses.count
+            / 2
+            * np.log(squares + responses.rest + (1 + terms) * responses.floor + 1e-300)
+        )
+
+    def _has_every_law(self, formula: Formula) -> bool:
+        sites: set[Site] = {candidate.site for candidate, _ in formula}
+        return sites >= set(self.sites.functions)
+
+    def _best(self) -> float:
+        return min(map(_score, self._found.values()))
 
 
-def _defects(sample: FieldSample, track: StateEstimates) -> np.ndarray:
-    """Without a network: the rate that the physics lacks to reach each next measurement."""
-    model, table, physics = sample.model, sample.table, sample.model.physics
-    last = np.minimum(sample.rows + 1, table.stretch_end[sample.rows])
-    measured = first_estimates(model, table, track.estimated)
-    hidden = np.isin(physics.states, physics.hidden)
-    start, end = (np.where(hidden, track.at(r), measured.at(r)) for r in (sample.rows, last))
-    entries = WindowIndex(table, Windows(sample.rows, last))
-    gap = end - simulate(model, sample.weights, entries, start)[entries.last]
-    span = np.where(table.t[last] > sample.t, table.t[last] - sample.t, np.inf)
-    rates = np.nan_to_num(sample.at_points((gap.T / span).T), posinf=0, neginf=0)
-    return rates / model.state_spread
+def moved(z: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """After a first-order step, taken in the values, in which a field is most often linear."""
+    return np.arcsinh(np.sinh(z) + np.cosh(z) * shift)
 
 
-def _distinct(values: np.ndarray) -> np.ndarray:
-    """The columns that are finite and no multiple of an earlier one, as sign(x) is where x > 0."""
-    usable = np.flatnonzero(np.isfinite(values).all(axis=0) & values.any(axis=0))
-    unit = values[:, usable] / np.linalg.norm(values[:, usable], axis=0)
-    return usable[~np.triu(np.square(unit.T @ unit) > 1 - DISTINCT, 1).any(axis=0)]
-
-
-def _rms(values: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.mean(np.square(values), axis=0))
+def _score(proposal: Proposal) -> float:
+    return proposal.score

@@ -1,29 +1,40 @@
 """The completed model, as Python."""
 
-import keyword
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Mapping
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from aphynity_jax.discovery.screening import Candidate
-from aphynity_jax.models.param_space import slots
+from aphynity_jax.discovery.candidate_model import Formula
+from aphynity_jax.discovery.sites import Sites
+from aphynity_jax.models.param_space import numeric_params, slots
 from aphynity_jax.models.physics import Physics
 
 _TEMPLATE = '''\
 def complete(known):
-    """The known physics, with the terms that `aphynity explain` found."""
+    """The known physics, with the terms and laws that `aphynity explain` found."""
     from dataclasses import replace
 
     import jax.numpy as jnp
 
     import aphynity_jax as ap
 
+    def with_laws(t, state, inputs, params):
+        params = dict(params)
+{laws}
+        return params
+
     def field(t, state, inputs, params):
-{lines}
-        return known.rate(t, state, inputs, params) + added
+        added = jnp.zeros_like(state)
+{terms}
+        return known.rate(t, state, inputs, with_laws(t, state, inputs, params)) + added
+
+    def observe(t, state, inputs, params):
+        return known.output(t, state, inputs, with_laws(t, state, inputs, params))
 
     params = dict(known.params)
 {guesses}
@@ -33,44 +44,63 @@ def complete(known):
         inputs=known.inputs,
         observed=known.observed,
         params=params,
-        observe=known.observe,
+        observe=known.observe and observe,
         initial=known.initial,
         grid=known.grid,
         start=known.start,
         start_time=known.start_time,
         breakpoints=known.breakpoints,
         noise=known.noise,
+        positive=known.positive,
     )
 '''
 _ENDING = "\n\nphysics = complete(physics)\nresidual = None\n"
-_TAKEN = ("t", "state", "inputs", "params", "known", "added", "grid", "jnp")
 
 
-def completing_function(
-    physics: Physics, formula: Sequence[tuple[Candidate, float]], values: Mapping[str, Any]
-) -> str:
-    """The text of `complete(known)`. The fitted `values` and coefficients are its guesses."""
-    names = (*physics.states, *physics.inputs)
-    variables = [name if _is_plain(name) else f"_{i}" for i, name in enumerate(names)]
-    places = [f"state[..., {i}]" for i in range(len(physics.states))]
-    places += [f"inputs[..., {i}]" for i in range(len(physics.inputs))]
-    used = sorted(set().union(*(term.reads for (_, term), _ in formula)))
-    lines = [f"{variables[i]} = {places[i]}" for i in used]
-    lines += ["grid = known.grid"] * any(term.spatial for (_, term), _ in formula)
-    lines.append("added = jnp.zeros_like(state)")
+def completing_function(sites: Sites, formula: Formula, values: Mapping[str, Any]) -> str:
+    """The text of `complete(known)`. The fitted `values`, coefficients and constants are its guesses."""
+    physics, numeric = sites.known.physics, numeric_params(sites.known.physics)
     guesses = [
-        f"params[{name!r}] = replace(params[{name!r}], guess="
-        f"{_within(physics.params[name], values[name])!r})"
+        f"params[{name!r}] = replace(params[{name!r}], "
+        f"guess={_within(numeric[name], values[name])!r}"
+        + (", varies_with=(), prior=None, fixed=True)" if name in sites.functions else ")")
         for name in slots(physics)
     ]
+    guesses += [f"del params[{name!r}]" for name in sites.shapes]
     unused = (name for i in count(1) if (name := f"c{i}") not in physics.params)
-    for ((state, term), coefficient), name in zip(formula, unused, strict=False):
-        code = term.code.format(*variables)
-        lines.append(f"added = added.at[..., {state}].add(params[{name!r}] * {code})")
-        guesses.append(f"params[{name!r}] = ap.Param({coefficient:.7g})")
+    variables = [variable.code(physics) for variable in sites.variables]
+
+    def parameter(value: float, signed: bool = False) -> str:
+        bound = f", {'lower' if value > 0 else 'upper'}=0.0" * signed
+        guesses.append(f"params[{(name := next(unused))!r}] = ap.Param({value:.7g}{bound})")
+        return f"params[{name!r}]"
+
+    terms, by_name = [], dict[str, list[str]]()
+    for (site, term), value in formula:
+        coefficient, text = parameter(value), re.sub(r"\b([a-z]+)\(", r"jnp.\1(", term.text)
+        constants = [parameter(constant, signed=True) for constant in term.constants]
+        code = f"{coefficient} * {replace(term, text=text).written(variables, constants)}"
+        if isinstance(site, int):
+            terms.append(f"added = added.at[..., {site}].add({code})")
+        else:
+            by_name.setdefault(
+                site, [] if site in sites.functions else [f"params[{site!r}]"]
+            ).append(code)
+    laws = []
+    for name, parts in by_name.items():
+        law = " + ".join(parts)
+        if name in sites.shapes:
+            laws.append(
+                f"params[{name!r}] = lambda _: jnp.broadcast_to({law}, {sites.shapes[name]})"
+            )
+            continue
+        lower, upper = (
+            float(end) if np.isfinite(end) else None for end in numeric[name].arrays()[1:]
+        )
+        bounded = law if lower is upper is None else f"jnp.clip({law}, {lower}, {upper})"
+        laws.append(f"params[{name!r}] = {bounded}")
     return _TEMPLATE.format(
-        lines="\n".join(" " * 8 + line for line in lines),
-        guesses="\n".join(" " * 4 + line for line in guesses),
+        laws=_indented(laws, 8), terms=_indented(terms, 8), guesses=_indented(guesses, 4)
     )
 
 
@@ -85,16 +115,14 @@ def completed_file(function: str, model: bytes) -> bytes:
     return model.rstrip() + f"\n\n\n{function}{_ENDING}".encode("ascii", "backslashreplace")
 
 
+def is_completed_file(path: Path) -> bool:
+    return path.is_file() and path.read_bytes().endswith(_ENDING.encode())
+
+
 def _within(param: Any, value: Any) -> Any:
     """Rounding may have put a value a hair past its bound, which `Param` would refuse."""
     return np.clip(value, *param.arrays()[1:]).tolist()
 
 
-def _is_plain(name: str) -> bool:
-    """In ASCII, since the file that it joins may have any encoding."""
-    usable = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
-    return usable and name not in _TAKEN and not name.startswith("_")
-
-
-def is_completed_file(path: Path) -> bool:
-    return path.is_file() and path.read_bytes().endswith(_ENDING.encode())
+def _indented(lines: list[str], spaces: int) -> str:
+    return "\n".join(" " * spaces + line for line in lines)

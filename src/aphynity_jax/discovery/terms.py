@@ -1,15 +1,21 @@
-"""The library of terms from which a formula is built."""
+"""A term of a formula: a small mathematical expression, with constants to fit inside it.
+
+Its text names the variables `{0}`, `{1}`... and the constants `{a}`, `{b}`... It is parsed as
+mathematics and computed node by node, so a user's text is never run as code.
+"""
 
 import ast
-import itertools
+import operator
 import re
-from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+import string
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import lru_cache
+from types import ModuleType
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+from jax import Array
 
 from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.models.physics import Physics
@@ -18,68 +24,149 @@ FUNCTIONS = (
     *("sin", "cos", "tan", "arctan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "sign"),
     *("minimum", "maximum"),
 )
-_SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.Load)
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+}
+_SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Load, *_OPERATORS)
+_LETTERS = string.ascii_lowercase
 _AXES = "xyz"
-_MOST_VARIABLES_IN_CUBICS = 12
 
 
 @dataclass(frozen=True)
 class Term:
     """
     Attributes:
-        name: As the user reads it.
-        code: In Python, with `{0}`, `{1}`... for the states and then the inputs.
-        complexity: Of two terms that fit alike, the lower is chosen.
+        text: With placeholders for its variables and constants.
+        cost: In nats, of the choices made in writing it.
+        constants: Their values. None changes its sign in a fit.
+        label: What the user wrote, where it has no constants.
+    """
+
+    text: str
+    cost: float
+    constants: tuple[float, ...] = ()
+    label: str | None = None
+
+    @property
+    def reads(self) -> frozenset[int]:
+        return frozenset(map(int, re.findall(r"\{(\d+)\}", self.text)))
+
+    def written(self, names: Sequence[str], constants: Sequence[str] | None = None) -> str:
+        """With these names for its variables, and its constants as numbers or as `constants`."""
+        if self.label is not None and constants is None:
+            return self.label
+        numbers = [f"{value:.6g}" for value in self.constants] if constants is None else constants
+        text = self.text.format(*names, **dict(zip(_LETTERS, numbers, strict=False)))
+        return text.replace("- -", "+ ").replace("(--", "(")
+
+    def value(self, xp: ModuleType, variable: Callable[[int], Any], constants: Any = None) -> Any:
+        """With `xp` NumPy or jax.numpy, and `variable` from an index to its values."""
+        constants = self.constants if constants is None else constants
+
+        def compute(node: ast.expr) -> Any:
+            if isinstance(node, ast.BinOp):
+                left = compute(node.left)
+                # Python would raise on 1/0, and work out a tower of whole powers without end.
+                left = xp.asarray(float(left)) if isinstance(left, int | float) else left
+                return _OPERATORS[type(node.op)](left, compute(node.right))
+            if isinstance(node, ast.UnaryOp):
+                return -compute(node.operand)
+            if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+                return getattr(xp, node.func.id)(*map(compute, node.args))
+            if isinstance(node, ast.Name):
+                own = node.id in _LETTERS
+                return constants[_LETTERS.index(node.id)] if own else variable(int(node.id[1:]))
+            assert isinstance(node, ast.Constant)
+            return node.value
+
+        return compute(_tree(self.text))
+
+
+class Candidate(NamedTuple):
+    """A term, and its site: the state whose derivative it adds to, or the parameter."""
+
+    site: int | str
+    term: Term
+
+
+class Variable(NamedTuple):
+    """What a term may read: one of `Physics.variables`, or on a grid a derivative of a state.
+
+    Attributes:
+        base: Its place among `Physics.variables`.
+        order: Of the derivative; zero for none.
+        axis: Of the derivative; None for the Laplacian.
     """
 
     name: str
-    code: str
-    complexity: int
+    base: int
+    order: int = 0
+    axis: int | None = None
 
-    @property
-    def reads(self) -> set[int]:
-        return {int(index) for index in re.findall(r"\{(\d+)\}", self.code)}
+    def value(self, physics: Physics, t: Array, x: Array, u: Array) -> Array:
+        """(grid...)."""
+        count, grid = x.shape[-1], physics.grid
+        if self.base == count + u.shape[-1]:
+            return jnp.broadcast_to(t, x.shape[:-1]).astype(x.dtype)
+        field = x[..., self.base] if self.base < count else u[..., self.base - count]
+        if grid is None or not self.order:
+            return jnp.broadcast_to(field, x.shape[:-1])
+        if self.axis is None:
+            return grid.laplacian(field)
+        return grid.derivative(field, axis=self.axis, n=self.order)
 
-    @property
-    def spatial(self) -> bool:
-        return "grid." in self.code
+    def code(self, physics: Physics) -> str:
+        """The same in the Python of a completed model."""
+        count = len(physics.states)
+        if self.base == len(physics.variables) - 1:
+            return "t"
+        plain = (
+            f"state[..., {self.base}]" if self.base < count else f"inputs[..., {self.base - count}]"
+        )
+        if not self.order:
+            return plain
+        if self.axis is None:
+            return f"known.grid.laplacian({plain})"
+        return f"known.grid.derivative({plain}, axis={self.axis}, n={self.order})"
 
-    @property
-    def timed(self) -> bool:
-        return bool(re.search(r"\bt\b", self.code))
 
-
-def default_terms(physics: Physics, reads: Collection[str], axes: int) -> list[Term]:
-    """Of the states and inputs in `reads`, simplest first; with derivatives along `axes` axes."""
-    names = (*physics.states, *physics.inputs)
-    chosen = [i for i, name in enumerate(names) if name in reads]
-    found = [("1", "1.0", 1)]
-    for degree in range(1, 4 if len(chosen) <= _MOST_VARIABLES_IN_CUBICS else 3):
-        for factors in itertools.combinations_with_replacement(chosen, degree):
-            powers = Counter(factors).items()
-            product = "*".join(f"{{{i}}}" if n == 1 else f"{{{i}}}**{n}" for i, n in powers)
-            found.append((product, product, degree))
-    for i, shape in itertools.product(chosen, ("sign(@)", "sin(@)", "cos(@)", "@*abs(@)")):
-        text = shape.replace("@", f"{{{i}}}")
-        found.append((text, _with_module(text), 3))
-    found += _derivatives([i for i in chosen if i < len(physics.states)], axes, names)
-    terms = [Term(text.format(*names), code, complexity) for text, code, complexity in found]
-    return sorted(terms, key=lambda term: term.complexity)
+def variables_of(physics: Physics, axes: int) -> tuple[Variable, ...]:
+    """With the derivatives along `axes` axes, to fourth order."""
+    found = [Variable(name, i) for i, name in enumerate(physics.variables)]
+    for i, state in enumerate(physics.states):
+        found += [Variable(f"laplacian({state})", i, 2)] * (axes > 1)
+        for axis, order in ((axis, order) for axis in range(axes) for order in range(1, 5)):
+            along = _AXES[axis] * order
+            taken = f"{state}_{along}" in physics.variables
+            found.append(
+                Variable(f"d({state}, {along})" if taken else f"{state}_{along}", i, order, axis)
+            )
+    return tuple(found)
 
 
 def parse_term(text: str, physics: Physics) -> Term:
-    """A user's term: arithmetic and `FUNCTIONS` of the states, the inputs and the time `t`."""
+    """A user's term: arithmetic and `FUNCTIONS` of the states, the inputs and the time `t`.
+
+    Constants to fit follow it with their guesses, as in "x/(K + x); K=2".
+    """
     if not isinstance(text, str):
         raise AphynityError(f'A term must be text, such as "exp(-x**2)", not {text!r}.')
-    names = (*physics.states, *physics.inputs)
+    formula, *settings = re.split(r"[;,]\s*(?=\w+\s*=)", text.strip())
+    guesses, names = _guesses(text, settings, physics), physics.variables
     # Longest first, and before parsing, since a name may hold spaces or brackets.
-    either = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    pattern = rf"(?<![\w.])({either})(?![\w(])"
-    marked = re.sub(pattern, lambda match: f"_{names.index(match[1])}_", text.strip())
+    either = "|".join(map(re.escape, sorted([*names, *guesses], key=len, reverse=True)))
+    marks = {name: f"_{_LETTERS[i]}_" for i, name in enumerate(guesses)}
+    marks |= {name: f"_{names.index(name)}_" for name in names}
+    marked = re.sub(rf"(?<![\w.])({either})(?![\w(])", lambda match: marks[match[1]], formula)
     advice = f"Write arithmetic (+ - * / **) of {', '.join(names)}, and {', '.join(FUNCTIONS)}."
     try:
         tree = ast.parse(marked, mode="eval").body
-    except (SyntaxError, ValueError):
+    except (SyntaxError, ValueError, RecursionError):
         raise AphynityError(f"The term {text!r} is not an expression. {advice}") from None
     called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
     for node in ast.walk(tree):
@@ -87,40 +174,46 @@ def parse_term(text: str, physics: Physics) -> Term:
             if node.id not in FUNCTIONS:
                 raise unknown_name("function", node.id, FUNCTIONS)
         elif isinstance(node, ast.Name):
-            if node.id not in ("t", *(f"_{i}_" for i in range(len(names)))):
-                raise unknown_name("state or input", node.id, (*names, "t"))
+            if node.id not in marks.values():
+                raise AphynityError(
+                    f"{unknown_name('state or input', node.id, names)} To fit it as a constant, "
+                    f'give it a guess: "{formula}; {node.id}=1".'
+                )
         elif not (_is_number(node) or _is_plain_call(node) or isinstance(node, _SYNTAX)):
             raise AphynityError(f"The term {text!r} is more than a formula. {advice}")
-    code = _with_module(re.sub(r"_(\d+)_", r"{\1}", ast.unparse(tree)))
-    return Term(text.strip(), f"({code})" if isinstance(tree, ast.BinOp) else code, 2)
+    for name in guesses:
+        if marks[name] not in marked:
+            raise AphynityError(f"The term {text!r} does not use its constant {name}. Drop it.")
+    template = re.sub(r"_(\d+|[a-z])_", r"{\1}", ast.unparse(tree)).replace(" ** ", "**")
+    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add | ast.Sub):
+        template = f"({template})"
+    # The user chose its form, so only its constants cost anything.
+    label = None if guesses else formula
+    return Term(template, 1.0 + 2 * len(guesses), tuple(guesses.values()), label)
 
 
-def evaluate(terms: Sequence[Term], physics: Physics, t: Any, x: Any, u: Any) -> jax.Array:
-    """(grid..., term) at one state."""
-    variables = [x[..., i] for i in range(x.shape[-1])] + [u[..., i] for i in range(u.shape[-1])]
-    known = {"__builtins__": {}, "jnp": jnp, "grid": physics.grid, "t": t, "v": variables}
-    slots = [f"v[{i}]" for i in range(len(variables))]
-    # The same text goes into the completed model.py. It is ours, or has passed `parse_term`.
-    values = (jnp.asarray(eval(term.code.format(*slots), known), x.dtype) for term in terms)
-    return jnp.stack([jnp.broadcast_to(value, x.shape[:-1]) for value in values], axis=-1)
+def _guesses(text: str, settings: list[str], physics: Physics) -> dict[str, float]:
+    found = {}
+    for name, _, number in (map(str.strip, one.partition("=")) for one in settings):
+        try:
+            found[name] = float(number)
+        except ValueError:
+            found[name] = 0.0
+        if name in physics.variables or not 0 < abs(found[name]) < float("inf"):
+            raise AphynityError(
+                f"In the term {text!r}, the constant {name} needs a name that no state or input "
+                "has, and a guess that is a number of the right sign, not zero."
+            )
+    if len(found) > len(_LETTERS):
+        raise AphynityError(f"The term {text!r} has too many constants. Make them parameters.")
+    return found
 
 
-def _derivatives(
-    states: list[int], axes: int, names: tuple[str, ...]
-) -> Iterator[tuple[str, str, int]]:
-    for i in states if axes > 1 else ():
-        yield f"laplacian({{{i}}})", f"grid.laplacian({{{i}}})", 2
-    for i, axis, order in itertools.product(states, range(axes), range(1, 5)):
-        along = _AXES[axis] * order
-        text = f"d({{{i}}}, {along})" if f"{names[i]}_{along}" in names else f"{{{i}}}_{along}"
-        code = f"grid.derivative({{{i}}}, axis={axis}, n={order})"
-        yield text, code, 1 + order
-        for j in states if order == 1 else ():
-            yield f"{{{j}}}*{text}", f"{{{j}}}*{code}", 3
-
-
-def _with_module(code: str) -> str:
-    return re.sub(r"\b([a-z]+)\(", r"jnp.\1(", code)
+@lru_cache(maxsize=2**14)
+def _tree(text: str) -> ast.expr:
+    return ast.parse(
+        re.sub(r"\{([a-z])\}", r"\1", re.sub(r"\{(\d+)\}", r"_\1", text)), mode="eval"
+    ).body
 
 
 def _is_number(node: ast.AST) -> bool:

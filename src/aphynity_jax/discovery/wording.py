@@ -1,28 +1,64 @@
 """What an explanation says, in plain words."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
+from aphynity_jax.discovery.conclusion import Conclusion
 from aphynity_jax.discovery.verdict import Verdict
 from aphynity_jax.inference.confounding import confounded, confounding_warnings, listed
 from aphynity_jax.inference.uncertainty import Uncertainty
 from aphynity_jax.runs.result import Result
 from aphynity_jax.training.fit_warnings import PATTERN
 
-SUMMARIES = {
+_SUMMARIES = {
     "formula": "The physics is incomplete, and a short formula supplies what it lacks.",
-    "nothing missing": "Nothing is missing: the physics alone fits as well as any model tried.",
+    "nothing missing": "Nothing is missing that these data could show.",
     "no formula": "The physics is incomplete, but no short formula fits what it lacks.",
     "undecided": "No short formula improves the physics, but its errors have a pattern.",
     "too little data": "There is too little data to tell what is missing.",
 }
+_MOST_RIVALS = 5
 
 
-def equation(state: str, terms: Mapping[str, float]) -> str:
-    parts = (
-        f"{'-' if value < 0 else '+'} {abs(value):.4g}{'' if term == '1' else f'*{term}'}"
-        for term, value in terms.items()
+def summary(verdict: Verdict, conclusion: Conclusion) -> str:
+    """The headline. It names a law as found only where nothing speaks against it."""
+    first = _SUMMARIES[verdict]
+    if conclusion.doubts and verdict == "formula":
+        first = "The data do not settle what the physics lacks."
+    elif conclusion.doubts and verdict == "nothing missing":
+        first = "The data cannot tell whether anything is missing."
+    sizes = [
+        f"{100 * share:.2g} % of d({name})/dt" for name, share in conclusion.undetectable.items()
+    ]
+    hidden = [f"A plain term of about {listed(sizes)} could still hide."] if sizes else []
+    return " ".join([first, *conclusion.doubts, *hidden])
+
+
+def rival_lines(rivals: Sequence[Mapping[str, Any]]) -> list[str]:
+    lines = [
+        f"{100 * one['weight']:5.1f} %  {'; '.join(one['equations']) or 'the physics alone'}"
+        for one in rivals
+    ]
+    more = [f"and {len(lines) - _MOST_RIVALS} more in explanation.json"]
+    return lines[:_MOST_RIVALS] + more * (len(lines) > _MOST_RIVALS)
+
+
+def experiment_lines(experiment: Mapping[str, Any] | None) -> list[str]:
+    if experiment is None:
+        return []
+
+    def values(named: Mapping[str, float]) -> str:
+        return listed([f"{name} = {value:.3g}" for name, value in named.items()])
+
+    inputs = experiment["inputs"]
+    driven = (
+        ", with the inputs as before" if inputs is None else inputs and f", hold {values(inputs)}"
     )
-    return f"d({state})/dt = known physics {' '.join(parts)}"
+    return [
+        f"To tell them apart, start from {values(experiment['start'])}{driven or ''}, and measure "
+        f"for {experiment['duration']:.3g}. They would differ by about "
+        f"{experiment['separation']:.2g} times the noise in each row."
+    ]
 
 
 def explanation_warnings(

@@ -48,7 +48,11 @@ def by_evidence(
     likelihoods = [model.log_likelihood, rival.log_likelihood]
     for i, (one, floor) in enumerate(zip((model, rival), floors, strict=False)):
         likelihoods[i] -= one.problem.counts @ np.log1p(floor / (one.losses + NOISE_FLOOR**2)) / 2
-    gain = (likelihoods[0] - likelihoods[1]) / best.problem.inflation
+    inflation = best.problem.inflation
+    if inflation > 1:
+        # Neither is right. Enough terms shorten any pattern, and would then vouch for themselves.
+        inflation = max(inflation, np.sqrt(model.problem.inflation * rival.problem.inflation))
+    gain = (likelihoods[0] - likelihoods[1]) / inflation
     priors = [one.problem.prior_cost(one.weights) for one in (model, rival)]
     return Comparison(gain - priors[0] + priors[1] - price)
 

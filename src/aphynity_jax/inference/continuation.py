@@ -1,6 +1,7 @@
 """The one continuation: short windows find the basin, and ever longer ones give the answer."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -111,10 +112,11 @@ def best_starts(problem: Problem, weights: Weights) -> np.ndarray:
 def longest_unspoilt(found: list[Estimate]) -> Estimate:
     """The last of a continuation whose parameters do not double the error on its shortest windows.
 
-    A missing term can bend the parameters without limit on long windows.
+    A missing term can bend the parameters without limit on long windows. Its mark is an error that
+    grows faster than the windows do, fourfold, and no estimate from there on counts.
     """
-    short = found[0]
-    for estimate in found[:0:-1]:
+    short, steady = found[0], [b.loss < 16 * a.loss for a, b in pairwise(found)]
+    for estimate in found[[*steady, False].index(False) : 0 : -1]:
         problem = short.problem.changed(model=estimate.model.with_noise(short.model.scales.noise))
         starts = estimate.track.at(problem.windows.first)
         if minimise(problem, estimate.weights, starts=starts, steps=5).loss < 4 * short.loss:

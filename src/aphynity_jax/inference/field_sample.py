@@ -108,10 +108,7 @@ class FieldSample:
             t = np.full_like(t, np.median(t))
             x = np.where(seen[:count], x, usual[:count])
             u = np.where(seen[count:], u, usual[count:])
-        model = self.model.first_tiers(0)
-        fixed, rows = (model, shared_weights(model, self.weights)), (self.local, t, x, u)
-        size = min(tile_rows(self.table.row_size), 256)
-        found = self.at_points(in_tiles(_known, fixed, cast(rows, model.dtype), size))
+        found = self.at_points(known_at(self.model, self.weights, self.local, t, x, u))
         return np.where(np.isfinite(found), found, 0) / self.model.state_spread[:, None]
 
     def basis(self, reads: tuple[str, ...], spatial: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -138,6 +135,12 @@ class FieldSample:
                 uses += [[i, len(self.names)], *([i, j, len(self.names)] for j in factors)]
         flags = np.array([np.isin(np.arange(len(self.names) + 1), used) for used in uses])
         return np.stack(columns, axis=1), flags
+
+
+def known_at(model: Forecaster, weights: Weights, *rows: np.ndarray) -> np.ndarray:
+    """(row, grid..., state, [z, 1]): the derivatives of F_p by z, then F_p, at (local, t, x, u)."""
+    model, size = model.first_tiers(0).with_substeps(1), min(tile_rows(rows[2][0].size), 256)
+    return in_tiles(_known, (model, shared_weights(model, weights)), cast(rows, model.dtype), size)
 
 
 def imitable(gram: np.ndarray, cross: np.ndarray) -> np.ndarray:
@@ -170,7 +173,7 @@ def _difference(field: np.ndarray, axis: int, order: int) -> np.ndarray:
 def _known(model: Forecaster, weights: Weights, *rows: Any) -> jax.Array:
     def columns(local: Any, t: Any, x: Any, u: Any) -> jax.Array:
         def rate(z: jax.Array) -> jax.Array:
-            return model.physics.rate(t, x, u, model.params(weights | {"physics": z}, local))
+            return model.known_rate(weights | {"physics": z}, local, t, x, u)
 
         z = weights["physics"]
         slopes = [jax.jacfwd(rate)(z)] if len(z) else []

@@ -60,7 +60,10 @@ def intervals(
     ends = np.arcsinh(np.sinh(z) + sides * np.cosh(z) * half)
     ends = np.where(half < _OPEN, ends, sides * np.inf)
     profiled = np.zeros(z.shape[1], bool)
-    shared = set(range(z.shape[1])) - {*per_run_slots(physics), *skip}
+    shared = set(np.flatnonzero(space.lower < space.upper).tolist()) - {
+        *per_run_slots(physics),
+        *skip,
+    }
     for entry in sorted(shared, key=lambda i: -half[0, i])[: MOST_PROFILES * profile]:
         for side, guess in zip((-1, 1), ends[:, 0, entry].copy(), strict=True):
             if half[0, entry] > _LINEAR or not space.lower[entry] < guess < space.upper[entry]:

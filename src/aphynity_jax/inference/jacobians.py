@@ -25,16 +25,19 @@ from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
 from aphynity_jax.numerics.programs import program
 
-_TILE = 256
+_TILE, _SPARE_COLUMNS = 256, 64
 _CONJUGATE_STEPS = 12
 # Of the squared weight of one measurement. It keeps what a start barely shows from running away.
 _RIDGE = 1e-4
 
 
-def ode_jacobian(
+def step_jacobians(
     problem: Problem, simulation: Simulation, unknowns: Unknowns
-) -> Float[np.ndarray, "entry observed column"]:
-    """The columns are [its window's start, shared, local]. Zero where they are not finite."""
+) -> tuple[Float[np.ndarray, "entry state column"], np.ndarray | None, np.ndarray | None]:
+    """Of the step to each entry, of its reading, and of a known start there.
+
+    The columns are [the state before, shared, local]. The last two are None where they are trivial.
+    """
     model, index, table = problem.model, problem.index, problem.track.table
     count, states = simulation.starts.shape[-1], simulation.states
     width = computed = count + unknowns.shared + unknowns.local
@@ -42,23 +45,28 @@ def ode_jacobian(
     if not keys and not unknowns.local:
         # A few more columns cost less than a program for the starts alone would.
         usual = Unknowns(model, simulation.weights, FREE)
-        if count + usual.shared + usual.local <= _most_forward(count):
+        if usual.shared + usual.local <= _SPARE_COLUMNS:
             keys, computed = usual.keys, count + usual.shared + usual.local
     arrived = (table.t[index.rows], states, table.u[index.rows])
     rows = (states[index.previous], index.intervals(slice(None), model.dtype), arrived)
     rows = cast((simulation.weights["runs"][index.run], *rows), model.dtype)
+    if not (finite := np.isfinite(states).all(axis=1)).all():
+        # An implicit solver's derivative raises where its step failed. Those rows have no weight.
+        sound = np.where(finite, np.arange(len(index)), np.argmax(finite))
+        rows = jax.tree.map(lambda column: column[sound], rows)
     function = partial(_step_jacobians, keys=keys, width=computed)
     weights = shared_weights(model, simulation.weights)
     fixed = (model.with_substeps(1), weights, model.integrator.substeps)
-    finite = np.isfinite(states).all(axis=1)
-    if not finite.all():
-        if not (usable := np.flatnonzero(finite & (index.previous != np.arange(len(index))))).size:
-            return np.zeros((len(index), len(model.physics.observed), width))
-        # An implicit solver's derivative raises where its step failed. Those rows have no weight.
-        rows = jax.tree.map(lambda a: a[np.where(finite, np.arange(len(a)), usable[0])], rows)
-    found = in_tiles(function, fixed, rows, _TILE)
-    steps, readings, known = jax.tree.map(lambda columns: columns[..., :width], found)
+    return jax.tree.map(lambda found: found[..., :width], in_tiles(function, fixed, rows, _TILE))
 
+
+def ode_jacobian(
+    problem: Problem, simulation: Simulation, unknowns: Unknowns
+) -> Float[np.ndarray, "entry observed column"]:
+    """The columns are [its window's start, shared, local]. Zero where they are not finite."""
+    model, index, table = problem.model, problem.index, problem.track.table
+    steps, readings, known = step_jacobians(problem, simulation, unknowns)
+    count, width = steps.shape[1:]
     with np.errstate(all="ignore"):
         chain = steps.astype(float)
         by_state = chain[..., :count].copy()
@@ -129,9 +137,11 @@ def _step_jacobians(
 ) -> tuple[Array, Array | None, Array | None]:
     """For each row, the derivatives of its step, of its reading and of a known start there."""
     physics, count = model.physics, len(model.physics.states)
-    forward = width <= _most_forward(count)
+    forward = width <= _most_forward(count) or keys == ("physics",)
     differentiate = jax.jacfwd if forward else jax.jacrev
-    model = replace(model, integrator=replace(model.integrator, forward_mode=forward, remat=False))
+    model = replace(
+        model, integrator=replace(model.integrator, forward_mode=forward, remat=False, rolled=True)
+    )
 
     def jacobians(local: Array, x: Array, interval: Interval, arrived: tuple[Array, ...]) -> tuple:
         def linearised(function: Callable[..., Array], state: Array) -> tuple[Array, Array]:
@@ -151,7 +161,7 @@ def _step_jacobians(
             return through + jnp.where(np.arange(width) < count, 0, step), state
 
         def reading(weights: Weights, local: Array, state: Array) -> Array:
-            return physics.output(t, state, u, model.params(weights, local))
+            return model.output(weights, local, t, state, u)
 
         t, reached, u = arrived
         start = partial(model.started, u=u, begins=True)

@@ -21,7 +21,7 @@ def reads_time(model: Forecaster, weights: Weights, table: Timeline) -> bool:
     x = np.zeros((*table.data.grid_shape, len(physics.states)), np.float32)
 
     def both(t: jax.Array, x: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
-        params = model.params(weights, np.zeros(model.local_size))
+        params = model.params(weights, np.zeros(model.local_size), (t, x, u))
         return physics.rate(t, x, u, params), physics.output(t, x, u, params)
 
     program = jax.make_jaxpr(both)(0.0, x, table.u[0]).jaxpr

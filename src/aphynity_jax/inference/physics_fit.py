@@ -25,7 +25,7 @@ _SEARCH_VALUES, _GRID_SEARCH_VALUES = 2**12, 2**16
 # The search ends once so many starting points have led to its best optimum.
 _AGREEING = 3
 # In z: a guess is taken to be within a factor of twenty, 95 times in 100.
-_GUESS_SD = 1.5
+GUESS_SD = 1.5
 
 Trial = tuple[Weights, np.ndarray]
 
@@ -152,7 +152,7 @@ def _starting_points(model: Forecaster, weights: Weights, count: int) -> Iterato
         normal, stated = rng.normal(size=len(z)), prior.weight > 0
         values = prior.centre + normal / np.where(stated, prior.weight, np.inf)
         values = np.exp(values, out=values, where=prior.logarithmic)
-        return np.where(stated, np.arcsinh(values / space.unit), shifted(_GUESS_SD * normal))
+        return np.where(stated, np.arcsinh(values / space.unit), shifted(GUESS_SD * normal))
 
     plain = map(shifted, [0.0] * len(levels) + [np.log(3), -np.log(3)])
     points = itertools.chain(plain, (drawn() for _ in itertools.count()))

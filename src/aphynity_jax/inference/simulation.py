@@ -6,6 +6,7 @@ sub-steps.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -175,6 +176,8 @@ def substep(k: jax.Array, substeps: int, dtype: np.dtype) -> tuple[jax.Array, ja
 def _advance_lanes(
     model: Forecaster, weights: Weights, substeps: int, x: Any, steps: Any, count: int
 ) -> jax.Array:
+    model = replace(model, integrator=replace(model.integrator, rolled=True))
+
     def cross(x: Any, step: Any) -> jax.Array:
         restart, start, local, interval = step
 
@@ -199,7 +202,7 @@ def _started(model: Forecaster, weights: Weights, *rows: jax.Array) -> jax.Array
 @program()
 def _outputs(model: Forecaster, weights: Weights, *rows: Any) -> jax.Array:
     def output(t: Any, x: Any, u: Any, local: Any) -> jax.Array:
-        return model.physics.output(t, x, u, model.params(weights, local))
+        return model.output(weights, local, t, x, u)
 
     return jax.vmap(output)(*rows)
 

@@ -111,7 +111,7 @@ def uncertainty(estimate: Estimate, free: tuple[str, ...]) -> Uncertainty:
     systematic = 2 * solver_nats + numerical * normal.linear.error_squares
     variance += reference * systematic / 4
     with np.errstate(all="ignore"):
-        widening = np.sqrt(np.nan_to_num(variance / reference, nan=1.0))
+        widening = np.sqrt(np.where(reference > 0, np.nan_to_num(variance / reference, nan=1.0), 1))
         # Satterthwaite's degrees of freedom, for a sum of estimated variances.
         freedom = np.clip(np.nan_to_num(variance**2 / of_level, nan=np.inf), 1, 1e9)
         quantiles = _quantiles(freedom, np.sqrt(np.nan_to_num(of_shape / variance**2)))

@@ -3,7 +3,7 @@
 Weights are a dict:
     physics   z, the coordinates of the physical parameters (see `param_space`)
     runs      (run, per-run value), each run's offset from z; no rows with an encoder
-    learned   the weights of each `Learned` parameter
+    learned   the weights of each `Learned` parameter, and of each that varies
     tier0...  the weights of each network of the residual
     encoder   the encoder's weights, if there is one
 
@@ -27,8 +27,9 @@ from aphynity_jax.data.timeline import Interval
 from aphynity_jax.data.windows import Batch
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.models.encoder import Encoder
+from aphynity_jax.models.networks import MLP
 from aphynity_jax.models.param import Learned
-from aphynity_jax.models.param_space import ParamSpace, per_run_slots
+from aphynity_jax.models.param_space import ParamSpace, per_run_slots, slots
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.residual import Tier
 from aphynity_jax.models.scales import Scales
@@ -37,6 +38,13 @@ from aphynity_jax.numerics.programs import program
 from aphynity_jax.numerics.rollout import Integrator, advance
 
 Weights = dict[str, Any]
+# The time, the state and the inputs.
+Point = tuple[ArrayLike, ArrayLike, ArrayLike]
+
+# How far a varying parameter departs from its typical value, in z. It starts at zero.
+_VARIATION = MLP((16,), outputs=1)
+# In e-foldings between two rows. Measurements could not show a faster fall.
+_FASTEST_FALL = 4.0
 
 
 @struct.dataclass
@@ -60,6 +68,12 @@ class Forecaster:
 
     @property
     def has_learned(self) -> bool:
+        """Whether the physics itself holds a network."""
+        return self.has_functions or bool(self.physics.varying)
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether it has a `Learned` parameter, and so means nothing without its networks."""
         return any(isinstance(param, Learned) for param in self.physics.params.values())
 
     @property
@@ -78,12 +92,40 @@ class Forecaster:
     def local_size(self) -> int:
         return len(per_run_slots(self.physics)) + (self.encoder.context if self.encoder else 0)
 
-    def params(self, weights: Weights, local: Any) -> dict[str, Any]:
-        """What the user's functions receive."""
+    def params(self, weights: Weights, local: Any, at: Point | None = None) -> dict[str, Any]:
+        """What the user's functions receive. Varying ones are typical, unless `at` a point."""
         z, varying = jnp.asarray(weights["physics"]), per_run_slots(self.physics)
         if len(varying):
             z = z.at[varying].add(local[: len(varying)])
-        return self.space.values(self.physics, z) | self.functions(weights)
+        params = self.space.values(self.physics, z) | self.functions(weights)
+        if at is not None:
+            for name, names in self.physics.varying.items():
+                departure = _VARIATION.apply(
+                    {"params": weights["learned"][name]}, self._scaled(names, *at)
+                )
+                entry = int(slots(self.physics)[name])
+                params[name] = self.space.value(entry, z[entry] + jnp.asarray(departure)[..., 0])
+        return params
+
+    def known_rate(self, weights: Weights, local: Any, t: Any, x: Any, u: Any) -> jax.Array:
+        """F_p."""
+        return self.physics.rate(t, x, u, self.params(weights, local, (t, x, u)))
+
+    def output(self, weights: Weights, local: Any, t: Any, x: Any, u: Any) -> jax.Array:
+        """What the instruments would read."""
+        return self.physics.output(t, x, u, self.params(weights, local, (t, x, u)))
+
+    def _scaled(self, names: tuple[str, ...], t: Any, x: Any, u: Any) -> jax.Array:
+        """(grid..., name) at unit size."""
+        scales, columns = self.scales, []
+        for i in map(self.physics.variables.index, names):
+            if i == len(scales.centre):
+                column = (t - scales.clock[0]) / scales.clock[1]
+            else:
+                value = x[..., i] if i < x.shape[-1] else u[..., i - x.shape[-1]]
+                column = (value - scales.centre[i]) / scales.spread[i]
+            columns.append(jnp.broadcast_to(column, x.shape[:-1]).astype(x.dtype))
+        return jnp.stack(columns, axis=-1)
 
     def functions(self, weights: Weights) -> dict[str, Callable[[Array], Array]]:
         """The `Learned` parameters."""
@@ -102,11 +144,20 @@ class Forecaster:
 
     def field(self, weights: Weights, local: Any) -> Callable[[Any, Any, Any], jax.Array]:
         """F_p + F_a, as a function of (t, x, u)."""
-        params = self.params(weights, local)
+        physics, constant = self.physics, self.params(weights, local)
 
         def total(t: Any, x: Any, u: Any) -> jax.Array:
-            known = self.physics.rate(t, x, u, params)
-            return known + self.residual(weights, local, x, u) if self.tiers else known
+            params = self.params(weights, local, (t, x, u)) if physics.varying else constant
+            known = physics.rate(t, x, u, params)
+            rate = known + self.residual(weights, local, x, u) if self.tiers else known
+            if not (physics.positive and (self.tiers or self.has_learned)):
+                return rate
+            # A state that falls no faster than in proportion to itself never reaches zero.
+            floor = -_FASTEST_FALL / self.scales.clock[2] * x
+            floor = floor if self.has_learned else jnp.minimum(floor, known)
+            return jnp.where(
+                np.isin(physics.states, physics.positive) & (rate < floor), floor, rate
+            )
 
         return total
 
@@ -191,8 +242,7 @@ class Forecaster:
         self, weights: Weights, local: ArrayLike, states: Array, window: Batch
     ) -> Float[Array, "row *grid observed"]:
         """What the instruments would read at each row of one window."""
-        read = partial(self.physics.output, params=self.params(weights, local))
-        return jax.vmap(read)(window.t, states, window.u)
+        return jax.vmap(partial(self.output, weights, local))(window.t, states, window.u)
 
     def with_noise(self, levels: np.ndarray) -> "Forecaster":
         return replace(self, scales=replace(self.scales, noise=np.asarray(levels, self.dtype)))
@@ -225,6 +275,9 @@ class Forecaster:
                 if isinstance(param, Learned)
             },
         }
+        for name, names in self.physics.varying.items():
+            sample = np.zeros(len(names), self.dtype)
+            weights["learned"][name] = _init(_VARIATION, next(keys), sample)
         local = np.zeros(self.local_size, self.dtype)
         for k, tier in enumerate(self.tiers):
             features = jax.eval_shape(partial(self.features, k), local, x, u)

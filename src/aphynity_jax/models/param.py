@@ -1,5 +1,6 @@
 """The unknowns of a physical model."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,8 @@ class Param:
         per_run: Give each run a value of its own.
         prior: (low, high), the range that holds 95 % of what is known before the fit. The prior is
             log-normal if the parameter cannot be negative and `low` is positive, and else normal.
+        varies_with: Makes it an unknown function of these states, inputs or "t", within its bounds
+            and as near to constant as the data allow. The field reads it as before.
     """
 
     guess: Any
@@ -30,6 +33,7 @@ class Param:
     fixed: bool = False
     per_run: bool = False
     prior: tuple[ArrayLike, ArrayLike] | None = None
+    varies_with: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         guess, lower, upper = self.arrays()
@@ -50,6 +54,12 @@ class Param:
                 "A parameter cannot be both fixed and per_run. Pass a value that is known for "
                 "each run as an input."
             )
+        if self.varies_with and (self.fixed or guess.ndim):
+            raise AphynityError(
+                "A parameter that varies must be one free number. Drop fixed=True, or give each "
+                "entry of the array a name of its own."
+            )
+        object.__setattr__(self, "varies_with", as_names(self.varies_with, "varies_with"))
         if self.prior is not None:
             self._check_prior(lower, upper)
 
@@ -98,3 +108,16 @@ class Learned:
 
     network: nn.Module
     inputs: int
+
+
+def as_names(names: Iterable[str], what: str) -> tuple[str, ...]:
+    """Distinct names. A bare string is one name, since `("x")` is an easy slip."""
+    listed = (names,) if isinstance(names, str) else names
+    if not isinstance(listed, Iterable) or isinstance(listed, set | frozenset):
+        raise AphynityError(f'{what} must be names in order, such as ("x", "v"), not {names!r}.')
+    found = tuple(listed)
+    if not all(isinstance(name, str) and name for name in found):
+        raise AphynityError(f'{what} must be names, such as ("x", "v"), not {found!r}.')
+    if len(set(found)) < len(found):
+        raise AphynityError(f"{what} repeats a name: {found!r}. Give each once.")
+    return found

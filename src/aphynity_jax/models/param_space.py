@@ -83,11 +83,13 @@ class ParamSpace:
             np.clip(z, self.lower, self.upper), dtype=float
         )
 
+    def value(self, entries: int | slice, z: Any) -> Any:
+        """Of some entries, at their coordinates `z`."""
+        return self.unit[entries] * jnp.sinh(within(z, self.lower[entries], self.upper[entries]))
+
     def values(self, physics: Physics, z: Any) -> dict[str, Any]:
         """Every numeric parameter, in the user's units."""
-        # Not jnp.clip, whose gradient is halved on a bound.
-        inside = jnp.where(z < self.lower, self.lower, jnp.where(z > self.upper, self.upper, z))
-        flat = self.unit * jnp.sinh(inside)
+        flat = self.value(slice(None), z)
         values = {name: flat[where] for name, where in slots(physics).items()} | self.fixed
         return {name: values[name] for name in numeric_params(physics)}
 
@@ -134,6 +136,11 @@ class ParamPrior(NamedTuple):
     def slopes(self, unit: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Of `errors`, by z."""
         return self.weight * np.cosh(z) * unit / np.where(self.logarithmic, unit * np.sinh(z), 1)
+
+
+def within(values: Any, lower: Any, upper: Any) -> Any:
+    """Not jnp.clip, whose gradient is halved on a bound."""
+    return jnp.where(values < lower, lower, jnp.where(values > upper, upper, values))
 
 
 def by_run(physics: Physics, z: Values, runs: Values) -> Values:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.models.noise import FAMILIES, Family, Noise
-from aphynity_jax.models.param import Learned, Param
+from aphynity_jax.models.param import Learned, Param, as_names
 from aphynity_jax.numerics.grid import Grid
 
 FieldFunction = Callable[[Any, Any, Any, dict[str, Any]], Any]
@@ -39,6 +39,7 @@ class Physics:
         breakpoints: Times at which the field jumps. No step of the solver passes over one.
         noise: One `Noise`, or one for each observed name. Default: normal, of a level that is
             estimated for each name.
+        positive: States that no learned term may drive below zero.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class Physics:
         start_time: float | None = None,
         breakpoints: Iterable[float] = (),
         noise: Noise | Mapping[str, Noise] | None = None,
+        positive: Iterable[str] = (),
     ) -> None:
         if not callable(field):
             raise AphynityError("Physics takes a function field(t, x, u, params) first.")
@@ -71,7 +73,11 @@ class Physics:
         self.initial = dict(initial or {})
         if not self.states or not self.observed:
             raise AphynityError("Physics needs at least one state, and one observed quantity.")
-        for name in (*self.initial, *(() if observe else self.observed)):
+        self.positive = as_names(positive, "positive")
+        for name in (name for names in self.varying.values() for name in names):
+            if name not in self.variables:
+                raise unknown_name("state or input in varies_with", name, self.variables)
+        for name in (*self.initial, *self.positive, *(() if observe else self.observed)):
             if name not in self.states:
                 raise unknown_name("state", name, self.states)
         for name in self.inputs:
@@ -87,6 +93,23 @@ class Physics:
             if self.start is None or np.ndim(start_time):
                 raise AphynityError("start_time is the one time at which `start` holds. Give both.")
             self.start_time = _as_times(start_time, "start_time").item()
+
+    def _changed(self, **changes: Any) -> "Physics":
+        """With some of the arguments that made it replaced."""
+        return Physics(**vars(self) | changes)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """What a parameter or a term may depend on: the states, the inputs and the time."""
+        return (*self.states, *self.inputs, "t")
+
+    @property
+    def varying(self) -> dict[str, tuple[str, ...]]:
+        """From each parameter that varies to what it varies with."""
+        params = self.params.items()
+        return {
+            n: tuple(p.varies_with) for n, p in params if isinstance(p, Param) and p.varies_with
+        }
 
     @property
     def families(self) -> tuple[Family, ...]:
@@ -198,19 +221,6 @@ class Physics:
 def measures_every_state(physics: Physics) -> bool:
     """Whether a complete row of data is the state itself."""
     return physics.observe is None and not physics.hidden
-
-
-def as_names(names: Iterable[str], what: str) -> tuple[str, ...]:
-    """Distinct names. A bare string is one name, since `("x")` is an easy slip."""
-    listed = (names,) if isinstance(names, str) else names
-    if not isinstance(listed, Iterable) or isinstance(listed, set | frozenset):
-        raise AphynityError(f'{what} must be names in order, such as ("x", "v"), not {names!r}.')
-    found = tuple(listed)
-    if not all(isinstance(name, str) and name for name in found):
-        raise AphynityError(f'{what} must be names, such as ("x", "v"), not {found!r}.')
-    if len(set(found)) < len(found):
-        raise AphynityError(f"{what} repeats a name: {found!r}. Give each once.")
-    return found
 
 
 def _as_noises(noise: object, observed: tuple[str, ...]) -> dict[str, Noise]:

@@ -7,7 +7,8 @@ import flax.linen as nn
 
 from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.models.networks import MLP, ConvNet, PerState
-from aphynity_jax.models.physics import Physics, as_names
+from aphynity_jax.models.param import as_names
+from aphynity_jax.models.physics import Physics
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ class Scales:
         gate: (tier, states + inputs). Zero hides a value from a tier, with no new compilation.
         output: (tier, states). The derivative that one unit of a tier's output stands for.
         noise: The noise level of each observed quantity, as its family counts it.
+        clock: The centre and the spread of the times, and the usual interval between rows.
     """
 
     centre: Any
@@ -29,6 +30,7 @@ class Scales:
     gate: Any
     output: Any
     noise: Any
+    clock: Any
 
     @classmethod
     def ones(cls, physics: Physics, tiers: int) -> "Scales":
@@ -42,6 +44,7 @@ class Scales:
             gate=np.ones((tiers, readable)),
             output=np.ones((tiers, len(physics.states))),
             noise=first_noise(physics, np.ones(len(physics.observed))),
+            clock=np.array([0.0, 1.0, 1.0]),
         )
 
 

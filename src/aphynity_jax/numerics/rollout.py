@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, Float
 
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.numerics.batch_norm import STATISTICS
-from aphynity_jax.numerics.solvers import RK4, terms_for, with_newton
+from aphynity_jax.numerics.solvers import RK4, RK38, rolled_step, terms_for, with_newton
 
 Field = Callable[[Array, Array, Any], Array]
 
@@ -35,6 +35,8 @@ class Integrator:
         forward_mode: Adaptive solvers differentiate in one direction only: in reverse (`grad`,
             `jacrev`) by default, and forwards (`jvp`, `jacfwd`) when this is set. Fixed-step
             solvers do both, and ignore it.
+        rolled: Whether a vector's four stages are a loop, which compiles sooner but is slower to
+            differentiate in reverse.
     """
 
     solver: diffrax.AbstractSolver = RK4()  # noqa: RUF009 (solvers are immutable)
@@ -43,6 +45,7 @@ class Integrator:
     rtol: float = 1e-6
     atol: float = 1e-8
     forward_mode: bool = False
+    rolled: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.solver, diffrax.AbstractSolver):
@@ -130,6 +133,8 @@ def _fixed_steps(rate: Callable[..., Array], integrator: Integrator, x: Array) -
     terms = terms_for(solver, rate)
 
     def step(x: Array, start: Any) -> tuple[Array, None]:
+        if integrator.rolled and x.ndim == 1 and isinstance(solver, RK4 | RK38):
+            return rolled_step(solver, rate, start, length, x), None
         return solver.step(terms, start, start + length, x, None, None, False)[0], None
 
     if integrator.substeps == 1:

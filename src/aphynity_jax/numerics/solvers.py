@@ -55,6 +55,23 @@ class _ExplicitFourStage(diffrax.AbstractSolver):
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
+def rolled_step(
+    solver: _ExplicitFourStage, rate: Callable[..., jax.Array], t0: Any, h: float, y0: jax.Array
+) -> jax.Array:
+    """The same step for a vector, as a loop. The field is then compiled once, not four times."""
+    table = np.array([[*row, *[0] * (4 - len(row))] for row in solver.couplings], y0.dtype)
+
+    def stage(slopes: jax.Array, one: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        row, own = one
+        slope = h * rate(t0 + h * row.sum(), y0 + (row[:, None] * slopes).sum(axis=0), None)
+        return jnp.where(own[:, None], slope, slopes), None
+
+    slopes = jax.lax.scan(stage, jnp.zeros((4, len(y0)), y0.dtype), (table, np.eye(4, dtype=bool)))[
+        0
+    ]
+    return _combine(y0, solver.weights, list(slopes))
+
+
 class RK4(_ExplicitFourStage):
     """The classic fourth-order Runge-Kutta method, with fixed steps."""
 

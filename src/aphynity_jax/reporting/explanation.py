@@ -30,6 +30,14 @@ class Explanation(Findings):
         confounding: For each parameter, the share of its effect that the residual could imitate.
         unidentified: Groups of parameters that the physics cannot tell apart.
         warnings: Reasons for doubt, in plain words.
+        laws: A parameter's name to its formula, as Python in the names of the states and inputs.
+        rivals: Other formulas that fit about as well, each with its `weight`, `equations`, `terms`
+            and `laws`. `intervals` and bands cover them all.
+        confident: Whether the verdict's model has no serious rival, leaves only noise, and is stable.
+        undetectable: If nothing is missing, how large a plain term could still hide in each state's
+            derivative, as a share of it.
+        next_experiment: The `start`, constant `inputs` (None for the data's own) and `duration` at
+            which the rivals differ most, and their `separation` in units of the noise.
     """
 
     def save(
@@ -69,6 +77,7 @@ def explain(
     Args:
         result: From `fit` or `load`.
         data: What was fitted. Default: the data that `result` keeps.
-        terms: More terms for the library, such as "x/(1 + x)" or "sin(2*t)".
+        terms: More terms for the library, such as "x/(1 + x)" or "sin(2*t)". Constants to fit
+            follow with their guesses: "x/(K + x); K=2".
     """
     return Explanation(**vars(investigate(result, data, terms)))

@@ -1,4 +1,4 @@
-"""The two plots of a run: its forecast, and its training."""
+"""The plots of a run: its forecast, its training, and its parameters that vary."""
 
 import warnings
 from dataclasses import replace
@@ -77,6 +77,24 @@ def plot_history(result: Result, path: str | Path) -> Figure:
             one.axvline(change + 1.5, color="#cccccc", linewidth=0.8, zorder=0)
         label(one, title=title, x="epoch (grey: a new stage)" if len(changes) else "epoch")
     for unused in axes.flat[len(titles) :]:
+        unused.remove()
+    save(figure, path)
+    return figure
+
+
+def plot_functions(result: Result, path: str | Path) -> Figure:
+    """Draw each varying parameter with its 95 % band, against each name that it varies with."""
+    curves = [
+        (name, *one) for name, on in result.metrics["functions"].items() for one in on.items()
+    ]
+    columns = min(len(curves), 3)
+    figure, axes = panels(-(-len(curves) // columns), columns, (3.6, 2.6))
+    for one, (name, variable, curve) in zip(axes.flat, curves, strict=False):
+        at, value, low, high = (np.array(curve[k], float) for k in ("at", "value", "low", "high"))
+        one.fill_between(at, low, high, color=HYBRID, alpha=0.25, linewidth=0)
+        one.plot(at, value, color=HYBRID)
+        label(one, x=variable, y=f"{name}, with its 95 % band")
+    for unused in axes.flat[len(curves) :]:
         unused.remove()
     save(figure, path)
     return figure

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 
 from aphynity_jax.discovery.findings import Findings
+from aphynity_jax.discovery.wording import experiment_lines
 from aphynity_jax.inference.confounding import confounded
-from aphynity_jax.reporting.report_figures import forecast_figure, residual_figure
-from aphynity_jax.reporting.report_tables import error_rows, parameter_rows, term_rows
+from aphynity_jax.reporting.report_figures import forecast_figure, law_figure, residual_figure
+from aphynity_jax.reporting.report_tables import error_rows, parameter_rows, rival_rows, term_rows
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -43,7 +44,10 @@ def render(explanation: Findings) -> str:
 
 
 def _parts(explanation: Findings) -> Iterator[str]:
-    yield _tag("h1", explanation.summary)
+    headline, _, rest = explanation.summary.partition(". ")
+    yield _tag("h1", headline.removesuffix(".") + ".")
+    if rest:
+        yield _tag("p", rest)
     if explanation.equations:
         yield _tag("pre", "\n".join(explanation.equations))
     if explanation.warnings:
@@ -55,6 +59,13 @@ def _parts(explanation: Findings) -> Iterator[str]:
     if explanation.terms:
         yield _tag("h2", "The formula")
         yield _table(term_rows(explanation))
+    if explanation.rivals:
+        yield _tag("h2", "Rival formulas")
+        yield _table(rival_rows(explanation))
+        yield from (_tag("p", line) for line in experiment_lines(explanation.next_experiment))
+    if laws := law_figure(explanation):
+        yield _tag("h2", "Parameters that vary")
+        yield _image(laws, "Each parameter that is a function, against what it varies with")
     if explanation.scope is not None:
         arguments = ", ".join(f"{k}={v!r}" for k, v in explanation.scope.items() if v is not False)
         yield _tag("p", "To keep a network in its place, this is the scope that it needs:")

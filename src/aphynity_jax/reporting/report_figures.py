@@ -2,19 +2,20 @@
 
 import io
 import warnings
+from functools import partial
 from typing import Any
 
-import jax
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
 from aphynity_jax.discovery.findings import Findings
 from aphynity_jax.discovery.held_out import longest_piece
-from aphynity_jax.discovery.terms import evaluate
+from aphynity_jax.discovery.responses import variable_values
 from aphynity_jax.errors import AphynityWarning
 from aphynity_jax.models.physics import measures_every_state
 from aphynity_jax.reporting.drawing import ALONE, DATA, HYBRID, NETWORK, panels
+from aphynity_jax.runs.functions import call_function
 
 _STYLE: Any = {
     "font.size": 9,
@@ -89,10 +90,11 @@ def residual_figure(explanation: Findings) -> bytes | None:
     with evidence.best.precision():
         if sample.model.tiers:
             learned = sample.learned() * sample.model.state_spread
-        if terms := [term for (_, term), _ in evidence.formula]:
-            values = sample.apply(jax.vmap(lambda *row: evaluate(terms, physics, *row)))
-            for ((state, _), coefficient), column in zip(evidence.formula, values.T, strict=True):
-                added[:, state] += coefficient * column
+        terms = [(site, term, c) for (site, term), c in evidence.formula if isinstance(site, int)]
+        if terms:
+            values = sample.apply(partial(variable_values, sites=evidence.sites)).T
+            for state, term, coefficient in terms:
+                added[:, state] += coefficient * term.value(np, values.__getitem__)
     size = (learned.std(axis=0) + np.abs(added).mean(axis=0)) / sample.model.state_spread
     shown = sorted(i for i in np.argsort(-size)[:_MOST_PANELS] if size[i] > 0)
     if not shown:
@@ -109,6 +111,42 @@ def residual_figure(explanation: Findings) -> bytes | None:
                         axes.plot(sample.values[:_MOST_MARKS, j], field[:_MOST_MARKS, i], **style)
                 axes.set_xlabel(sample.names[j])
             row[0].set_ylabel(f"added to d({physics.states[i]})/dt")
+        return _svg(figure, rows[0, 0])
+
+
+def law_figure(explanation: Findings) -> bytes | None:
+    """Each function parameter's network and law, against each variable with others at their medians."""
+    evidence, sites = explanation._evidence, explanation._evidence.sites
+    pairs = [(name, i) for name in sites.functions for i in sites.reads[name]][:_MOST_PANELS]
+    if not pairs:
+        return None
+    seen = np.column_stack([evidence.sample.values, evidence.sample.at_points(evidence.sample.t)])
+    curves = evidence.result.metrics.get("functions", {})
+    formulas = [evidence.formula, *(rival.formula for rival in evidence.conclusion.rivals)]
+    with matplotlib.rc_context(_STYLE), np.errstate(all="ignore"):
+        count = min(len(pairs), 3)
+        figure, rows = panels(-(-len(pairs) // count), count, (_WIDTH / count, 2.6))
+        for (name, i), axes in zip(pairs, rows.flat, strict=False):
+            values = np.tile(np.median(seen, axis=0)[:, None], 100)
+            at = values[i] = np.linspace(seen[:, i].min(), seen[:, i].max(), 100)
+            network = call_function(evidence.result._fitted, name, *values[list(sites.reads[name])])
+            axes.plot(at, network, color=NETWORK, label="network")
+            if band := curves.get(name, {}).get(sites.names[i]):
+                ends = (np.array(band[key], float) for key in ("at", "low", "high"))
+                axes.fill_between(*ends, color=NETWORK, alpha=0.25, lw=0, label="its 95 % band")
+            for k, formula in enumerate(formulas if evidence.formula else ()):
+                law = [
+                    c * term.value(np, values.__getitem__)
+                    for (on, term), c in formula
+                    if on == name
+                ]
+                style = (
+                    {"lw": 0.7, "color": ALONE} if k else {"color": HYBRID, "ls": "--", "zorder": 3}
+                )
+                axes.plot(at, sum(law, 0 * at), label=["law", "rivals", None][min(k, 2)], **style)
+            axes.set(xlabel=sites.names[i], ylabel=name)
+        for unused in rows.flat[len(pairs) :]:
+            unused.remove()
         return _svg(figure, rows[0, 0])
 
 

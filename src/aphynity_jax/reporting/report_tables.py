@@ -20,9 +20,17 @@ _MODELS = {
 def parameter_rows(explanation: Findings) -> list[Row]:
     fitted = explanation._evidence.result.params
     rows: list[Row] = [
-        ("Parameter", "Value", "95 % interval", "In the fit", "Residual could imitate")
+        (
+            "Parameter",
+            "Value",
+            "95 % interval",
+            "Minimum norm" if explanation.residual_share else "In the fit",
+            "Residual could imitate",
+        )
     ]
     for name, value in explanation.params.items():
+        if name in explanation.laws and name in explanation._evidence.sites.functions:
+            continue
         share = explanation.confounding.get(name)
         entries = list(_entries(name, value, explanation.intervals.get(name), fitted[name]))
         for label, best, ends, before in entries[:_MOST_ENTRIES]:
@@ -45,6 +53,18 @@ def term_rows(explanation: Findings) -> list[Row]:
         (state, term, f"{value:.6g}", _span(explanation.term_intervals.get(state, {}).get(term)))
         for state, terms in explanation.terms.items()
         for term, value in terms.items()
+    ]
+
+
+def rival_rows(explanation: Findings) -> list[Row]:
+    best = 1 - sum(rival["weight"] for rival in explanation.rivals)
+    others = [(rival["weight"], rival["equations"]) for rival in explanation.rivals]
+    return [
+        ("Weight", "Formula"),
+        *(
+            (f"{weight:.1%}", "; ".join(equations) or "The physics alone")
+            for weight, equations in [(best, explanation.equations), *others]
+        ),
     ]
 
 

@@ -87,14 +87,6 @@ def without_addresses(text: str) -> str:
 
 
 def _parts(model: Forecaster) -> dict[str, Callable[..., jax.Array]]:
-    def field(model: Forecaster, weights: Weights, local: Any, *row: Any) -> jax.Array:
-        t, x, u = row
-        return model.physics.rate(t, x, u, model.params(weights, local))
-
-    def observe(model: Forecaster, weights: Weights, local: Any, *row: Any) -> jax.Array:
-        t, x, u = row
-        return model.physics.output(t, x, u, model.params(weights, local))
-
     def start(model: Forecaster, weights: Weights, local: Any, *row: Any) -> jax.Array:
         return model.started(weights, local, row[1], row[2], True)
 
@@ -108,8 +100,8 @@ def _parts(model: Forecaster) -> dict[str, Callable[..., jax.Array]]:
         return model.encode(weights, jnp.asarray(_scattered(shape, 7), row[1].dtype))
 
     parts: dict[str, Any] = {
-        "field": field,
-        "observation": model.physics.observe and observe,
+        "field": Forecaster.known_rate,
+        "observation": model.physics.observe and Forecaster.output,
         "start": model.physics.start and start,
         "residual": model.tiers and residual,
         "encoder": model.encoder and encoder,

@@ -24,9 +24,9 @@ from aphynity_jax.runs.model_source import IMPORTS, MODEL, Origin
 FORMAT = 2
 RECORD, ARRAYS, DATA = "run.json", "weights.npz", "fitted_data.npz"
 METRICS, HISTORY, CHECKPOINTS = "metrics.json", "history.csv", "checkpoints"
-FORECAST_PLOT, HISTORY_PLOT = "forecast.png", "history.png"
+FORECAST_PLOT, HISTORY_PLOT, FUNCTIONS_PLOT = "forecast.png", "history.png", "functions.png"
 SWEEP_TABLE, SWEEP_PLOT = "sweep.csv", "sweep.png"
-_PLOTS = (FORECAST_PLOT, HISTORY_PLOT, SWEEP_PLOT)
+_PLOTS = (FORECAST_PLOT, HISTORY_PLOT, FUNCTIONS_PLOT, SWEEP_PLOT)
 _OURS = (ARRAYS, DATA, METRICS, HISTORY, CHECKPOINTS, SWEEP_TABLE, *_PLOTS)
 EXPLANATION, REPORT, COMPLETED = "explanation.json", "report.html", "completed"
 _COMPLETED_MODEL = f"{COMPLETED}/{MODEL}"

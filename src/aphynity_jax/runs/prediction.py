@@ -21,7 +21,12 @@ from aphynity_jax.inference.simulation import (
     with_known_starts,
 )
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
-from aphynity_jax.inference.substeps import CHECK_TOLERANCE, SOLVER_TOLERANCE, StepTest
+from aphynity_jax.inference.substeps import (
+    CHECK_TOLERANCE,
+    LOOSE_TOLERANCE,
+    SOLVER_TOLERANCE,
+    StepTest,
+)
 from aphynity_jax.models.forecaster import Weights
 from aphynity_jax.models.measurements import check_measurements
 from aphynity_jax.models.physics import measures_every_state
@@ -142,9 +147,14 @@ def _simulated(
             reach = BLOW_UP * (np.abs(states[windows.first]).max(axis=0) + model.state_spread)
             track = replace(track, states=np.where(np.abs(states) < reach, states, np.nan))
         test = StepTest(model, weights, track, most=_CHECKED_INTERVALS)
-        if test.error(now) <= CHECK_TOLERANCE:
+        error = test.error(now)
+        # A small error that does not fall with the step is that of rounding, or of a kink.
+        if error <= CHECK_TOLERANCE or error < min(LOOSE_TOLERANCE, 4 * test.error(2 * now)):
             return states
-        needed = test.enough(SOLVER_TOLERANCE, now, _MOST_SUBSTEPS)
+        needed = test.enough(SOLVER_TOLERANCE, now, 16 * now)
+        needed = needed or test.enough(LOOSE_TOLERANCE, now, _MOST_SUBSTEPS)
+        if needed == now:
+            return states
         if needed is None and not np.isfinite(states).all():
             # A true blow-up, which has a warning of its own.
             return states

@@ -54,6 +54,7 @@ def fitted_record(fitted: Fitted) -> dict[str, Any]:
         "interpolation": fitted.interpolation,
         "error_control": fitted.error_control,
         "selected": fitted.selected,
+        "clock": model.scales.clock,
         "noise": model.scales.noise,
         "reach": fitted.training_range,
         **_entries(fitted, _PLAIN),
@@ -80,11 +81,12 @@ def fitted_from(record: Mapping[str, Any], code: Code, settings: Mapping[str, An
     scales = _chosen(record["scales"], _SCALES)
     spread = scales["observed_spread"]
     noise = spread * max(record["loss"] ** 0.5, NOISE_FLOOR)
+    clock = record.get("clock", np.array([0, 1, 1], spread.dtype))
     chosen = settings.get("substeps") is None and settings.get("tuned", True)
     integrator = _integrator(record, code)
     model = Forecaster(
         space=ParamSpace(**_chosen(record["coordinates"], _COORDINATES)),
-        scales=Scales(**scales, noise=record.get("noise", noise.astype(spread.dtype))),
+        scales=Scales(**scales, noise=record.get("noise", noise.astype(spread.dtype)), clock=clock),
         physics=code.physics,
         tiers=tiers,
         encoder=encoder,

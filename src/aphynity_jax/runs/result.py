@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ from aphynity_jax.errors import AphynityError
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
 from aphynity_jax.runs.arguments import checked, unmeasured_run
 from aphynity_jax.runs.export import export
+from aphynity_jax.runs.functions import call_function
 from aphynity_jax.runs.outcome import Outcome
 from aphynity_jax.runs.prediction import Forecast, predict, roll_out
 from aphynity_jax.runs.saving import save
@@ -45,6 +46,16 @@ class Result(Outcome):
             return tuple(np.asarray(end) if np.ndim(end) else end for end in ends)
 
         return {name: pair(ends) for name, ends in self.metrics.get("intervals", {}).items()}
+
+    @cached_property
+    def functions(self) -> dict[str, Callable[..., np.ndarray]]:
+        """Each varying or `Learned` parameter, to call on arrays: `functions["rate"](food=...)`.
+
+        One that varies takes the names in its `varies_with`. A `Learned` one takes an array for
+        each of its inputs, in order. Per-run values are at the runs' mean.
+        """
+        names = [*self.physics.varying, *self._fitted.model.functions(self._fitted.weights)]
+        return {name: partial(call_function, self._fitted, name) for name in names}
 
     @property
     def physics_alone(self) -> "Result":

@@ -46,7 +46,12 @@ def describe_physics(physics: Physics) -> dict[str, Any]:
 
 def timing_of(physics: Physics) -> dict[str, Any]:
     """What changes a forecast, and did not exist in format 1. Unused keys are absent."""
-    found = {"has_start": physics.start is not None, "breakpoints": list(physics.breakpoints)}
+    found = {
+        "has_start": physics.start is not None,
+        "breakpoints": list(physics.breakpoints),
+        "varying": {name: list(names) for name, names in physics.varying.items()},
+        "positive": list(physics.positive),
+    }
     when = {} if physics.start_time is None else {"start_time": physics.start_time}
     return {key: value for key, value in found.items() if value} | when
 

@@ -12,9 +12,11 @@ from aphynity_jax.inference.confounding import (
     confounding_warnings,
     deciding_scope,
     imitated_shares,
+    listed,
 )
 from aphynity_jax.inference.continuation import continuation
 from aphynity_jax.inference.field_sample import FieldSample
+from aphynity_jax.inference.function_curves import function_curves
 from aphynity_jax.inference.identifiability import Tie, find_ties, telling_window
 from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.parameter_report import parameter_report
@@ -46,6 +48,8 @@ def conclude(plan: FitPlan, member: FitState | None) -> Result:
     shares, ties, names = by_parameter(physics, imitated), _ties(plan, found), entry_names(physics)
     tied = dict.fromkeys(_tied(plan, ties), "not identifiable")
     withheld = dict.fromkeys(confounded(shares), "confounded with the residual") | tied
+    if trained:
+        withheld |= {name: f"varies with {listed(on)}" for name, on in physics.varying.items()}
     posterior = hybrid_uncertainty(found[-1]) if trained else uncertainty(found[-1], FREE)
     report = fit_figures(plan, found, trained) | parameter_report(
         posterior,
@@ -64,12 +68,14 @@ def conclude(plan: FitPlan, member: FitState | None) -> Result:
         "held_out": rows.held_spans,
         "correlated_errors": not posterior.white,
     }
+    if physics.varying:
+        metrics["functions"] = function_curves(posterior, track)
     alone, history = None, {}
     if member is not None:
         metrics["validation_score"] = float(member.state.best_score)
         history = _history(fitted, member.progress.history[member.rows_run])
         alone = replace(fitted, model=fitted.model.first_tiers(0), selected=None)
-        if plan.physics_fit and not plan.model.has_learned:
+        if plan.physics_fit and not plan.model.has_functions:
             alone = _without_encoder(_fitted(plan, plan.physics_alone, None))
             metrics["physics_alone"] = _report_alone(plan, tied) if trained else report
     warnings = (

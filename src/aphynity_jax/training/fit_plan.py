@@ -26,6 +26,7 @@ from aphynity_jax.models.scales import Scales
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
 from aphynity_jax.numerics.solvers import RK4, check_solver
 from aphynity_jax.training.scaling import (
+    clock_of,
     first_scales,
     needs_float64,
     with_difference_gains,
@@ -138,6 +139,8 @@ def set_up(
     rows = arrange(physics, data, validation, settings, hold_out=trains, by_run=by_run)
     if settings.tuned:
         model = replace(model, scales=first_scales(physics, rows.whole, rows.survey, len(tiers)))
+    else:
+        model = replace(model, scales=replace(scales, clock=clock_of(rows.whole)))
 
     single = cast(model, np.float32)
     weights = _fresh_weights(single, rows, seed=0)
@@ -222,7 +225,7 @@ def _fresh_weights(model: Forecaster, rows: Split, seed: int) -> Weights:
 def _evaluate(model: Forecaster, weights: Weights, x: jax.Array, u: jax.Array) -> jax.Array:
     """Run the user's functions once, so that their faults show before any training."""
     local, t = np.zeros(model.local_size, x.dtype), x.sum()
-    model.physics.output(t, x, u, model.params(weights, local))
+    model.output(weights, local, t, x, u)
     model.physics.started(x, u, model.params(weights, local))
     return jax.vmap(model.field(weights, local), axis_name=BATCH_AXIS)(t[None], x[None], u[None])
 

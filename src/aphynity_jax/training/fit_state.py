@@ -174,7 +174,7 @@ class FitState:
     def physics_suffices(self) -> bool:
         """Whether no network beat the physics alone, which is then the result."""
         model = self.plan.model
-        plain = self.plan.physics_fit and not (model.has_learned or model.encoder)
+        plain = self.plan.physics_fit and not (model.has_functions or model.encoder)
         return bool(plain and self.progress.best_row < 0)
 
     @property

@@ -42,7 +42,13 @@ def first_scales(physics: Physics, table: Timeline, found: Survey, tiers: int) -
         observed_centre=found.centre,
         observed_spread=found.spread,
         noise=first_noise(physics, found.spread),
+        clock=clock_of(table),
     )
+
+
+def clock_of(table: Timeline) -> np.ndarray:
+    steps = np.diff(table.t)[~table.opens[1:]]
+    return np.array([table.t.mean(), table.t.std(), np.median(steps[steps > 0])])
 
 
 def with_hidden_scales(scales: Scales, physics: Physics, track: StateEstimates) -> Scales:

@@ -65,10 +65,12 @@ def review(member: FitState, stage: Stage, row: int, loss: float) -> FitState:
     idle = 0 if improved and comparison.gain > ROUGH else progress.idle + 1
     # A tier must earn its place. After that, later weights are nearer the minimum-norm solution, so
     # they are preferred unless they are worse than the best so far.
-    earned = useful[trained].all() or _training_gain(member, loss) > DECISIVE
+    # A parameter that varies is a rival to the physics alone, as a first tier is.
+    proven = useful[trained].all() and not (model.physics.varying and member.physics_suffices)
+    earned = proven or _training_gain(member, loss) > DECISIVE
     kept = not comparison.worse if earned else comparison.gain > DECISIVE
     if kept if tuned else improved:
-        improved |= not useful[trained].all()
+        improved |= not proven
         useful[trained] = True
         member = member.updated(
             best=state.weights, useful=useful, best_row=row, best_variance=progress.variance

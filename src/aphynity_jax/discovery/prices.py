@@ -1,0 +1,84 @@
+"""What a formula must gain, in nats, to be believed: minus the logarithm of its prior."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aphynity_jax.discovery.candidate_model import Formula, Key, key_of
+from aphynity_jax.discovery.sites import Site, Sites
+from aphynity_jax.discovery.terms import Candidate, Term
+from aphynity_jax.inference.correlation import DECISIVE
+from aphynity_jax.inference.physics_fit import GUESS_SD
+from aphynity_jax.models.param_space import entry_names, per_run_slots, slots
+
+# For adding any term at all. With it, noise alone brings one in about once in a hundred data sets.
+_ANY_TERM = 2.0
+# The cost of a term that the physics has in another equation, as mass balance often implies.
+_OWN_TERM = 1.5
+
+
+class Prices:
+    """
+    Attributes:
+        sites: The cost of choosing each site that is open.
+    """
+
+    def __init__(self, sites: Sites, count: float, closed: Sequence[Site] = ()) -> None:
+        """`count` is the number of independent observations."""
+        known, names = sites.known, [site for site in sites.reads if site not in closed]
+        equations = sum(isinstance(site, int) for site in names)
+        # The user has said where a function is missing, so another site must be decisively better.
+        elsewhere = DECISIVE * bool(sites.functions)
+        self.sites: dict[Site, float] = {
+            site: 0.0
+            if site in sites.functions
+            else elsewhere + np.log(equations if isinstance(site, int) else 2 * len(names))
+            for site in names
+        }
+        # A fitted coefficient costs half the logarithm of the count (Schwarz's criterion).
+        self._each = _ANY_TERM + np.log(max(count, 1)) / 2
+        self._same: dict[Key, Candidate] = {}
+        self._own: dict[str, int] = {}
+        self._names, self._guesses = (
+            entry_names(known.physics),
+            np.sinh(known.space.coordinates(known.physics)),
+        )
+        self._guesses[per_run_slots(known.physics)] = 0
+        for name in set(sites.functions) & set(places := slots(known.physics)):
+            self._guesses[places[name]] = 0
+        self._stated = np.abs(self._guesses) > 1
+
+    def of(self, formula: Formula, z: np.ndarray) -> float:
+        """With the physical parameters at `z`."""
+        return sum(self.of_term(candidate) for candidate, _ in formula) + self._surprise(z).sum()
+
+    def of_term(self, candidate: Candidate) -> float:
+        site, term = self._same.get(key_of(candidate), candidate)
+        own = isinstance(site, int) and self._own.get(term.text, site) != site
+        return self._each + self.sites[site] + (min(term.cost, _OWN_TERM) if own else term.cost)
+
+    def displaced(self, z: np.ndarray) -> list[str]:
+        """The parameters that have changed sign, or all but vanished, beside their guesses."""
+        gone = self._stated & (self._ratios(z) < np.exp(-2 * GUESS_SD))
+        return [name for name, lost in zip(self._names, gone, strict=True) if lost]
+
+    def note_own_terms(self, terms: Sequence[Term], values: np.ndarray, slopes: np.ndarray) -> None:
+        """Mark those of `terms`, (term, point), that are what some parameter multiplies."""
+        fixed = np.array([not term.constants for term in terms])
+        for state, columns in enumerate(slopes.swapaxes(0, 1)):
+            sizes = np.outer(np.linalg.norm(values, axis=1), np.linalg.norm(columns, axis=0))
+            same = (np.abs(values @ columns) > (1 - 1e-8) * sizes).any(axis=1) & fixed
+            self._own |= {terms[i].text: state for i in np.flatnonzero(same)}
+
+    def note_same(self, candidate: Candidate, cheaper: Candidate) -> None:
+        self._same[key_of(candidate)] = cheaper
+
+    def _ratios(self, z: np.ndarray) -> np.ndarray:
+        return np.sinh(z[: len(self._guesses)]) / np.where(self._stated, self._guesses, 1)
+
+    def _surprise(self, z: np.ndarray) -> np.ndarray:
+        """A guess gives a parameter's sign and order of magnitude. A formula that takes over from
+        the known physics moves it far from both. Since a guess may be wild, the cost has a limit.
+        """
+        logarithms = np.log(np.maximum(self._ratios(z), 1e-30))
+        return self._stated * np.minimum((logarithms / GUESS_SD) ** 2 / 2, 2 * DECISIVE)

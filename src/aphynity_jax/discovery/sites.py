@@ -1,0 +1,158 @@
+"""Where a term can act: in an equation, or in the law of a parameter.
+
+A law lets one rate enter every equation that its parameter does, so mass stays conserved.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from aphynity_jax.discovery.terms import Variable, variables_of
+from aphynity_jax.inference.field_sample import FieldSample, Scope
+from aphynity_jax.inference.simulation import in_tiles, shared_weights
+from aphynity_jax.models.forecaster import Forecaster, Weights, cast
+from aphynity_jax.models.param import Learned
+from aphynity_jax.models.param_space import numeric_params, slots
+from aphynity_jax.numerics.programs import program
+
+Site = int | str
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """
+    Attributes:
+        known: The physics, without any residual.
+        variables: What terms may read.
+        reads: For each site, the variables that the library's terms may read there.
+        functions: The parameters that were fitted as functions. A law takes the place of each, and
+            adds to any other parameter.
+        shapes: For those that are `Learned`, the shape of their one output.
+        definitions: The states whose derivative is simply another state.
+    """
+
+    known: Forecaster
+    variables: tuple[Variable, ...]
+    reads: dict[Site, tuple[int, ...]]
+    functions: tuple[str, ...]
+    shapes: dict[str, tuple[int, ...]]
+    definitions: tuple[int, ...]
+
+    @property
+    def names(self) -> list[str]:
+        return [variable.name for variable in self.variables]
+
+    @property
+    def parameters(self) -> list[str]:
+        return [site for site in self.reads if isinstance(site, str)]
+
+    def given(self, params: Mapping[str, Any], values: Mapping[str, Array]) -> dict[str, Any]:
+        """What the known field receives, where some parameters have these `values`."""
+        found = dict(params)
+        for name, value in values.items():
+            shape = self.shapes.get(name)
+            found[name] = value if shape is None else partial(_constant, value, shape)
+        return found
+
+    def slopes(self, weights: Weights, values: np.ndarray, *rows: np.ndarray) -> np.ndarray:
+        """(point, state, [parameter, 1]): F_p's derivative by each of `parameters`, then F_p.
+
+        They have these (point, parameter) `values`, at the points (local, t, x, u).
+        """
+        model = self.known.with_substeps(1)
+        fixed, points = (model, shared_weights(model, weights)), cast((values, *rows), model.dtype)
+        found = in_tiles(partial(_slopes, sites=self), fixed, points, 256).astype(float)
+        return np.where(np.isfinite(found), found, 0)
+
+
+def sites_of(sample: FieldSample) -> Sites:
+    """The scope that the user gave the residual is an assumption about the formula too."""
+    model, physics, axes = sample.model, sample.model.physics, sample.x.ndim - 2
+    scopes = [*map(Scope.of, model.tiers)] or [Scope(sample.names, physics.states, True)]
+    spatial = physics.grid is not None and any(scope.spatial for scope in scopes)
+    variables = variables_of(physics, axes * spatial)
+    sees: dict[int, set[int]] = {}
+    for state, names in (pair for scope in scopes for pair in scope.by_state().items()):
+        sees.setdefault(physics.states.index(state), set()).update(map(sample.names.index, names))
+    reads: dict[Site, tuple[int, ...]] = {
+        state: tuple(i for i, one in enumerate(variables) if one.base in sees[state])
+        for state in sorted(sees)
+    }
+    known, functions, shapes = sample.known(), {}, {}
+    if not axes:
+        params = numeric_params(physics)
+        for name, entry in slots(physics).items():
+            enters = np.flatnonzero(known[..., entry].any(axis=0)) if not entry.ndim else ()
+            if name in physics.varying and not params[name].per_run:
+                functions[name] = tuple(map(physics.variables.index, physics.varying[name]))
+            elif len(enters) and name not in physics.varying and set(enters) <= set(sees):
+                reads[name] = tuple(sorted(set.intersection(*(sees[i] for i in enters))))
+        for name, param in physics.params.items():
+            if isinstance(param, Learned) and (call := _call_of(sample, name)):
+                functions[name], shapes[name] = call
+    reads |= functions
+    return Sites(
+        model.first_tiers(0),
+        variables,
+        reads,
+        tuple(functions),
+        shapes,
+        _definitions(sample, known),
+    )
+
+
+def _call_of(sample: FieldSample, name: str) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
+    """The variables on which the field calls a `Learned` function, and the shape of its value.
+
+    None unless it is one number, of the variables themselves, and is not differentiated.
+    """
+    model, calls, points = sample.model, [], []
+    for row in np.linspace(0, len(sample.t) - 1, 3).astype(int):
+        t, x, u = cast((sample.t[row], sample.x[row], sample.u[row]), model.dtype)
+        params = model.params(cast(sample.weights, model.dtype), sample.local[row], (t, x, u))
+
+        def spy(argument: Array, function: Any = params[name], at: Any = np.r_[x, u, t]) -> Array:
+            calls.append((argument, function(argument)))
+            points.append(at)
+            return calls[-1][1]
+
+        model.physics.rate(t, jnp.asarray(x), jnp.asarray(u), params | {name: spy})
+    if not calls or any(isinstance(one, jax.core.Tracer) or one.size != 1 for _, one in calls):
+        return None
+    arguments = np.array([np.ravel(argument) for argument, _ in calls])
+    same = np.isclose(arguments[:, :, None], np.array(points)[:, None], 1e-5, 0).all(axis=0)
+    return (
+        (tuple(same.argmax(axis=1).tolist()), calls[0][1].shape) if same.any(axis=1).all() else None
+    )
+
+
+def _definitions(sample: FieldSample, known: np.ndarray) -> tuple[int, ...]:
+    count = len(sample.model.physics.states)
+    rates, states = known[..., -1] * sample.model.state_spread, sample.values[:, :count]
+    same = np.isclose(rates[:, :, None], states[:, None], rtol=1e-5, atol=1e-30).all(axis=0)
+    defined = (same & ~np.eye(count, dtype=bool)).any(axis=1) & ~known[..., :-1].any(axis=(0, 2))
+    return tuple(np.flatnonzero(defined).tolist())
+
+
+def _constant(value: Array, shape: tuple[int, ...], _: Array) -> Array:
+    return jnp.broadcast_to(value, shape)
+
+
+@program("sites")
+def _slopes(model: Forecaster, weights: Weights, *points: Array, sites: Sites) -> Array:
+    def columns(values: Array, local: Array, t: Array, x: Array, u: Array) -> Array:
+        def rate(values: Array) -> Array:
+            given = dict(zip(sites.parameters, values, strict=True))
+            params = sites.given(model.params(weights, local, (t, x, u)), given)
+            return model.physics.rate(t, x, u, params)
+
+        slopes = [jax.jacfwd(rate)(values)] if len(values) else []
+        return jnp.concatenate([*slopes, rate(values)[:, None]], axis=1)
+
+    return jax.vmap(columns)(*points)

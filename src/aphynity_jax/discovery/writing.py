@@ -1,0 +1,119 @@
+"""A formula as the text that users read: terms by equation, and laws by parameter."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from aphynity_jax.discovery.candidate_model import Formula
+from aphynity_jax.discovery.formula import Fit
+from aphynity_jax.discovery.library import ONE, product
+from aphynity_jax.discovery.screening import Screen
+from aphynity_jax.discovery.terms import Candidate, Term
+from aphynity_jax.models.param_space import per_run_slots, slots
+
+Amount = TypeVar("Amount", float, list[float])
+
+
+def added(terms: Sequence[tuple[str, float]], digits: int = 4) -> str:
+    """As in "+ 2*x - 0.5/y"."""
+
+    def times(text: str) -> str:
+        return "" if text == "1" else text[1:] if text.startswith("1/") else f"*{text}"
+
+    return " ".join(
+        f"{'-' if c < 0 else '+'} {abs(c):.{digits}g}{times(text)}" for text, c in terms
+    )
+
+
+def laws_of(fit: Fit, digits: int = 6) -> dict[str, str]:
+    """Python text for each parameter that is a function. A per-run constant keeps its name."""
+    sites, model, found = fit.candidates.sites, fit.estimate.model, {}
+    values, places = model.space.flat_values(fit.estimate.weights["physics"]), slots(model.physics)
+    for name in sites.parameters:
+        terms = [(term.written(sites.names), c) for (site, term), c in fit.formula if site == name]
+        if not terms:
+            continue
+        text = added(terms, digits)
+        if name in sites.functions:
+            found[name] = text[2:] if text[0] == "+" else f"-{text[2:]}"
+        else:
+            own = places[name] in per_run_slots(model.physics)
+            found[name] = f"{name if own else f'{values[places[name]]:.{digits}g}'} {text}"
+    return found
+
+
+def equations_of(fit: Fit) -> list[str]:
+    sites, by_state = fit.candidates.sites, dict[int, list[tuple[str, float]]]()
+    for (site, term), value in fit.formula:
+        if isinstance(site, int):
+            by_state.setdefault(site, []).append((term.written(sites.names), value))
+    states = sites.known.physics.states
+    lines = [f"d({states[i]})/dt = known physics {added(terms)}" for i, terms in by_state.items()]
+    return [*(f"{name} = {law}" for name, law in laws_of(fit, 4).items()), *lines]
+
+
+def terms_of(fit: Fit, screen: Screen, amounts: Sequence[Amount]) -> dict[str, dict[str, Amount]]:
+    """`amounts` of each term, by state and text, with the laws that amount to added terms."""
+    sites, found = fit.candidates.sites, dict[str, dict[str, Amount]]()
+    for (candidate, _), amount in zip(
+        () if fit.is_plain_physics else fit.formula, amounts, strict=False
+    ):
+        for state, term, factor in _in_equations(candidate, screen):
+            scaled = np.multiply(factor, amount)
+            own = found.setdefault(sites.known.physics.states[state], {})
+            own[term.written(sites.names)] = (np.sort(scaled) if scaled.ndim else scaled).tolist()
+    return found
+
+
+def shared_facts(formulas: Sequence[Formula], screen: Screen) -> str:
+    """What they all agree on: where they act, what they read, and the shape of the first."""
+    sites, physics = screen.sites, screen.sites.known.physics
+    acts = set.intersection(*({candidate.site for candidate, _ in one} for one in formulas))
+    reads = [set().union(*(candidate.term.reads for candidate, _ in one)) for one in formulas]
+    if not all(formulas):
+        return "The physics alone is one of them."
+    places = [f"d({physics.states[site]})/dt" if isinstance(site, int) else site for site in acts]
+    facts = [f"act on {' and '.join(sorted(places))}"] if acts else ["do not agree where they act"]
+    if common := sorted(set.intersection(*reads)):
+        facts.append(f"depend on {' and '.join(sites.names[i] for i in common)}")
+    text = f"They {', and '.join(facts)}."
+    if len(acts) == 1 and len(reads[0]) == 1:
+        (variable,), (site,) = reads[0], acts
+        curve = sum(c * screen.values(one.term) for one, c in formulas[0] if one.site == site)
+        shape = _shape(screen.responses.values[variable], np.asarray(curve))
+        text += f" Over the data, the best {shape} with {sites.names[variable]}."
+    return text
+
+
+def _shape(x: np.ndarray, y: np.ndarray) -> str:
+    y = np.interp(np.linspace(x.min(), x.max(), 33), np.sort(x), y[np.argsort(x)])
+    turns = np.sign(np.diff(y)[np.abs(np.diff(y)) > np.ptp(y) / 1e3])
+    words = {1.0: "rises", -1.0: "falls"}
+    course = [words[one] for i, one in enumerate(turns) if i == 0 or one != turns[i - 1]]
+    if len(course) != 1:
+        return " and then ".join(course) if len(course) == 2 else "wavers"
+    early, late = abs(y[16] - y[0]), abs(y[32] - y[16])
+    pace = " ever faster" if late > 1.2 * early else " ever more slowly" * int(early > 1.2 * late)
+    return course[0] + pace
+
+
+def _in_equations(candidate: Candidate, screen: Screen) -> Iterator[tuple[int, Term, float]]:
+    """The terms that it adds to the equations, if its parameter multiplies a plain term there."""
+    site, term = candidate
+    if isinstance(site, int):
+        yield site, term, 1.0
+        return
+    sites, slopes, found = screen.sites, screen.responses.slopes, []
+    factors = list(dict.fromkeys([ONE, *screen.plain_terms]))
+    values: Mapping[Term, np.ndarray] = {one: screen.values(one) for one in factors}
+    for state, column in enumerate(slopes[..., sites.parameters.index(site)].T):
+        if column.any():
+            fits = {one: v @ column / (v @ v + 1e-300) for one, v in values.items()}
+            left = {one: np.linalg.norm(column - fits[one] * v) for one, v in values.items()}
+            factor = next((f for f in factors if left[f] < 1e-4 * np.linalg.norm(column)), None)
+            if factor is None:
+                return
+            whole = term if factor == ONE else factor if term.text == "1" else product(factor, term)
+            found.append((state, whole, float(fits[factor])))
+    yield from found
