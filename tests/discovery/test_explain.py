@@ -54,6 +54,7 @@ def duffing():
 def test_the_missing_terms_and_no_copy_of_the_known_one(duffing):
     assert duffing.terms == {ODD: pytest.approx({ODD: -0.1, "x**3": -0.3}, rel=0.02)}
     assert duffing.params["k"] == pytest.approx(K, rel=3e-3)
+    assert duffing.confident
     assert duffing.scope == {"reads": ["x", ODD], "writes": [ODD], "pointwise": False}
 
 
@@ -95,11 +96,12 @@ def test_complete_physics(noise):
     found = explained(swings(lambda x, v: 0, noise=noise))
     assert (found.verdict, found.terms, found.warnings) == ("nothing missing", {}, ())
     assert found.intervals["k"][0] < K < found.intervals["k"][1]
+    assert found.undetectable[ODD] < 0.01 and "could still hide" in found.summary
 
 
 def test_the_interval_of_one_long_run_is_that_of_the_closed_form():
     arrays = swings(lambda x, v: 0, runs=1, t=np.linspace(0, 20, 101))
-    t, x = arrays["t"][:81], arrays["x"][0, :81]
+    t, x = arrays["t"], arrays["x"][0]
 
     def errors(unknowns):
         w, start = np.sqrt(unknowns[0]), unknowns[1:]
@@ -129,15 +131,14 @@ def ripple(x, v):
 
 def test_no_short_formula():
     found = explained(swings(ripple))
-    assert (found.verdict, found.terms) == ("undecided", {})
-    found = explained(swings(lambda x, v: ripple(x, v) - 0.4 * v * np.cos(4 * x) ** 2))
     assert (found.verdict, found.terms, found.intervals) == ("no formula", {}, {})
 
 
 def test_a_term_of_the_users_own():
     term = f"sin(3*x*{ODD})"
-    found = explained(swings(ripple), terms=[term])
+    found = explained(swings(ripple), terms=[term, f"sin(w*x*{ODD}); w=2.5"])
     assert found.terms == {ODD: {term: pytest.approx(0.8, rel=0.02)}}
+    assert next(iter(found.rivals[0]["terms"][ODD]))[:7] in ("sin(2.9", "sin(3.0")
 
 
 def test_too_little_data(tmp_path):

@@ -1,11 +1,11 @@
 """The known physics plus every shortlisted term, as one model.
 
-A term is switched off by closing the bounds of its coefficient and constants. So one compiled
-program fits every formula.
+Terms are switched on by numbers, so one compiled program fits every formula.
 """
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -25,7 +25,7 @@ Formula = tuple[tuple[Candidate, float], ...]
 Key = tuple[Site, str]
 
 # Not names that a user would give.
-COEFFICIENTS, CONSTANTS, ACTIVE = OWN_NAMES = (" coefficients", " constants", " active")
+COEFFICIENTS, CONSTANTS, PLACES = OWN_NAMES = (" coefficients", " constants", " places")
 _REACH = 30.0
 # A constant's unit is this share of its value, so that its z is a logarithm over a wide range.
 _CONSTANT_UNIT = 1e-4
@@ -40,8 +40,14 @@ def keys_of(formula: Formula) -> frozenset[Key]:
     return frozenset(key_of(candidate) for candidate, _ in formula)
 
 
+def _sizes(formula: Formula) -> tuple[int, int]:
+    return len(formula), sum(len(term.constants) for (_, term), _ in formula)
+
+
 class CandidateModel:
-    """Its z is that of the known physics, then each term's coefficient, then their constants.
+    """Its z is that of the known physics, then one formula's coefficients, then their constants.
+
+    A fixed table says where each term finds its own, so derivatives cost only one formula's.
 
     Attributes:
         physical: How many entries of z belong to the known physics.
@@ -49,38 +55,47 @@ class CandidateModel:
     """
 
     def __init__(self, sites: Sites, formulas: Iterable[Formula]) -> None:
+        formulas = list(formulas)
         found = {key_of(one): one for formula in formulas for one, _ in formula}
         self.sites, self.candidates = sites, list(found.values())
         self.keys = {key: i for i, key in enumerate(found)}
         self.physical = len(sites.known.space.unit)
-        self._ends = np.cumsum([0, *(len(one.term.constants) for one in self.candidates)])
+        self._terms, self._constants = np.max([_sizes(formula) for formula in formulas], axis=0)
         self._physics = self._with_terms(sites.known.physics)
+
+    def holds(self, formula: Formula) -> bool:
+        terms, constants = _sizes(formula)
+        return (
+            keys_of(formula) <= set(self.keys)
+            and terms <= self._terms
+            and constants <= self._constants
+        )
 
     def model(self, formula: Formula, weights: Weights) -> tuple[Forecaster, Weights]:
         """With only these terms, and the physical parameters in `weights`."""
-        known, count = self.sites.known, len(self.candidates)
-        unit, z, lower, upper = np.zeros((4, count + self._ends[-1]))
+        known, places, used = self.sites.known, np.full((len(self.candidates), 2), -1), 0
+        unit, z, lower, upper = np.zeros((4, self._terms + self._constants))
         unit += 1
-        z[count:] = lower[count:] = upper[count:] = np.arcsinh(1)
-        for candidate, value in formula:
-            i, constants = self.keys[key_of(candidate)], np.array(candidate.term.constants)
+        for i, (candidate, value) in enumerate(formula):
+            constants = np.array(candidate.term.constants)
+            places[self.keys[key_of(candidate)]] = i, used
             unit[i], lower[i], upper[i] = abs(value) / 10 or 1.0, -_REACH, _REACH
-            z[i], own = np.arcsinh(value / unit[i]), self._constants(i, count)
-            unit[own] = np.abs(constants) * _CONSTANT_UNIT
+            z[i], own = np.arcsinh(value / unit[i]), self._terms + used + np.arange(len(constants))
+            unit[own], used = np.abs(constants) * _CONSTANT_UNIT, used + len(constants)
             z[own] = np.arcsinh(constants / unit[own])
             lower[own], upper[own] = z[own] - 8, z[own] + 8
         space, physical = known.space, np.asarray(weights["physics"][: self.physical], float)
         # A law takes the place of a parameter that varies.
-        places = slots(known.physics)
+        entries = slots(known.physics)
         replaced = np.isin(
-            np.arange(self.physical), [places.get(n, -1) for n in self.sites.functions]
+            np.arange(self.physical), [int(entries.get(n, -1)) for n in self.sites.functions]
         )
         space = replace(
             space,
             unit=np.append(space.unit, unit),
             lower=np.append(np.where(replaced, np.float32(physical), space.lower), lower),
             upper=np.append(np.where(replaced, np.float32(physical), space.upper), upper),
-            fixed=space.fixed | {ACTIVE: upper[:count] > 0},
+            fixed=space.fixed | {PLACES: places},
         )
         model = cast(replace(known, space=space, physics=self._physics, encoder=None), known.dtype)
         z = np.clip(np.append(physical, z), model.space.lower, model.space.upper)
@@ -89,20 +104,17 @@ class CandidateModel:
 
     def formula(self, model: Forecaster, weights: Weights) -> Formula:
         """The terms of a model from `model`, at their present values."""
-        values, count = model.space.flat_values(weights["physics"]), len(self.candidates)
-        values, found = values[self.physical :], []
-        for i in np.flatnonzero(model.space.fixed[ACTIVE]):
-            site, term = self.candidates[i]
-            term = replace(term, constants=tuple(values[self._constants(i, count)].tolist()))
-            found.append((Candidate(site, term), float(values[i])))
-        return tuple(sorted(found, key=lambda one: (str(one[0].site), one[0].term.cost)))
-
-    def entry(self, candidate: Candidate) -> int:
-        """Where its coefficient lies in z."""
-        return self.physical + self.keys[key_of(candidate)]
-
-    def _constants(self, i: int, offset: int = 0) -> slice:
-        return slice(offset + self._ends[i], offset + self._ends[i + 1])
+        values, found = model.space.flat_values(weights["physics"])[self.physical :], {}
+        for (site, term), (i, first) in zip(
+            self.candidates, model.space.fixed[PLACES].astype(int), strict=True
+        ):
+            if i >= 0:
+                constants = values[self._terms + first :][: len(term.constants)]
+                found[i] = (
+                    Candidate(site, replace(term, constants=tuple(constants.tolist()))),
+                    float(values[i]),
+                )
+        return tuple(found[i] for i in sorted(found))
 
     def _with_terms(self, known: Physics) -> Physics:
         sites, numeric = self.sites, numeric_params(known)
@@ -111,15 +123,18 @@ class CandidateModel:
             read = {i for _, term in self.candidates for i in term.reads}
             values = {i: sites.variables[i].value(known, t, x, u) for i in read}
             found, zero = dict[Site, Array](), jnp.zeros(x.shape[:-1], x.dtype)
-            for i, (site, term) in enumerate(self.candidates):
-                constants = params[CONSTANTS][self._constants(i)]
 
-                def value(term: Term = term, constants: Array = constants, i: int = i) -> Array:
-                    size = params[COEFFICIENTS][i] * term.value(jnp, values.__getitem__, constants)
-                    return jnp.broadcast_to(size, zero.shape).astype(zero.dtype)
+            def value(term: Term, slot: Array, first: Array) -> Array:
+                constants = [params[CONSTANTS][first + k] for k in range(len(term.constants))]
+                size = params[COEFFICIENTS][slot] * term.value(jnp, values.__getitem__, constants)
+                return jnp.broadcast_to(size, zero.shape).astype(zero.dtype)
 
+            for (site, term), (slot, first) in zip(
+                self.candidates, jnp.asarray(params[PLACES], int), strict=True
+            ):
                 # A term that is off costs nothing, and cannot poison derivatives with a NaN.
-                found[site] = found.get(site, 0) + jax.lax.cond(params[ACTIVE][i] > 0, value, lambda: zero)
+                added = jax.lax.cond(slot >= 0, partial(value, term, slot, first), lambda: zero)
+                found[site] = found.get(site, 0) + added
             return found
 
         def own(params: dict[str, Any], added: dict[Site, Array]) -> dict[str, Any]:
@@ -141,10 +156,9 @@ class CandidateModel:
         params = {name: one for name, one in known.params.items() if name not in sites.shapes}
         for name in set(sites.functions) & set(numeric):
             params[name] = replace(numeric[name], varies_with=(), prior=None)
-        count = len(self.candidates)
         params[COEFFICIENTS], params[CONSTANTS] = (
-            Param(np.zeros(count)),
-            Param(np.zeros(self._ends[-1])),
+            Param(np.zeros(self._terms)),
+            Param(np.zeros(self._constants)),
         )
-        params[ACTIVE] = Param(np.zeros(count), fixed=True)
+        params[PLACES] = Param(np.zeros((len(self.candidates), 2)), fixed=True)
         return known._changed(field=field, observe=known.observe and observe, params=params)

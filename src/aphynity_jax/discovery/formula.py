@@ -5,7 +5,7 @@ The best becomes the trajectory about which the next are proposed, until none is
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -21,8 +21,9 @@ from aphynity_jax.discovery.responses import (
 from aphynity_jax.discovery.screening import Proposal, Screen, moved
 from aphynity_jax.discovery.sites import Site, Sites
 from aphynity_jax.discovery.terms import Term
+from aphynity_jax.discovery.weighting import weighted
 from aphynity_jax.inference.comparison import by_evidence
-from aphynity_jax.inference.continuation import continuation
+from aphynity_jax.inference.continuation import continuation, magnifies_errors, resumed
 from aphynity_jax.inference.field_sample import known_at
 from aphynity_jax.inference.guards import GRID_VALUES
 from aphynity_jax.inference.least_squares import Estimate, minimise
@@ -37,6 +38,8 @@ from aphynity_jax.training.split import Split
 
 # Formulas within so many nats of the best are its rivals.
 RIVALRY = 5.0
+# In standard deviations of the data. Errors beyond this are too large for a first-order step.
+_FAR = 0.1
 _ROUNDS, _MOST_SUBSTEPS = 5, 32
 # The most formulas of the best scores that a round fits, and the most steps for each.
 _FITS, _GRID_FITS, _STEPS, _GRID_STEPS = 8, 2, 12, 6
@@ -123,15 +126,15 @@ class Search:
     def run(self, followed: list[Estimate], like: Reference) -> Ranking:
         """From the fitted model, `followed` on windows of each length."""
         fits, tried, differenced = list[Fit](), set(), self.gridded or not self._measured
-        reference, cut_short = replace(like, estimate=_linear(followed)), True
-        for number in range(_ROUNDS):
+        reference, cut_short = replace(like, estimate=self._linear(followed)), True
+        for _ in range(_ROUNDS):
             estimate = reference.estimate
             self.prices = Prices(
                 self.sites, estimate.problem.count / estimate.problem.inflation, self.closed
             )
             screen = self._screen(self._responses(reference), estimate)
             proposals = self._chosen(screen.search(fit.formula for fit in fits[:1]), fits)
-            if number and not differenced and not fits[0].leaves_noise:
+            if not differenced and (not fits[0].leaves_noise if fits else estimate.loss > _FAR**2):
                 # A simulation of physics that lacks too much may be nowhere near the data.
                 other = self._screen(between_rows(self.sites, reference, False), estimate)
                 proposals, differenced = proposals + self._chosen(other.search(), fits), True
@@ -141,18 +144,36 @@ class Search:
                 break
             tried |= {keys_of(one.formula) for one in proposals}
             before = fits and keys_of(fits[0].formula)
-            followed, fits = self._contest(estimate, proposals, fits)
+            followed, fits = self._reweighed(*self._contest(estimate, proposals, fits))
             if before == keys_of(fits[0].formula) and (differenced or fits[0].leaves_noise):
                 cut_short = screen.unfinished
                 break
-            reference = Reference(_linear(followed), self._formula_of(_linear(followed)))
+            estimate = self._linear(followed)
+            reference = Reference(estimate, self._formula_of(estimate))
         return Ranking(
-            fits, self.lengths[: len(followed)], screen, cut_short or screen.left_out > 0
+            fits,
+            self.rows.window_lengths[: len(followed)],
+            screen,
+            cut_short or screen.left_out > 0,
         )
 
     @property
     def _measured(self) -> bool:
         return measures_every_state(self.sites.known.physics) and not self.sites.functions
+
+    def _linear(self, followed: list[Estimate]) -> Estimate:
+        """That on the longest windows over which the model stays about as near as on the shortest.
+
+        A chaotic system is only so near by a delicate balance, which no linear step would keep.
+        The search then ends on shorter windows.
+        """
+        most = min(4 * followed[0].loss, _FAR**2)
+        near = [i for i, one in enumerate(followed) if not (i and one.loss > most)]
+        for i in near[1:]:
+            if magnifies_errors(followed[i], followed[i].problem.windows):
+                self.lengths = self.lengths[:i]
+                break
+        return followed[max(i for i in near if i < len(self.lengths))]
 
     def _formula_of(self, estimate: Estimate) -> Formula:
         assert self._candidates is not None
@@ -187,10 +208,18 @@ class Search:
                 else range(len(best.formula) + 2)
             )
             chosen += [by_size[size] for size in sizes if size in by_size]
-            chosen += proposals[: 1 if self.gridded else 4]
-        plain = {(name, "1") for name in functions}
+            plain = [
+                p
+                for p in proposals
+                if p.formula and not any(c.term.constants for c, _ in p.formula)
+            ]
+            chosen += (
+                plain[:1] + [one for one in plain if len(one.formula) == 1][: not self.gridded]
+            )
+            chosen += proposals[: 1 if self.gridded else 3]
+        constant = {(name, "1") for name in functions}
         return list(
-            dict.fromkeys([*chosen, *(p for p in proposals if keys_of(p.formula) == plain)])
+            dict.fromkeys([*chosen, *(p for p in proposals if keys_of(p.formula) == constant)])
         )
 
     def _contest(
@@ -201,8 +230,7 @@ class Search:
         z = np.asarray(about.weights["physics"], float)[: len(space.unit)]
         entries = [(fit.formula, fit.estimate.weights) for fit in earlier]
         entries += [(p.formula, about.weights | {"physics": moved(z, p.shift)}) for p in proposals]
-        wanted = set().union(*(keys_of(formula) for formula, _ in entries))
-        if self._candidates is None or not wanted <= set(self._candidates.keys):
+        if self._candidates is None or not all(self._candidates.holds(one) for one, _ in entries):
             self._candidates = CandidateModel(self.sites, (formula for formula, _ in entries))
         fits = self._ranked(self._fit(about, *entry) for entry in entries)
         for _ in range(2):
@@ -223,6 +251,21 @@ class Search:
         kept = [f for i, f in enumerate(fits) if i < 2 or f.behind < RIVALRY or f.is_plain_physics]
         return followed, kept
 
+    def _reweighed(
+        self, followed: list[Estimate], fits: list[Fit]
+    ) -> tuple[list[Estimate], list[Fit]]:
+        """Where weights came from a model's errors, with those that the best formula's call for."""
+        table = fits[0].estimate.track.table
+        if table.data[0].sd is None or self.sites.known.physics.sd_columns:
+            return followed, fits
+        table = replace(table, data=weighted(fits[0].estimate)[0])
+
+        def again(estimate: Estimate, free: tuple[str, ...]) -> Estimate:
+            return resumed(replace(estimate, problem=estimate.problem.on(table)), free)
+
+        fits = self._ranked(replace(fit, estimate=again(fit.estimate, FREE)) for fit in fits)
+        return [*(again(one, ()) for one in followed[:-1]), fits[0].estimate], fits
+
     def _fit(self, about: Estimate, formula: Formula, weights: Weights) -> Fit:
         assert self._candidates is not None
         model, weights = self._candidates.model(formula, weights)
@@ -242,12 +285,12 @@ class Search:
         if len(self.lengths) == 1:
             return [estimate]
         model, weights, track = estimate.model, estimate.weights, estimate.track
-        options = {"priors": HIDDEN_STARTS, "steps": self.steps}
+        follow = partial(continuation, model, weights, priors=HIDDEN_STARTS, steps=self.steps)
         # The starts first, so that short windows do not lead the parameters off again.
-        found = continuation(model, weights, track, self.lengths, **options)
+        found = follow(track, self.lengths)
         if found[-1].loss > 4 * found[0].loss or len(found) < len(self.lengths):
             track = first_estimates(model, track.table, True) if self._measured else track
-            return continuation(model, weights, track, self.lengths, FREE, **options)
+            return follow(track, self.lengths, FREE)
         starts, problem = found[-1].simulation.starts, found[-1].problem
         return [*found[:-1], minimise(problem, weights, FREE, starts=starts, steps=self.steps)]
 
@@ -280,8 +323,3 @@ class Search:
             if np.nanmin(rates) * np.ptp(table.t) < -estimate.model.state_spread[state] / 100:
                 return False
         return True
-
-
-def _linear(followed: list[Estimate]) -> Estimate:
-    """That on the longest windows over which the model stays about as near as on the shortest."""
-    return [one for one in followed if not one.loss > 4 * followed[0].loss][-1]

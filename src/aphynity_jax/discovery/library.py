@@ -1,7 +1,7 @@
 """The terms that a formula may be built from, and what each costs in nats.
 
-A term is a product of powers, perhaps times one other function. Its cost stands for the choices made
-in writing it. A function of a quantity with a unit gets an inner constant, whose trial values come
+A term is a product of powers, perhaps times one other function. Its cost stands for the choices
+made in writing it. A function of a quantity with a unit gets an inner constant, whose trials come
 from the data's range. To add a kind of term, add it to `_functions`.
 """
 

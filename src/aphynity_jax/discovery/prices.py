@@ -68,7 +68,7 @@ class Prices:
         for state, columns in enumerate(slopes.swapaxes(0, 1)):
             sizes = np.outer(np.linalg.norm(values, axis=1), np.linalg.norm(columns, axis=0))
             same = (np.abs(values @ columns) > (1 - 1e-8) * sizes).any(axis=1) & fixed
-            self._own |= {terms[i].text: state for i in np.flatnonzero(same)}
+            self._own |= {terms[i].text: state for i in np.flatnonzero(same).tolist()}
 
     def note_same(self, candidate: Candidate, cheaper: Candidate) -> None:
         self._same[key_of(candidate)] = cheaper

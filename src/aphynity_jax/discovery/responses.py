@@ -259,7 +259,7 @@ def _refined(estimate: Estimate, stride: int) -> tuple[Problem, int]:
 
 
 def _summing(problem: Problem) -> tuple[sparse.csr_array, np.ndarray]:
-    """(row, value), which sums neighbouring values and keeps white noise white; and each row's window.
+    """(row, value), which sums neighbours and keeps white noise white; and each row's window.
 
     A push is integrated, so its response is smooth, and little of it is lost.
     """
@@ -287,7 +287,9 @@ def _own_pushes(
     if reference.function is not None:
         found |= {name: reference.function(name, values) for name in sites.functions}
     if model.tiers:
-        found |= enumerate(residual_at(model, weights, *points[2:], points[0]).T.astype(float))
+        found |= enumerate(
+            residual_at(model, weights, points[2], points[3], points[0]).T.astype(float)
+        )
     return found
 
 

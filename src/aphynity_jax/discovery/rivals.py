@@ -37,7 +37,7 @@ def weights_of(fits: Sequence[Fit]) -> np.ndarray:
 
 def term_intervals(fit: Fit, posterior: Uncertainty) -> list[list[float]]:
     """Of each coefficient, if this formula is the true one."""
-    entries = [fit.candidates.entry(candidate) for candidate, _ in fit.formula]
+    entries = [fit.candidates.physical + i for i in range(len(fit.formula))]
     ends = intervals(posterior, profile=False).ends[:, 0]
     # A coefficient that trades off against a constant is far from normal.
     lopsided = [i for i in entries if not ends[0, i] * ends[1, i] > 0]

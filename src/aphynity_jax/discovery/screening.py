@@ -109,7 +109,8 @@ class Screen:
         keys = frozenset(map(key_of, candidates))
         if keys in self._found:
             return self._found[keys]
-        trials, candidates = candidates, self._refined(list(candidates))
+        trials = sorted(candidates, key=lambda one: (str(one.site), one.term.cost))
+        candidates = self._refined(trials)
         raw = self._columns(candidates)
         amounts, left = self._solve(self._projected(raw))
         formula = tuple(zip(candidates, amounts.tolist(), strict=True))

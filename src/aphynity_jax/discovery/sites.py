@@ -88,7 +88,9 @@ def sites_of(sample: FieldSample) -> Sites:
     if not axes:
         params = numeric_params(physics)
         for name, entry in slots(physics).items():
-            enters = np.flatnonzero(known[..., entry].any(axis=0)) if not entry.ndim else ()
+            enters = (
+                np.flatnonzero(known[..., entry].any(axis=0)).tolist() if not entry.ndim else []
+            )
             if name in physics.varying and not params[name].per_run:
                 functions[name] = tuple(map(physics.variables.index, physics.varying[name]))
             elif len(enters) and name not in physics.varying and set(enters) <= set(sees):
@@ -96,7 +98,7 @@ def sites_of(sample: FieldSample) -> Sites:
         for name, param in physics.params.items():
             if isinstance(param, Learned) and (call := _call_of(sample, name)):
                 functions[name], shapes[name] = call
-    reads |= functions
+    reads.update(functions.items())
     return Sites(
         model.first_tiers(0),
         variables,

@@ -58,7 +58,7 @@ _ENDING = "\n\nphysics = complete(physics)\nresidual = None\n"
 
 
 def completing_function(sites: Sites, formula: Formula, values: Mapping[str, Any]) -> str:
-    """The text of `complete(known)`. The fitted `values`, coefficients and constants are its guesses."""
+    """The text of `complete(known)`. The fitted `values` and terms give its guesses."""
     physics, numeric = sites.known.physics, numeric_params(sites.known.physics)
     guesses = [
         f"params[{name!r}] = replace(params[{name!r}], "

@@ -93,9 +93,15 @@ def hold_contest(
     """Formulas are chosen by their evidence on all rows, whose states `track` estimates."""
     model, lengths = fitted.model, rows.window_lengths[: 1 if fitted.grid_shape else None]
     has_network = fitted.uses_network or bool(sites.functions)
-    options = {"priors": HIDDEN_STARTS, "steps": 10, "grid_values": grid_values(track)}
+    model = model if fitted.uses_network else sites.known
     followed = continuation(
-        model if fitted.uses_network else sites.known, fitted.weights, track, lengths, **options
+        model,
+        fitted.weights,
+        track,
+        lengths,
+        priors=HIDDEN_STARTS,
+        steps=10,
+        grid_values=grid_values(track),
     )
 
     def function(name: str, values: np.ndarray) -> np.ndarray:
@@ -118,7 +124,7 @@ def hold_contest(
             )
         if not ranking.fits[0].is_plain_physics:
             scores["formula"] = scored(ranking.fits[0].as_fitted(fitted), refit=True)
-        return Contest(ranking, scores, alone.loss**0.5, bool(model.tiers) or has_network)
+        return Contest(ranking, scores, alone.loss**0.5, bool(fitted.model.tiers) or has_network)
 
     # A term in x' = v would redefine v, or stand for a sensor's lag. So it is a last resort.
     closed = set(sites.definitions) & set(sites.reads)

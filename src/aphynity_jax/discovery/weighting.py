@@ -17,9 +17,9 @@ _KNEES = np.geomspace(3e-4, 0.3, 10)
 
 
 def weighted(estimate: Estimate) -> tuple[Trajectories, list[str]]:
-    """Its data with standard deviations of the form √(a² + signal²), and the names that got them."""
+    """Its data with standard deviations like √(a² + signal²), and the names that got them."""
     problem, physics, table = estimate.problem, estimate.model.physics, estimate.track.table
-    data, predicted, names = table.data, estimate.simulation.predicted, []
+    data, predicted, names = table.data, estimate.simulation.predicted, list[str]()
     if data.grid_shape or physics.sd_columns:
         return data, names
     sd = [np.full(run.x.shape, np.nan) for run in data]
@@ -38,11 +38,11 @@ def weighted(estimate: Estimate) -> tuple[Trajectories, list[str]]:
             names.append(physics.observed[i])
             for number, run in enumerate(data):
                 own = problem.index.run == number
-                level = (
-                    np.interp(run.t, table.t[problem.index.rows[own]], predicted[own, i])
-                    if own.any()
-                    else run.x[:, i]
-                )
+                # The larger of the two, so that no row outweighs the rest by the fit's own error.
+                level = np.nan_to_num(np.abs(run.x[:, i]))
+                if own.any():
+                    along = np.interp(run.t, table.t[problem.index.rows[own]], predicted[own, i])
+                    level = np.maximum(level, np.abs(along))
                 sd[number][:, i] = np.hypot(knees[best], level) / np.sqrt(
                     np.mean(shapes[best] ** 2)
                 )

@@ -9,6 +9,7 @@ from aphynity_jax.discovery.candidate_model import Formula
 from aphynity_jax.discovery.formula import Fit
 from aphynity_jax.discovery.library import ONE, product
 from aphynity_jax.discovery.screening import Screen
+from aphynity_jax.discovery.sites import Site
 from aphynity_jax.discovery.terms import Candidate, Term
 from aphynity_jax.models.param_space import per_run_slots, slots
 
@@ -69,7 +70,16 @@ def terms_of(fit: Fit, screen: Screen, amounts: Sequence[Amount]) -> dict[str, d
 def shared_facts(formulas: Sequence[Formula], screen: Screen) -> str:
     """What they all agree on: where they act, what they read, and the shape of the first."""
     sites, physics = screen.sites, screen.sites.known.physics
-    acts = set.intersection(*({candidate.site for candidate, _ in one} for one in formulas))
+
+    def states(candidate: Candidate) -> set[Site]:
+        """A law acts where its parameter does."""
+        site = candidate.site
+        if isinstance(site, int) or site in sites.functions:
+            return {site}
+        slopes = screen.responses.slopes[..., sites.parameters.index(site)]
+        return set(np.flatnonzero(slopes.any(axis=0)).tolist())
+
+    acts = set.intersection(*(set().union(*(states(c) for c, _ in one)) for one in formulas))
     reads = [set().union(*(candidate.term.reads for candidate, _ in one)) for one in formulas]
     if not all(formulas):
         return "The physics alone is one of them."
@@ -78,8 +88,8 @@ def shared_facts(formulas: Sequence[Formula], screen: Screen) -> str:
     if common := sorted(set.intersection(*reads)):
         facts.append(f"depend on {' and '.join(sites.names[i] for i in common)}")
     text = f"They {', and '.join(facts)}."
-    if len(acts) == 1 and len(reads[0]) == 1:
-        (variable,), (site,) = reads[0], acts
+    if len(own := {one.site for one, _ in formulas[0]}) == 1 and len(reads[0]) == 1:
+        (variable,), (site,) = reads[0], own
         curve = sum(c * screen.values(one.term) for one, c in formulas[0] if one.site == site)
         shape = _shape(screen.responses.values[variable], np.asarray(curve))
         text += f" Over the data, the best {shape} with {sites.names[variable]}."

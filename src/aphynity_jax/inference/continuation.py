@@ -126,9 +126,12 @@ def longest_unspoilt(found: list[Estimate]) -> Estimate:
 
 def is_past_horizon(shortest: Estimate, last: Estimate, longer: Estimate) -> bool:
     """Whether `longer` has twice the error of `shortest`, because nearby trajectories part."""
-    if not longer.loss > 4 * shortest.loss:
-        return False
-    problem = Problem(last.model, last.track, longer.problem.windows)
+    return longer.loss > 4 * shortest.loss and magnifies_errors(last, longer.problem.windows)
+
+
+def magnifies_errors(last: Estimate, windows: Windows) -> bool:
+    """Whether a small change of a start grows far more than the signal does, over these windows."""
+    problem = Problem(last.model, last.track, windows)
     spread, index, nudge = last.model.state_spread, problem.index, 1e-4
     starts = problem.simulate(last.weights).states[index.first]
     signs = np.random.default_rng(0).choice([-1, 1], starts.shape)

@@ -11,6 +11,7 @@ from aphynity_jax.inference.simulation import in_tiles, shared_weights
 from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.inference.uncertainty import Uncertainty
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
+from aphynity_jax.models.param_space import numeric_params, slots
 from aphynity_jax.numerics.programs import program
 
 _POINTS, _DRAWS = 64, 64
@@ -23,11 +24,8 @@ Curves = dict[str, dict[str, dict[str, list[float]]]]
 
 def function_curves(posterior: Uncertainty, track: StateEstimates) -> Curves:
     """By name and variable: `at`, `value`, `low` and `high`, with others at their medians."""
-    model, weights, table = posterior.estimate.model, posterior.estimate.weights, track.table
-    physics, rows = model.physics, sample_rows(table, max(2**16 // table.row_size, 8))
-    parts = (track.at(rows), table.u[rows], table.t[rows, None])
-    columns = [part[..., i] for part in parts for i in range(part.shape[-1])]
-    seen = dict(zip(physics.variables[::-1], columns[::-1], strict=True))
+    model, weights = posterior.estimate.model, posterior.estimate.weights
+    physics, seen = model.physics, _seen(model, track)
     rng, unknowns = np.random.default_rng(0), posterior.normal.linear.unknowns
     draws = [unknowns.moved(weights, _SHRINK * posterior.draw(rng)) for _ in range(_DRAWS)]
     curves: Curves = {name: {} for name in physics.varying}
@@ -38,10 +36,37 @@ def function_curves(posterior: Uncertainty, track: StateEstimates) -> Curves:
             varied_values(model, one, name, given | {variable: at}) for one in (weights, *draws)
         )
         half = _NORMAL_QUANTILE * np.sqrt(np.mean(np.square(drawn - value), axis=0)) / _SHRINK
-        low, high = np.clip([value - half, value + half], *physics.params[name].arrays()[1:])  # type: ignore[union-attr]
+        low, high = np.clip(
+            [value - half, value + half], *numeric_params(physics)[name].arrays()[1:]
+        )
         found = {"at": at, "value": value, "low": low, "high": high}
         curves[name][variable] = {key: column.tolist() for key, column in found.items()}
     return curves
+
+
+def recentred(model: Forecaster, weights: Weights, track: StateEstimates) -> Weights:
+    """The same functions, with each one's median over the data as its typical value."""
+    physics, seen = model.physics, _seen(model, track)
+    z, learned = np.array(weights["physics"]), dict(weights["learned"])
+    for name, on in physics.varying.items():
+        columns = np.broadcast_arrays(*(seen[one].T for one in on))
+        given = {one: column.ravel()[: 2**12] for one, column in zip(on, columns, strict=True)}
+        entry, own = slots(physics)[name], weights | {"runs": 0 * weights["runs"]}
+        typical = np.nanmedian(varied_values(model, own, name, given))
+        shift = (np.arcsinh(typical / model.space.unit[entry]) - z[entry]).astype(z.dtype)
+        last = learned[name]["layer2"]
+        learned[name] = learned[name] | {"layer2": last | {"bias": last["bias"] - shift}}
+        z[entry] += shift
+    return weights | {"physics": z, "learned": learned}
+
+
+def _seen(model: Forecaster, track: StateEstimates) -> dict[str, np.ndarray]:
+    """Each variable's values at a sample of rows."""
+    table = track.table
+    rows = sample_rows(table, max(2**16 // table.row_size, 8))
+    parts = (track.at(rows), table.u[rows], table.t[rows, None])
+    columns = [part[..., i] for part in parts for i in range(part.shape[-1])]
+    return dict(zip(model.physics.variables[::-1], columns[::-1], strict=True))
 
 
 def varied_values(

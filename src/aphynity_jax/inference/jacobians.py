@@ -140,7 +140,8 @@ def _step_jacobians(
     forward = width <= _most_forward(count) or keys == ("physics",)
     differentiate = jax.jacfwd if forward else jax.jacrev
     model = replace(
-        model, integrator=replace(model.integrator, forward_mode=forward, remat=False, rolled=True)
+        model,
+        integrator=replace(model.integrator, forward_mode=forward, remat=False, rolled=forward),
     )
 
     def jacobians(local: Array, x: Array, interval: Interval, arrived: tuple[Array, ...]) -> tuple:

@@ -104,8 +104,8 @@ def simulate(model: Forecaster, weights: Weights, entries: WindowIndex, starts: 
         restart = entries.previous[chosen] == entries.first[window]
         steps = (restart, starts[window], local[entries.run[chosen]])
         reached = _advance_lanes(*fixed, x, (*steps, entries.intervals(chosen, model.dtype)), count)
-        states[chosen[:count]] = reached = np.asarray(reached)[:count]
-        x = reached[-1]
+        states[chosen[:count]] = rows = np.asarray(reached)[:count]
+        x = rows[-1]
     states[entries.first] = starts
     return states
 

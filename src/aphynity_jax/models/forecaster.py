@@ -127,7 +127,7 @@ class Forecaster:
             columns.append(jnp.broadcast_to(column, x.shape[:-1]).astype(x.dtype))
         return jnp.stack(columns, axis=-1)
 
-    def functions(self, weights: Weights) -> dict[str, Callable[[Array], Array]]:
+    def functions(self, weights: Weights) -> dict[str, Callable[[ArrayLike], Any]]:
         """The `Learned` parameters."""
         return {
             name: partial(param.network.apply, {"params": weights["learned"][name]})

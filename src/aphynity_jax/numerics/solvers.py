@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from aphynity_jax.errors import AphynityError
 
@@ -61,8 +61,8 @@ def rolled_step(
     """The same step for a vector, as a loop. The field is then compiled once, not four times."""
     table = np.array([[*row, *[0] * (4 - len(row))] for row in solver.couplings], y0.dtype)
 
-    def stage(slopes: jax.Array, one: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-        row, own = one
+    def stage(slopes: jax.Array, one: tuple[ArrayLike, ArrayLike]) -> tuple[jax.Array, None]:
+        row, own = map(jnp.asarray, one)
         slope = h * rate(t0 + h * row.sum(), y0 + (row[:, None] * slopes).sum(axis=0), None)
         return jnp.where(own[:, None], slope, slopes), None
 

@@ -33,7 +33,7 @@ class Explanation(Findings):
         laws: A parameter's name to its formula, as Python in the names of the states and inputs.
         rivals: Other formulas that fit about as well, each with its `weight`, `equations`, `terms`
             and `laws`. `intervals` and bands cover them all.
-        confident: Whether the verdict's model has no serious rival, leaves only noise, and is stable.
+        confident: Whether its model has no serious rival, leaves only noise, and is stable.
         undetectable: If nothing is missing, how large a plain term could still hide in each state's
             derivative, as a share of it.
         next_experiment: The `start`, constant `inputs` (None for the data's own) and `duration` at

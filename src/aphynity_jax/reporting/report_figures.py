@@ -115,7 +115,7 @@ def residual_figure(explanation: Findings) -> bytes | None:
 
 
 def law_figure(explanation: Findings) -> bytes | None:
-    """Each function parameter's network and law, against each variable with others at their medians."""
+    """Each function's network and law, against each variable with the others at their medians."""
     evidence, sites = explanation._evidence, explanation._evidence.sites
     pairs = [(name, i) for name in sites.functions for i in sites.reads[name]][:_MOST_PANELS]
     if not pairs:

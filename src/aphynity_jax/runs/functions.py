@@ -31,5 +31,5 @@ def call_function(
             points = dict(zip(names, flat, strict=True))
             return varied_values(model, fitted.weights, name, points).reshape(shape)
         function = jax.vmap(model.functions(fitted.weights)[name])
-        found = np.asarray(function(np.stack(flat, axis=-1).astype(model.dtype)), float)
+        found = np.asarray(function(np.stack(flat, axis=-1).astype(model.dtype))).astype(float)
     return found.reshape(*shape, *(n for n in found.shape[1:] if n > 1))

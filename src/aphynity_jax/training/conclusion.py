@@ -16,7 +16,7 @@ from aphynity_jax.inference.confounding import (
 )
 from aphynity_jax.inference.continuation import continuation
 from aphynity_jax.inference.field_sample import FieldSample
-from aphynity_jax.inference.function_curves import function_curves
+from aphynity_jax.inference.function_curves import function_curves, recentred
 from aphynity_jax.inference.identifiability import Tie, find_ties, telling_window
 from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.parameter_report import parameter_report
@@ -130,6 +130,8 @@ def _fitted(plan: FitPlan, found: list[Estimate], member: FitState | None) -> Fi
         # The networks stay in the run, switched off.
         hybrid, weights = member.outcome()
         model = replace(hybrid, integrator=model.integrator)
+    if member is not None and model.physics.varying:
+        weights = recentred(model, cast(weights, model.dtype), short.track)
     table = short.track.table
     states = short.track.at(sample_rows(table, max(2**23 // table.row_size, 8)))
     return Fitted(
