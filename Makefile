@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 
 .DEFAULT_GOAL := help
-.PHONY: help venv test lint pendulum wave reaction-diffusion bench sweep tables explanations check-wheel check-git check-oldest check-newest check-kills
+.PHONY: help venv test lint pendulum wave reaction-diffusion bench reliability sweep tables explanations check-wheel check-git check-oldest check-newest check-kills
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-20s %s\n", $$1, $$2 }' Makefile
@@ -42,6 +42,9 @@ tables: $(READY) ## Reproduce the paper's tables (hours)
 
 explanations: $(READY) ## Measure what `explain` finds where the answer is known
 	$(BIN)/python -m experiments.explanations $(ARGS)
+
+reliability: $(READY) ## Measure how often fits find the optimum, and intervals hold the truth
+	$(BIN)/python -m benchmarks.reliability $(ARGS)
 
 bench: .venv/.bench ## Measure speed and memory beside PyTorch, which this installs
 	$(BIN)/python -m benchmarks $(ARGS)

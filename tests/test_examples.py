@@ -20,6 +20,12 @@ FILES = {
 }
 # The figure that the physics alone should reach, from the data's published references.
 EXPECTED = {"real_pendulum": ("w2", 64.03, 0.01), "cascaded_tanks": ("RMSE", 0.69, 0.05)}
+# The others' physics is too incomplete for that. Their errors are those that the manual gives.
+EXPECTED |= {
+    "emps": ("RMSE", 0.83, 0.5),
+    "tclab": ("RMSE", 1.0, 0.2),
+    "burgers": ("RMSE", 0.025, 0.2),
+}
 
 
 @pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent.")
@@ -37,7 +43,5 @@ def test_an_example_reads_fits_and_reports(name, monkeypatch, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     last = capsys.readouterr().out.splitlines()[-1].removeprefix("physics alone: ")
     figures = dict(pair.rsplit(" ", 1) for pair in last.split(", "))
-    assert float(figures["RMSE"]) > 0
-    if name in EXPECTED:
-        figure, value, tolerance = EXPECTED[name]
-        assert float(figures[figure]) == pytest.approx(value, rel=tolerance)
+    figure, value, tolerance = EXPECTED[name]
+    assert float(figures[figure]) == pytest.approx(value, rel=tolerance)

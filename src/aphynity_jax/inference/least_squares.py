@@ -107,7 +107,8 @@ def minimise(
     for _ in range(steps):
         linear = Linearisation(problem, simulation, unknowns)
         normal, gained = linear.solved(damping), 0.0
-        tolerance = worthwhile(problem, asked)
+        # A poor model's errors count as very few, which is no reason to stop improving it.
+        tolerance = asked * min(1, max(problem.count / _FEWEST_ERRORS, 1) / problem.inflation)
         # A damped step may gain little only because it is short.
         while normal.gain < tolerance and normal.damping > LEAST_DAMPING:
             normal = linear.solved(max(normal.damping / 1e4, LEAST_DAMPING))
@@ -126,14 +127,6 @@ def minimise(
             break
         before = gained
     return Estimate(problem, simulation, stop, damping)
-
-
-def worthwhile(problem: Problem, nats: float) -> float:
-    """The gain that is worth going on for.
-
-    A poor model's errors count as very few, which is no reason to stop improving it.
-    """
-    return nats * min(1, max(problem.count / _FEWEST_ERRORS, 1) / problem.inflation)
 
 
 def _descend(

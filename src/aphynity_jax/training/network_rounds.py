@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aphynity_jax.inference.continuation import best_starts, continuation, is_past_horizon
-from aphynity_jax.inference.least_squares import ROUGH, Estimate, minimise, worthwhile
+from aphynity_jax.inference.least_squares import ROUGH, Estimate, minimise
 from aphynity_jax.inference.network_prior import (
     WEIGHT_PRECISION,
     NetworkPrior,
@@ -171,4 +171,4 @@ def _round(
         problem, start.weights, free, starts=starts, steps=_STEPS, damping=damping, calibrate=False
     )
     gain = problem.cost(start.simulation) - problem.cost(estimate.simulation)
-    return _Round(estimate, multiplier, determined, not gain > worthwhile(problem, ROUGH))
+    return _Round(estimate, multiplier, determined, not gain > ROUGH)
