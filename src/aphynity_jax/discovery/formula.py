@@ -40,6 +40,8 @@ from aphynity_jax.training.split import Split
 RIVALRY = 5.0
 # In standard deviations of the data. Errors beyond this are too large for a first-order step.
 _FAR = 0.1
+# In nats, between the predictions of two formulas.
+_SAME = 0.01
 _ROUNDS, _MOST_SUBSTEPS = 5, 32
 # The most formulas of the best scores that a round fits, and the most steps for each.
 _FITS, _GRID_FITS, _STEPS, _GRID_STEPS = 8, 2, 12, 6
@@ -111,6 +113,15 @@ def grid_values(track: StateEstimates) -> int:
     return GRID_VALUES // (8 if track.estimated else 4)
 
 
+def _is_same(fit: Fit, other: Fit) -> bool:
+    """Whether two formulas write one field, as v and (x - v) do beside a known term in x."""
+    one, problem = fit.estimate.simulation, other.estimate.problem
+    change = (one.predicted - other.estimate.simulation.predicted) * problem.present
+    nats = np.sum(np.square(change * problem.each("gain", one))) / 2
+    rounding = np.abs(change / problem.noise_floor).max() < 1
+    return keys_of(fit.formula) == keys_of(other.formula) or nats < _SAME or bool(rounding)
+
+
 class Search:
     """One search, with the sites in `closed` left alone."""
 
@@ -143,7 +154,9 @@ class Search:
                 cut_short = screen.unfinished
                 break
             tried |= {keys_of(one.formula) for one in proposals}
-            before = fits and keys_of(fits[0].formula)
+            # With no network, the first reference is the physics alone.
+            plain = not np.any(estimate.model.scales.output) and not self.sites.functions
+            before = keys_of(fits[0].formula) if fits else frozenset() if plain else None
             followed, fits = self._reweighed(*self._contest(estimate, proposals, fits))
             if before == keys_of(fits[0].formula) and (differenced or fits[0].leaves_noise):
                 cut_short = screen.unfinished
@@ -310,7 +323,11 @@ class Search:
         ranked = [
             replace(fit, behind=max(-gain(fit, best), 1e-9)) for fit in usable if fit is not best
         ]
-        return [replace(best, behind=0.0), *sorted(ranked, key=lambda fit: fit.behind)]
+        distinct = [replace(best, behind=0.0)]
+        for fit in sorted(ranked, key=lambda fit: fit.behind):
+            if fit.is_plain_physics or not any(_is_same(fit, other) for other in distinct):
+                distinct.append(fit)
+        return distinct
 
     def _keeps_signs(self, fit: Fit) -> bool:
         """Whether no term could drive a `positive` state below zero."""

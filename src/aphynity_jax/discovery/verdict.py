@@ -29,6 +29,8 @@ Verdict = Literal["formula", "nothing missing", "no formula", "undecided", "too 
 _MOST_LEFT, _CLOSE = 0.3, 0.01
 # The most terms at one site. More that still leave a large pattern are a series, and not a law.
 _LONGEST, _LONGEST_ROUGH = 6, 3
+# So are terms this many times as large as their sum.
+_CANCELLING = 30.0
 # Noise does not grow this much from the shortest windows to the longest. A missing term does.
 _DRIFT = 3.5
 
@@ -68,7 +70,20 @@ class Contest:
         whole = noise_is_left or (network_helps and not self.compare("formula", "network").worse)
         close = error <= _MOST_LEFT * alone and (error <= _CLOSE or not network_helps)
         longest = _LONGEST if noise_is_left or error <= _CLOSE else _LONGEST_ROUGH
-        return "formula" if self.best.length <= longest and (whole or close) else "no formula"
+        short = self.best.length <= longest and not self._cancels
+        return "formula" if short and (whole or close) else "no formula"
+
+    @property
+    def _cancels(self) -> bool:
+        """Whether terms far larger than their sum make it up, as those of a series do."""
+        by_site: dict[Site, list[np.ndarray]] = {}
+        for (site, term), value in self.best.formula:
+            by_site.setdefault(site, []).append(value * self.ranking.screen.values(term))
+        return any(
+            np.linalg.norm(parts, axis=1).max()
+            > _CANCELLING * np.linalg.norm(np.sum(parts, axis=0))
+            for parts in by_site.values()
+        )
 
     @property
     def rank(self) -> int:
@@ -131,4 +146,8 @@ def hold_contest(
     if not closed or closed == set(sites.reads):
         return attempt(())
     first = attempt(tuple(closed))
-    return min(first, attempt(()), key=lambda one: one.rank) if first.rank else first
+    return (
+        min(first, attempt(()), key=lambda one: one.rank)
+        if first.rank and first.verdict != "undecided"
+        else first
+    )
