@@ -1,5 +1,6 @@
 """A formula as the text that users read: terms by equation, and laws by parameter."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeVar
 
@@ -61,9 +62,14 @@ def terms_of(fit: Fit, screen: Screen, amounts: Sequence[Amount]) -> dict[str, d
         () if fit.is_plain_physics else fit.formula, amounts, strict=False
     ):
         for state, term, factor in _in_equations(candidate, screen):
+            own, text = (
+                found.setdefault(sites.known.physics.states[state], {}),
+                term.written(sites.names),
+            )
             scaled = np.multiply(factor, amount)
-            own = found.setdefault(sites.known.physics.states[state], {})
-            own[term.written(sites.names)] = (np.sort(scaled) if scaled.ndim else scaled).tolist()
+            own[text] = np.add(
+                own.get(text, 0), np.sort(scaled) if scaled.ndim else scaled
+            ).tolist()
     return found
 
 
@@ -112,7 +118,11 @@ def _in_equations(candidate: Candidate, screen: Screen) -> Iterator[tuple[int, T
     """The terms that it adds to the equations, if its parameter multiplies a plain term there."""
     site, term = candidate
     if isinstance(site, int):
-        yield site, term, 1.0
+        if both := re.fullmatch(r"\((\{\d+\}) - (\{\d+\})\)", term.text):
+            # A plain difference is two terms with one coefficient.
+            yield from ((site, Term(both[1], 1), 1.0), (site, Term(both[2], 1), -1.0))
+        else:
+            yield site, term, 1.0
         return
     sites, slopes, found = screen.sites, screen.responses.slopes, []
     factors = list(dict.fromkeys([ONE, *screen.plain_terms]))
