@@ -140,3 +140,24 @@ def test_bad_input_is_refused_by_name_or_row(options, message):
 def test_a_prior_outside_the_bounds_is_refused():
     with pytest.raises(ap.AphynityError, match="outside the bounds"):
         ap.Param(1.0, lower=0.0, upper=2.0, prior=(0.5, 3.0))
+
+
+def test_a_field_that_changes_smoothly_in_time_has_no_jump():
+    physics = ap.Physics(
+        lambda t, x, u, p: p["a"] * jnp.exp(-t / 30)[None], ("x",), params={"a": 2.0}
+    )
+    t = np.arange(61.0)
+    result = ap.fit(physics, ap.read_data({"t": t, "x": -30 * np.exp(-t / 30)}, physics), None)
+    assert result.warnings == ()
+
+
+def test_an_outbreak_that_fits_poorly_is_not_taken_for_chaos():
+    def outbreak(t, x, u, params):
+        return params["b"] * x[0] * x[1] / 1e4 * jnp.array([-1, 1]) - jnp.array([0, 0.2 * x[1]])
+
+    start, t = {"well": 9980, "ill": 20}, np.arange(61.0)
+    physics = ap.Physics(outbreak, tuple(start), observed=("ill",), params={"b": 0.3}, start=start)
+    ill = 900 * np.exp(-(((t - 23) / 12) ** 2))
+    with pytest.warns(ap.AphynityWarning):
+        result = ap.fit(physics, ap.read_data({"t": t, "ill": ill}, physics), None)
+    assert result.metrics["limits"] == []

@@ -157,8 +157,12 @@ class Search:
             # With no network, the first reference is the physics alone.
             plain = not np.any(estimate.model.scales.output) and not self.sites.functions
             before = keys_of(fits[0].formula) if fits else frozenset() if plain else None
+            error = fits[0].estimate.loss if fits else np.inf
             followed, fits = self._reweighed(*self._contest(estimate, proposals, fits))
-            if before == keys_of(fits[0].formula) and (differenced or fits[0].leaves_noise):
+            # A round that leaves a pattern and most of the error is only adding to a series.
+            idle = not fits[0].leaves_noise and error > fits[0].estimate.loss > error / 2
+            same = before == keys_of(fits[0].formula)
+            if (same or idle) and (differenced or fits[0].leaves_noise):
                 cut_short = screen.unfinished
                 break
             estimate = self._linear(followed)

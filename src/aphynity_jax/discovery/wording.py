@@ -97,7 +97,7 @@ def explanation_warnings(
     for warning in result.warnings:
         if warning not in superseded and not warning.startswith(PATTERN):
             yield f"From the fit: {warning}"
-    if physics.hidden:
+    if physics.hidden and physics.start is None:
         yield (
             "The residual's form, and any formula, depends on how the hidden states "
             f"({listed(physics.hidden)}) are scaled. Only the physics gives them a scale."

@@ -132,7 +132,11 @@ def is_past_horizon(shortest: Estimate, last: Estimate, longer: Estimate) -> boo
 def magnifies_errors(last: Estimate, windows: Windows) -> bool:
     """Whether a small change of a start grows far more than the signal does, over these windows."""
     problem = Problem(last.model, last.track, windows)
-    spread, index, nudge = last.model.state_spread, problem.index, 1e-4
+    index, nudge, spread = problem.index, 1e-4, last.model.state_spread
+    # A hidden state has no scale of its own until it has been estimated.
+    seen = last.simulation.states.reshape(-1, len(spread))
+    hidden = np.isin(last.model.physics.states, last.model.physics.hidden)
+    spread = np.fmax(spread, hidden * np.nan_to_num(seen).std(axis=0))
     starts = problem.simulate(last.weights).states[index.first]
     signs = np.random.default_rng(0).choice([-1, 1], starts.shape)
 

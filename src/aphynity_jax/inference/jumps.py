@@ -42,7 +42,8 @@ def undeclared_jumps(model: Forecaster, weights: Weights, track: StateEstimates)
         rates = in_tiles(_rates, fixed, (times.astype(model.dtype),), tile_rows(table.row_size))
         rates = np.nan_to_num(rates.astype(float))
         rounding = 100 * np.finfo(model.dtype).eps * np.abs(rates).max(axis=0)
-        return np.maximum(np.abs(np.diff(rates, axis=0)) - rounding, 0)
+        # No change counts as smaller, so a smooth curve's rounding does not stand out.
+        return np.maximum(np.abs(np.diff(rates, axis=0)), rounding)
 
     times = np.linspace(table.t.min(), table.t.max(), min(_TIMES, _VALUES // table.row_size + 8))
     change, step = changes(times), times[1] - times[0]

@@ -112,7 +112,8 @@ def _show(value: Any, digits: int = 6) -> str:
     if isinstance(value, str | Integral) or value is None:
         return str(value)
     if isinstance(value, Mapping):
-        return ", ".join(f"{name} {_show(one, digits)}" for name, one in value.items())
+        shown = {name: "by its mean" if one is None else one for name, one in value.items()}
+        return ", ".join(f"{name} {_show(one, digits)}" for name, one in shown.items())
     if isinstance(value, Real):
         return f"{float(value):.{digits}g}"
     array = np.ravel(value)
