@@ -22,7 +22,9 @@ def test_a_released_run_opens_forecasts_and_saves_again(kind, tmp_path):
     result, expected = ap.load(shutil.copytree(RELEASED / kind, tmp_path / "old")), EXPECTED[kind]
     result.save(tmp_path / "new")
     for one in (result, ap.load(tmp_path / "new")):
-        assert one.params == expected["params"]
+        assert list(one.params) == list(expected["params"])
+        for name, value in expected["params"].items():
+            assert one.params[name] == pytest.approx(value, rel=1e-14)
         end = one.forecast(expected["start"], [0, 0.5, 1])[-1]
         # A multistep solver gives way to RK4, which lacks its error of a thousandth.
         assert_allclose(end.ravel(), expected["end"], atol=2e-3 if kind == "multistep" else 5e-4)

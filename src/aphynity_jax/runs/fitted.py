@@ -1,6 +1,7 @@
 """A trained model, with what it must remember of its data in order to forecast."""
 
 import hashlib
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -93,7 +94,10 @@ class Fitted:
         physics, z = self.model.physics, np.array(self.weights["physics"], float)
         varying = per_run_slots(physics)
         z[varying] += (self.usual_local if local is None else local)[: len(varying)]
-        flat = self.model.space.flat_values(z)
+        space = self.model.space
+        # NumPy's sinh depends on the processor in its last bit. A stored run's values should not.
+        sines = [math.sinh(one) for one in np.clip(z, space.lower, space.upper)]
+        flat = np.asarray(space.unit, float) * sines
         free = {name: flat[where] for name, where in slots(physics).items()}
         params = numeric_params(physics)
         found = {name: free.get(name, params[name].arrays()[0]) for name in params}
