@@ -1,7 +1,7 @@
 """Accuracy on the examples, the experiments and the missing terms, beside that of release 0.1.
 
-Only public names are used, so the same file measures any commit. Each fit has its own process, and
-its figures are kept as soon as it ends.
+Only public names are used, so a copy of this file measures any commit. Each fit has its own
+process, and its figures are kept as soon as it ends.
 """
 
 import argparse
