@@ -104,8 +104,9 @@ def test_a_narrow_range_leaves_rivals_and_suggests_an_experiment():
     )
     assert 0.2 < sum(rival["weight"] for rival in found.rivals) < 1
     assert found.intervals["k"][0] < 0.5 < found.intervals["k"][1]
-    # Powers part most beyond the data.
-    assert found.next_experiment["start"]["x"] > 2
+    # All of them fit the data, so they can part only beyond it, on one side or the other.
+    assert not x.min() <= found.next_experiment["start"]["x"] <= x.max()
+    assert found.next_experiment["separation"] > 1
 
 
 @pytest.mark.parametrize(
