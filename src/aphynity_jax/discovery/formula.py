@@ -308,8 +308,7 @@ class Search:
         if found[-1].loss > 4 * found[0].loss or len(found) < len(self.lengths):
             track = first_estimates(model, track.table, True) if self._measured else track
             return follow(track, self.lengths, FREE)
-        starts, problem = found[-1].simulation.starts, found[-1].problem
-        return [*found[:-1], minimise(problem, weights, FREE, starts=starts, steps=self.steps)]
+        return [*found[:-1], resumed(found[-1], FREE, steps=self.steps)]
 
     def _ranked(self, fits: Iterable[Fit]) -> list[Fit]:
         def gain(fit: Fit, rival: Fit) -> float:

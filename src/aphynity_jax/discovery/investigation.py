@@ -111,7 +111,7 @@ def _findings(result: Result, rows: Split, extra: list[Term]) -> Findings:
             posterior = hybrid_uncertainty(followed(fitted, table, contest.ranking.lengths))
             skipped = dict.fromkeys([*withheld, *confounded(confounding)], "")
             report = parameter_report(posterior, skipped, profile=False, imitated=shares)
-            conclusion = Conclusion(fitted, posterior, report["intervals"])
+            conclusion = replace(conclusion, posterior=posterior, intervals=report["intervals"])
 
     scores, best, leader = contest.scores if contest else {}, conclusion.best, conclusion.leader
     formula = leader.formula if leader is not None and verdict == "formula" else ()

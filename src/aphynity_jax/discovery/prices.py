@@ -11,7 +11,7 @@ from aphynity_jax.inference.correlation import DECISIVE
 from aphynity_jax.inference.physics_fit import GUESS_SD
 from aphynity_jax.models.param_space import entry_names, per_run_slots, slots
 
-# For adding any term at all. With it, noise alone brings one in about once in a hundred data sets.
+# For adding any term at all: prior odds of about seven to one against.
 _ANY_TERM = 2.0
 # The cost of a term that the physics has in another equation, as mass balance often implies.
 _OWN_TERM = 1.5

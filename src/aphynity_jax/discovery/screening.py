@@ -78,7 +78,6 @@ class Screen:
         for formula in near:
             terms = [candidate for candidate, _ in formula]
             beam.append(self.fit(terms))
-            self._shed(beam[-1])
             beam += [self.fit(terms[:i] + terms[i + 1 :]) for i in range(len(terms))]
         beam += [self.fit(first[:i] + first[i + 1 :]) for i in range(len(first))]
         grown: set[frozenset[Key]] = set()

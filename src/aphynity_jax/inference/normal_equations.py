@@ -10,7 +10,8 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
-from aphynity_jax.inference.jacobians import grid_columns, ode_jacobian
+from aphynity_jax.inference.grid_jacobians import grid_columns
+from aphynity_jax.inference.jacobians import ode_jacobian
 from aphynity_jax.inference.problem import Problem, Simulation
 from aphynity_jax.inference.unknowns import Unknowns
 from aphynity_jax.models.param_space import ParamPrior, by_run, per_run_slots
