@@ -11,7 +11,7 @@ import aphynity_jax as ap
 
 PACKAGE = Path(ap.__file__).parent
 LAYERS = (
-    *("errors", "locations", "numerics", "data", "models", "systems"),
+    *("errors", "formatting", "locations", "numerics", "data", "models", "systems"),
     *("inference", "runs", "training", "discovery", "reporting", "cli"),
 )
 
@@ -25,9 +25,9 @@ def imported_layers(path):
         yield from (name.split(".")[1] for name in names if name.startswith("aphynity_jax."))
 
 
-@pytest.mark.parametrize("layer", LAYERS[2:])
+@pytest.mark.parametrize("layer", LAYERS[3:])
 def test_imports_point_one_way(layer):
-    allowed = set(LAYERS[: LAYERS.index(layer) + 1])
+    allowed = {"__version__", *LAYERS[: LAYERS.index(layer) + 1]}
     if layer not in ("systems", "cli"):
         allowed -= {"systems"}
     files = list((PACKAGE / layer).rglob("*.py"))
@@ -38,7 +38,7 @@ def test_imports_point_one_way(layer):
 
 
 def test_every_folder_is_a_layer():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS[2:])
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS[3:])
 
 
 def test_the_public_names_load_without_side_effects():

@@ -37,6 +37,8 @@ if TYPE_CHECKING:
     from aphynity_jax.training.sweep import Sweep as Sweep
     from aphynity_jax.training.sweep import sweep as sweep
 
+__version__ = "0.1.0"
+
 _HOMES = {
     "AphynityError": "errors",
     "AphynityWarning": "errors",

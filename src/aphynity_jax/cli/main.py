@@ -7,9 +7,9 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from importlib import import_module
-from importlib.metadata import version
 from typing import Any, NoReturn
 
+from aphynity_jax import __version__
 from aphynity_jax.cli.runtime import mend_compilation_cache
 from aphynity_jax.errors import AphynityError, AphynityWarning
 
@@ -81,7 +81,7 @@ def _dispatch(argv: Sequence[str] | None) -> None:
     parser = Parser(
         prog="aphynity", description="Fit the physics that you know, and learn the rest."
     )
-    parser.add_argument("--version", action="version", version=version("aphynity-jax"))
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name in _COMMANDS:
         module = import_module(f"{__package__}.{name}")

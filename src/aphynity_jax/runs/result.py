@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,18 @@ from aphynity_jax.runs.functions import call_function
 from aphynity_jax.runs.outcome import Outcome
 from aphynity_jax.runs.prediction import Forecast, predict, roll_out
 from aphynity_jax.runs.saving import save
+
+
+class Population(NamedTuple):
+    """The distribution of a parameter's values over the runs.
+
+    Attributes:
+        typical: Its median.
+        spread: Its standard deviation, or that of the logarithm if it is log-normal.
+    """
+
+    typical: float | np.ndarray
+    spread: float | np.ndarray
 
 
 class Result(Outcome):
@@ -46,6 +58,14 @@ class Result(Outcome):
             return tuple(np.asarray(end) if np.ndim(end) else end for end in ends)
 
         return {name: pair(ends) for name, ends in self.metrics.get("intervals", {}).items()}
+
+    @property
+    def population(self) -> dict[str, Population]:
+        """The `.typical` value and the `.spread` of each parameter that has `population=True`."""
+        return {
+            name: Population(*(_number_or_array(one[key]) for key in Population._fields))
+            for name, one in self.metrics.get("population", {}).items()
+        }
 
     @cached_property
     def functions(self) -> dict[str, Callable[..., np.ndarray]]:
@@ -145,3 +165,7 @@ class Result(Outcome):
                 return np.asarray(function(t, x, u))
 
         return precise if self._fitted.model.dtype == np.float64 else function
+
+
+def _number_or_array(value: Any) -> float | np.ndarray:
+    return np.asarray(value, float) if np.ndim(value) else float(np.asarray(value, float))
