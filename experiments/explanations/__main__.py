@@ -5,6 +5,7 @@ import json
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 from aphynity_jax.cli.main import Parser, guard
@@ -20,23 +21,30 @@ def main(argv: list[str] | None = None) -> int:
     add = parser.add_argument
     add("cases", nargs="*", metavar="CASE", help="to measure again (default: those not yet kept)")
     add("--swing", type=Path, metavar="FILE", help="the real pendulum's .mat file")
+    add("--emps", type=Path, metavar="FILE", help="the positioning stage's DATA_EMPS.mat")
+    add("--folder", type=Path, metavar="DIR", help="holds a folder for each further case")
     add("--out", type=Path, metavar="DIR", help="keep records and reports here, unpublished")
     return guard(lambda: _run(parser.parse_args(argv)))
 
 
 def _run(args: argparse.Namespace) -> None:
-    from experiments.explanations.cases import REAL, cases
+    from experiments.explanations import files
+    from experiments.explanations.cases import simulated
 
     folder = args.out or ROOT / "runs" / "explanations"
-    store, known = (
-        Store(folder / PUBLISHED.name if args.out else PUBLISHED, folder),
-        cases(args.swing),
-    )
+    store, known = Store(folder / PUBLISHED.name if args.out else PUBLISHED, folder), simulated()
+    if args.swing:
+        known["real-pendulum"] = partial(files.real_pendulum, args.swing)
+    if args.emps:
+        known["emps"] = partial(files.emps, args.emps)
+    if args.folder:
+        known |= files.from_folder(args.folder)
     for name in args.cases:
-        if name == REAL and args.swing is None:
-            raise AphynityError(f"The case {REAL} needs its data. Name the file with --swing.")
         if name not in known:
-            raise unknown_name("case", name, known)
+            raise AphynityError(
+                f"{unknown_name('case', name, known)} A case that reads a file needs --swing, "
+                "--emps or --folder."
+            )
     set_up_jax()
     for name in args.cases or [name for name in known if (name, 0) not in store.read()]:
         print(f"Measuring {name}", file=sys.stderr, flush=True)

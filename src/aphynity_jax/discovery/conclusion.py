@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from aphynity_jax.discovery.formula import Fit
 from aphynity_jax.discovery.rivals import (
@@ -81,7 +82,8 @@ def conclude(contest: Contest, like: Fitted, withheld: Sequence[str]) -> tuple[V
     sound = verdict == "formula" or contest.best.is_plain_physics
     rivals = rivals_of(fit, ranking.fits) if sound else []
     intervals, reasons = joined_intervals(posterior, rivals, withheld)
-    serious = [one for one in rivals if one.behind < leader.behind + DECISIVE]
+    # The odds must be decisive against all the rivals together, not against each.
+    serious = rivals if weights_of([leader, *rivals])[0] < expit(DECISIVE) else []
     states = like.model.physics.states
     warnings = [f"{name} is not pinned down: {reason}." for name, reason in reasons.items()]
     displaced = screen.prices.displaced(leader.estimate.weights["physics"]) * (verdict == "formula")
@@ -127,7 +129,7 @@ def _doubts(leader: Fit, serious: list[Fit], displaces: bool, contest: Contest) 
     elif serious:
         formulas = [() if one.is_plain_physics else one.formula for one in (leader, *serious)]
         facts = shared_facts(formulas, contest.ranking.screen)
-        yield f"{len(formulas)} formulas fit about equally well. {facts}"
+        yield f"{len(formulas)} formulas fit the data. {facts}"
     if leader.is_plain_physics:
         return
     if not leader.leaves_noise:

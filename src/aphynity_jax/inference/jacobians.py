@@ -110,7 +110,7 @@ def _step_jacobians(
     differentiate = jax.jacfwd if forward else jax.jacrev
     model = replace(
         model,
-        integrator=replace(model.integrator, forward_mode=forward, remat=False, rolled=forward),
+        integrator=replace(model.integrator, forward_mode=forward, remat=False, rolled=True),
     )
 
     def jacobians(local: Array, x: Array, interval: Interval, arrived: tuple[Array, ...]) -> tuple:

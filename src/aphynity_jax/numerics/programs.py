@@ -14,8 +14,9 @@ import numpy as np
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
-# XLA's older code generator for CPUs takes half as long, and its code is as quick.
-_QUICK = (("xla_cpu_use_fusion_emitters", False),)
+# XLA's older code generator for CPUs takes half as long, and its code is as quick. Splitting a
+# small program among threads only repeats the generator's set-up.
+_QUICK = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_codegen_split_count", 1))
 # For what runs once or twice, on a few thousand numbers.
 _UNOPTIMISED = (*_QUICK, ("xla_backend_optimization_level", 0))
 

@@ -167,8 +167,18 @@ def _round(
     precision, determined = evident_precision(curvature, distance, usual)
     prior = replace(prior, weight_precision=precision)
     problem, starts = problem.changed(priors=Priors(True, prior)), start.simulation.starts
+    # Any draw from the posterior lies half a nat a direction above the optimum, so one nat is well
+    # within the doubt. Errors with a pattern are not yet noise, and are followed further.
+    enough = max(1 / inflation, ROUGH)
     estimate = minimise(
-        problem, start.weights, free, starts=starts, steps=_STEPS, damping=damping, calibrate=False
+        problem,
+        start.weights,
+        free,
+        starts=starts,
+        tolerance=max(enough / _STEPS, ROUGH),
+        steps=_STEPS,
+        damping=damping,
+        calibrate=False,
     )
     gain = problem.cost(start.simulation) - problem.cost(estimate.simulation)
-    return _Round(estimate, multiplier, determined, not gain > ROUGH)
+    return _Round(estimate, multiplier, determined, not gain > enough)

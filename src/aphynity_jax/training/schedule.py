@@ -77,6 +77,12 @@ def schedule(
     return tuple(stages)
 
 
+def asks_for_gradient_steps(settings: Settings) -> bool:
+    """Whether something is set that only they heed."""
+    names = ("steps", "passes", "batch_size", "learning_rate", "multiplier_rate")
+    return any(getattr(settings, name) != getattr(Settings, name) for name in names)
+
+
 def needs_remat(stages: tuple[Stage, ...], row_size: int, substeps: int) -> bool:
     sizes = (stage.batch_size * stage.window * substeps * row_size for stage in stages)
     return max(sizes, default=0) > _REMAT_VALUES
@@ -134,8 +140,11 @@ def _tier_stages(
         lengths = rows.window_lengths
         if model.physics.hidden and len(lengths) > 1:
             # On the shortest windows, a hidden state's start stands in for the missing term, and
-            # leads the network astray. Gradient steps on them are taken only if asked for.
-            stages, lengths = stages if settings.steps else [], lengths[1:]
+            # leads the network astray.
+            lengths = lengths[1:]
+        # Least squares finds the basin from a silent network too, and Adam's loop takes longer to
+        # compile than all the rest of a small fit.
+        stages = stages if asks_for_gradient_steps(settings) else []
         stages += [Stage(tiers, free, length, epochs=4) for length in lengths]
         return [replace(stages[0], opens_tier=True), *stages[1:]]
     whole = measures_every_state(model.physics) and rows.survey.density == 1

@@ -18,6 +18,7 @@ from aphynity_jax.training.epochs import bytes_of_one
 from aphynity_jax.training.fit_plan import FitPlan, plan_fit
 from aphynity_jax.training.fit_state import FitState, Progress
 from aphynity_jax.training.loop import train
+from aphynity_jax.training.schedule import asks_for_gradient_steps, schedule
 from aphynity_jax.training.selection import residual_norm
 from aphynity_jax.training.settings import Settings
 from aphynity_jax.training.split import Split
@@ -68,9 +69,20 @@ def plan_each(
     for key, failure in failures:
         message = f"The members with the guesses {key} are marked as diverged. {failure}"
         warnings.warn(message, AphynityWarning, stacklevel=3)
+    plan = next(iter(planned.values()))
+    stepping = next((one.settings for one in points if asks_for_gradient_steps(one.settings)), None)
+    if stepping is not None and not plan.stages[0].steps:
+        # Rates compare only if every member takes gradient steps, those at the default rates too.
+        steps = schedule(plan.model, plan.weights, rows, stepping)[0].steps
+        settings = replace(settings, steps=steps)
+        for key, plan in planned.items():
+            planned[key] = replace(plan, stages=schedule(plan.model, plan.weights, rows, settings))
     found = ((planned.get(repr(point.guesses)), point) for point in points)
     return [
-        plan and replace(plan, settings=replace(point.settings, solver=settings.solver))
+        plan
+        and replace(
+            plan, settings=replace(point.settings, solver=settings.solver, steps=settings.steps)
+        )
         for plan, point in found
     ]
 
