@@ -56,10 +56,11 @@ def cut(table: Timeline, held: np.ndarray) -> tuple[Timeline, Timeline]:
 
 
 def thin(table: Timeline, stride: int, breakpoints: tuple[float, ...] = ()) -> Timeline:
-    """Every `stride`-th row, and each row that an input needs to keep its course."""
+    """Every `stride`-th row, and each row that an impulse or an input's course needs."""
     if stride <= 1:
         return table
     keep = (np.arange(len(table)) % stride == 0) | table.opens | np.isin(table.t, breakpoints)
+    keep |= table.has_impulse
     keep[table.stretches[1]] = True
     # Sensors that are logged on alternate rows must each keep their share.
     for column in table.observations(np.arange(len(table))).T:

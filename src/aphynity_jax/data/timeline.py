@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aphynity_jax.data.trajectories import Trajectories, Trajectory
+from aphynity_jax.data.trajectories import Trajectories, Trajectory, any_amount
 from aphynity_jax.errors import AphynityError
 
 INTERPOLATIONS = ("hold", "linear", "cubic")
@@ -23,6 +23,8 @@ class Interval(NamedTuple):
     Attributes:
         bend: (2, [grid...,] input) how far a cubic input's slopes at the two ends depart from a
             straight line's. None for a straight line.
+        amounts: ([grid...,] column) of the impulses at its earlier end, negated if it runs
+            backward. None if there are none.
     """
 
     t: Any
@@ -30,6 +32,7 @@ class Interval(NamedTuple):
     u_start: Any
     u_end: Any
     bend: Any = None
+    amounts: Any = None
 
     def inputs(self, fraction: Any) -> Any:
         u = self.u_start + fraction * (self.u_end - self.u_start)
@@ -46,7 +49,13 @@ class Interval(NamedTuple):
             line = Interval(0, 0, first, last)
             a, b = (self.inputs(begin + s * (end - begin)) - line.inputs(s) for s in (1 / 3, 2 / 3))
             bend = a.__array_namespace__().stack([9 * a - 4.5 * b, 4.5 * a - 9 * b])
-        return Interval(self.t + begin * self.dt, (end - begin) * self.dt, first, last, bend)
+        amounts = None if self.amounts is None else self.amounts * self.has_impulses(begin, end)
+        span = (self.t + begin * self.dt, (end - begin) * self.dt)
+        return Interval(*span, first, last, bend, amounts)
+
+    def has_impulses(self, begin: Any, end: Any) -> Any:
+        """Whether the part between two fractions reaches the end at which the impulses are."""
+        return ((self.dt >= 0) & (begin == 0)) | ((self.dt < 0) & (end > 1 - 1e-6))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +74,7 @@ class Timeline:
         interpolation: How inputs go from row to row: one of `INTERPOLATIONS`.
         slope: Like `u`, its derivative by time where it is cubic; else None.
         hidden: (row,) which measurements are held out, if any are.
+        amounts: (row, [grid...,] column) of the impulses that follow each row, if there are any.
     """
 
     data: Trajectories
@@ -77,6 +87,7 @@ class Timeline:
     interpolation: str
     slope: np.ndarray | None
     hidden: np.ndarray | None = None
+    amounts: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.t)
@@ -100,6 +111,11 @@ class Timeline:
         return ~np.isnan(self.observations(np.arange(len(self)))).all(axis=1)
 
     @cached_property
+    def has_impulse(self) -> np.ndarray:
+        """(row,) whether an impulse follows it."""
+        return any_amount(self.amounts, len(self))
+
+    @cached_property
     def knots(self) -> np.ndarray:
         """The rows where a window may begin or end: one for each measured time, and the ends."""
         rows, (first, last) = np.flatnonzero(self.measured), self.stretches
@@ -120,7 +136,11 @@ class Timeline:
             span = dt.reshape(dt.shape + (1,) * (self.u.ndim - 1))
             ends = [self.slope[row] * span - (u_end - u_start) for row in (start, end)]
             bend = np.stack(ends, axis=dt.ndim)
-        return Interval(self.t[start], dt, u_start, u_end, bend)
+        amounts = None
+        if self.amounts is not None:
+            # The sign is zero for padding, which repeats a row.
+            amounts = (self.amounts[np.minimum(start, end)].T * np.sign(end - start).T).T
+        return Interval(self.t[start], dt, u_start, u_end, bend, amounts)
 
     def stated_sd(self, rows: np.ndarray) -> np.ndarray | None:
         """The standard deviations that the data give, and 1 elsewhere. Shaped to broadcast."""
@@ -150,9 +170,10 @@ class Timeline:
 
     def with_inputs(self, data: Trajectories, interpolation: str) -> "Timeline":
         """The same rows, with the inputs of `data`."""
+        times = np.split(self.t, np.searchsorted(self.run, np.arange(1, len(data))))
         parts = [
-            _inputs_at(run, data.inputs, self.t[self.run == i], interpolation)
-            for i, run in enumerate(data)
+            _inputs_at(run, data.inputs, t, interpolation)
+            for run, t in zip(data, times, strict=True)
         ]
         u, slope = (np.concatenate(column) for column in zip(*parts, strict=True))
         return replace(
@@ -175,6 +196,7 @@ class Timeline:
             opens=self.opens[rows] & first,
             begins=self.begins[rows] & first,
             hidden=None,
+            amounts=None if self.amounts is None else (self.amounts[rows].T * first).T,
         )
         return finer.with_inputs(self.data, self.interpolation)
 
@@ -199,7 +221,8 @@ class Timeline:
         }
         slope = None if self.slope is None else self.slope[rows]
         hidden = None if self.hidden is None else self.hidden[rows]
-        return replace(self, **columns, opens=opens, slope=slope, hidden=hidden)
+        amounts = None if self.amounts is None else self.amounts[rows]
+        return replace(self, **columns, opens=opens, slope=slope, hidden=hidden, amounts=amounts)
 
     def openings(self, frames: int) -> np.ndarray:
         """The first rows of each run, as an encoder reads them: observations, then inputs."""
@@ -263,7 +286,12 @@ def tabulate(
     t, source, opens, begins, u, slope = map(np.concatenate, zip(*parts, strict=True))
     owner = np.repeat(np.arange(len(data)), [len(part[0]) for part in parts])
     cubic = slope if interpolation == "cubic" else None
-    return Timeline(data, t, u, owner, source, opens, begins, interpolation, cubic)
+    amounts = None
+    if data.impulses:
+        before = np.cumsum([0, *map(len, data)])
+        given = np.concatenate([run.amounts for run in data if run.amounts is not None])
+        amounts = (given[before[owner] + np.maximum(source, 0)].T * (source >= 0)).T
+    return Timeline(data, t, u, owner, source, opens, begins, interpolation, cubic, None, amounts)
 
 
 def usual_longest_step(data: Trajectories, start_time: float | None = None) -> float:
@@ -297,7 +325,8 @@ def _rows_of(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The times, the sources, and which rows open a stretch."""
     t, source = run.t, np.arange(len(run))
-    paused = np.append(False, gaps(t, _PAUSE) & cut)
+    # A wait for an impulse to act is no pause.
+    paused = np.append(False, gaps(t, _PAUSE) & cut & ~np.isin(t[:-1], t[run.has_impulse]))
     first, extra = t[0] if begin is None else begin, np.asarray(breakpoints, float)
     extra = np.append(first, extra[(extra > first) & (extra < t[-1])])
     if len(extra := extra[~np.isin(extra, t)]):

@@ -25,6 +25,8 @@ class Trajectory:
             names, and NaN for the other quantities. None if no such column was read.
         lines: (time,) each row's number in its file, as the reader's messages count them.
         skipped: How many rows were sliced off its beginning.
+        amounts: (time, [grid...,] column) of the impulses that follow each row's measurement, and
+            zero where there is none. None if the physics has no impulses.
     """
 
     t: np.ndarray
@@ -35,6 +37,7 @@ class Trajectory:
     sd: np.ndarray | None = None
     lines: np.ndarray | None = None
     skipped: int = 0
+    amounts: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.t)
@@ -48,7 +51,19 @@ class Trajectory:
             sd=None if self.sd is None else self.sd[rows],
             lines=None if self.lines is None else self.lines[rows],
             skipped=self.skipped + rows.indices(len(self))[0],
+            amounts=None if self.amounts is None else self.amounts[rows],
         )
+
+    @property
+    def has_impulse(self) -> np.ndarray:
+        """(time,) whether an impulse follows each row."""
+        return any_amount(self.amounts, len(self))
+
+
+def any_amount(amounts: np.ndarray | None, rows: int) -> np.ndarray:
+    if amounts is None:
+        return np.zeros(rows, bool)
+    return np.any(amounts != 0, axis=tuple(range(1, amounts.ndim)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +76,7 @@ class Trajectories:
     runs: tuple[Trajectory, ...]
     observed: tuple[str, ...]
     inputs: tuple[str, ...] = ()
+    impulses: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.runs:

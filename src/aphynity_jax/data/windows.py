@@ -25,6 +25,7 @@ class Batch(NamedTuple):
         bend: (window, row - 1, 2, [grid...,] input) for cubic inputs, else None.
         sd: Broadcasts against `observed`: the standard deviations that the data give, else None.
         begins: (window,) whether the physics' known start holds at its first row.
+        amounts: (window, row - 1, [grid...,] column) of the impulses after each row, else None.
     """
 
     t: Any
@@ -39,11 +40,12 @@ class Batch(NamedTuple):
     bend: Any = None
     sd: Any = None
     begins: Any = None
+    amounts: Any = None
 
     @property
     def intervals(self) -> Interval:
         """Those of one window."""
-        return Interval(self.t[:-1], self.dt, self.u[:-1], self.u_end, self.bend)
+        return Interval(self.t[:-1], self.dt, self.u[:-1], self.u_end, self.bend, self.amounts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +108,7 @@ def sliding(table: Timeline, steps: int) -> Windows:
 def gather(table: Timeline, windows: Windows, steps: int, states: Any, dtype: Any) -> Batch:
     """The arrays of these windows, padded to `steps`."""
     rows = windows.rows(steps)
-    _, dt, _, u_end, bend = table.intervals(rows[:, :-1], rows[:, 1:])
+    _, dt, _, u_end, bend, amounts = table.intervals(rows[:, :-1], rows[:, 1:])
     observed, sd = table.observations(rows).astype(dtype, copy=False), table.stated_sd(rows)
     observed[np.arange(steps + 1) > windows.steps[:, None]] = np.nan
     return Batch(
@@ -120,4 +122,5 @@ def gather(table: Timeline, windows: Windows, steps: int, states: Any, dtype: An
         bend=None if bend is None else bend.astype(dtype),
         sd=None if sd is None else sd.astype(dtype),
         begins=table.begins[windows.first],
+        amounts=None if amounts is None else amounts.astype(dtype),
     )

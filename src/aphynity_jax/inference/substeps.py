@@ -19,6 +19,8 @@ SOLVER_TOLERANCE = 3e-4
 CHECK_TOLERANCE = 1e-3
 # What a field with a kink can reach, such as one with dry friction. More is a sign of instability.
 LOOSE_TOLERANCE = 0.02
+# Of the motion after an impulse. A schedule of doses repeats that error many times.
+_IMPULSE_TOLERANCE = 1e-5
 _CHOICES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 256, 512, 1024, 2048, 4096)
 _VALUES = 2**15
 
@@ -80,12 +82,9 @@ class StepTest:
         return self._shortened(1e-9).error(1) == np.inf
 
     def _shortened(self, share: float) -> "StepTest":
-        rows = self.windows.rows(1).ravel()
-        table: Timeline = self.table.select(rows)
-        early, late = table.t[::2], table.t[1::2]
-        times = np.column_stack([early, early + share * (late - early)]).ravel()
-        table = replace(table, t=times, opens=np.arange(len(rows)) % 2 == 0)
-        track = StateEstimates(table, self.model.physics.states, np.repeat(self.starts, 2, axis=0))
+        t, windows = self.table.t, self.windows
+        spans = share * (t[windows.last] - t[windows.first])
+        track = _intervals_from(self.model, self.table, windows.first, self.starts, spans)
         return StepTest(self.model, self.weights, track)
 
     def _reached(self, substeps: int) -> np.ndarray:
@@ -95,6 +94,36 @@ class StepTest:
             ends = simulate(model, self.weights, index, self.starts)[index.last].astype(float)
             self._ends[substeps] = ends.reshape(len(ends), -1, ends.shape[-1])
         return self._ends[substeps]
+
+
+def step_after_impulses(
+    model: Forecaster, weights: Weights, track: StateEstimates, longest: float
+) -> float:
+    """The longest interval, up to `longest`, that the sub-steps cross well after an impulse.
+
+    Samples crowd after a dose, so a fit's own intervals do not show that. A forecast's may be long.
+    """
+    table, now = track.table, model.integrator.substeps
+    rows = np.flatnonzero(table.has_impulse[:-1] & ~table.opens[1:])
+    if not len(rows) or model.integrator.adaptive:
+        return longest
+    test = StepTest(model, weights, _intervals_from(model, table, rows, track.at(rows), longest))
+    # At a kink in the field, no number of sub-steps is so accurate.
+    return longest * now / (test.enough(_IMPULSE_TOLERANCE, now, 32 * now) or now)
+
+
+def _intervals_from(
+    model: Forecaster,
+    table: Timeline,
+    first: np.ndarray,
+    starts: np.ndarray,
+    spans: np.ndarray | float,
+) -> StateEstimates:
+    """The interval after each `first` row as a stretch of its own, with another length."""
+    rows = Windows(first, first + 1).rows(1).ravel()
+    times = np.column_stack([table.t[first], table.t[first] + spans]).ravel()
+    table = replace(table.select(rows), t=times, opens=np.arange(len(rows)) % 2 == 0)
+    return StateEstimates(table, model.physics.states, np.repeat(starts, 2, axis=0))
 
 
 def solver_error(problem: Problem, simulation: Simulation) -> np.ndarray:

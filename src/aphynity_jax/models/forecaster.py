@@ -216,7 +216,22 @@ class Forecaster:
             return field(time, x, interval.inputs(fraction))
 
         span = (t + begin * dt, (end - begin) * dt)
-        return advance(driven, self.integrator, x, *span, begin, end, self.state_spread)
+        if interval.amounts is None:
+            return advance(driven, self.integrator, x, *span, begin, end, self.state_spread)
+        # Backward in time, an impulse is taken off at the end.
+        u = jnp.where(dt < 0, interval.u_end, interval.u_start)
+        amounts = interval.amounts * interval.has_impulses(begin, end)
+        jump = self.jump(weights, local, (t, x, u), amounts)
+        x = x + jnp.where(dt < 0, 0, jump)
+        x = advance(driven, self.integrator, x, *span, begin, end, self.state_spread)
+        return x + jnp.where(dt < 0, jump, 0)
+
+    def jump(
+        self, weights: Weights, local: ArrayLike, at: Point, amounts: ArrayLike
+    ) -> Float[Array, "*grid state"]:
+        """What impulses of these `amounts` add to the state."""
+        x, u, amounts = map(jnp.asarray, (*at[1:], amounts))
+        return self.physics.jump(x, u, amounts, self.params(weights, local, at))
 
     def started(
         self, weights: Weights, local: ArrayLike, x: Array, u: Array, begins: ArrayLike

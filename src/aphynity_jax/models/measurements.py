@@ -17,6 +17,11 @@ def check_measurements(physics: Physics, data: Trajectories, fitting: bool = Tru
                     f"The measurement in {data.place(number, _first(early))} comes before "
                     f"start_time = {physics.start_time:g}. Drop it, or start earlier."
                 )
+            if (early := run.has_impulse & (run.t < physics.start_time)).any():
+                raise AphynityError(
+                    f"The impulse in {data.place(number, _first(early))} comes before "
+                    f"start_time = {physics.start_time:g}. Drop it, or start earlier."
+                )
         for i, (name, noise) in enumerate(physics.noise.items()):
             family, values = physics.families[i], run.x[..., i]
             if family.domain and (faults := family.impossible(values)).any():

@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError, unknown_name
-from aphynity_jax.models.noise import FAMILIES, Family, Noise
+from aphynity_jax.models.noise import FAMILIES, Family, Noise, Values
 from aphynity_jax.models.param import Learned, Param, as_names
 from aphynity_jax.numerics.grid import Grid
 
 FieldFunction = Callable[[Any, Any, Any, dict[str, Any]], Any]
 Start = Mapping[str, ArrayLike | str]
+Scale = ArrayLike | str | Callable[[jax.Array, dict[str, Any]], ArrayLike]
 
 
 class Physics:
@@ -36,6 +37,9 @@ class Physics:
             the name of a parameter or an input. Or a function `start(u, params)` that gives such a
             mapping. States that it leaves out are estimated.
         start_time: When `start` holds. Default: at each run's first row.
+        impulses: State to the column of doses, feeds or kicks. A filled cell is added to the state
+            at once, after any measurement in that row. With `(column, scale)` it is multiplied
+            first: by a number, a parameter or an input of that name, or `scale(u, params)`.
         breakpoints: Times at which the field jumps. No step of the solver passes over one.
         noise: One `Noise`, or one for each observed name. Default: normal, of a level that is
             estimated for each name.
@@ -55,6 +59,7 @@ class Physics:
         grid: Grid | None = None,
         start: Start | Callable[[jax.Array, dict[str, Any]], Start] | None = None,
         start_time: float | None = None,
+        impulses: Mapping[str, str | tuple[str, Scale]] | None = None,
         breakpoints: Iterable[float] = (),
         noise: Noise | Mapping[str, Noise] | None = None,
         positive: Iterable[str] = (),
@@ -88,6 +93,7 @@ class Physics:
         self.start = (
             start if start is None or callable(start) else self._checked_start(start) or None
         )
+        self.impulses = self._checked_impulses({} if impulses is None else impulses)
         self.start_time = None
         if start_time is not None:
             if self.start is None or np.ndim(start_time):
@@ -102,6 +108,24 @@ class Physics:
     def variables(self) -> tuple[str, ...]:
         """What a parameter or a term may depend on: the states, the inputs and the time."""
         return (*self.states, *self.inputs, "t")
+
+    @property
+    def impulse_columns(self) -> tuple[str, ...]:
+        """The names of the last axis of the impulses' amounts."""
+        return tuple(dict.fromkeys(column for column, _ in self.impulses.values()))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """All that drives the system: the inputs, then the other columns of impulses."""
+        return tuple(dict.fromkeys((*self.inputs, *self.impulse_columns)))
+
+    def split_columns(self, values: Values) -> tuple[Values, Values | None]:
+        """The inputs and the impulses' amounts, from (..., `columns`). NaN is no impulse."""
+        if not self.impulses:
+            return values, None
+        amounts = values[..., np.array([self.columns.index(n) for n in self.impulse_columns])]
+        xp = values.__array_namespace__()
+        return values[..., : len(self.inputs)], xp.where(xp.isnan(amounts), 0, amounts)
 
     @property
     def varying(self) -> dict[str, tuple[str, ...]]:
@@ -137,6 +161,11 @@ class Physics:
                 f"The data hold {data.observed} with inputs {data.inputs}, but the physics "
                 f"observes {self.observed} with inputs {self.inputs}. Read them for this physics."
             )
+        if data.impulses != self.impulse_columns:
+            raise AphynityError(
+                f"The data hold the impulses {data.impulses}, but the physics has "
+                f"{self.impulse_columns}. Read them for this physics."
+            )
         if grid_shape is not None and data.grid_shape != grid_shape:
             raise AphynityError(
                 f"These data have a grid of shape {data.grid_shape}, but the fitted data have "
@@ -171,15 +200,36 @@ class Physics:
         else:
             known = self.start or {}
         for name, value in known.items():
-            if isinstance(value, str):
-                value = u[..., self.inputs.index(value)] if value in self.inputs else params[value]
-            if np.shape(value) not in ((), x.shape[:-1]):
-                raise AphynityError(
-                    f"The start of {name!r} has shape {np.shape(value)}. Give one number"
-                    + (f", or an array of the grid's shape {x.shape[:-1]}." if x.ndim > 1 else ".")
-                )
-            x = jnp.asarray(x).at[..., self.states.index(name)].set(jnp.asarray(value, x.dtype))
+            value = self._value(f"start of {name!r}", value, x, u, params)
+            x = jnp.asarray(x).at[..., self.states.index(name)].set(value)
         return x
+
+    def jump(
+        self, x: jax.Array, u: jax.Array, amounts: jax.Array, params: dict[str, Any]
+    ) -> jax.Array:
+        """What impulses of these `amounts`, ([grid...,] column), add to `x`."""
+        added = jnp.zeros_like(x)
+        for name, (column, scale) in self.impulses.items():
+            if callable(scale):
+                with _user_code("impulses", "u, params", f"u of shape {u.shape}"):
+                    scale = scale(u, _Params(params))
+            size = self._value(f"scale of the impulse on {name!r}", scale, x, u, params)
+            amount = amounts[..., self.impulse_columns.index(column)].astype(x.dtype)
+            added = added.at[..., self.states.index(name)].set(size * amount)
+        return added
+
+    def _value(
+        self, role: str, value: ArrayLike | str, x: jax.Array, u: jax.Array, params: dict[str, Any]
+    ) -> jax.Array:
+        """A number or a field, given as such or by the name of an input or a parameter."""
+        if isinstance(value, str):
+            value = u[..., self.inputs.index(value)] if value in self.inputs else params[value]
+        if np.shape(value) not in ((), x.shape[:-1]):
+            raise AphynityError(
+                f"The {role} has shape {np.shape(value)}. Give one number"
+                + (f", or an array of the grid's shape {x.shape[:-1]}." if x.ndim > 1 else ".")
+            )
+        return jnp.asarray(value, x.dtype)
 
     def start_times(self, data: Trajectories) -> list[float | None]:
         """For each run, when `start` holds."""
@@ -193,21 +243,48 @@ class Physics:
                 f'start must map states to their values, as in {{"{self.states[0]}": 1.0}}, or be '
                 f"a function of (u, params) that gives such a mapping, not {start!r}."
             )
-        sources = [*(n for n, p in self.params.items() if isinstance(p, Param)), *self.inputs]
         for name, value in start.items():
             if name not in self.states:
                 raise unknown_name("state in start", name, self.states)
-            if isinstance(value, str):
-                if value not in sources:
-                    raise unknown_name("parameter or input in start", value, sources)
-                if sources.count(value) > 1:
-                    raise AphynityError(f"{value!r} names a parameter and an input. Rename one.")
-            elif not isinstance(value, jax.core.Tracer) and not _is_finite(value):
-                raise AphynityError(
-                    f"The start of {name!r} must be finite, or the name of a parameter or an "
-                    f"input, not {value!r}."
-                )
+            self._check_value(f"start of {name!r}", "start", value)
         return dict(start)
+
+    def _checked_impulses(self, impulses: object) -> dict[str, tuple[str, Scale]]:
+        example = f'{{"{self.states[0]}": "dose"}}'
+        if not isinstance(impulses, Mapping):
+            raise AphynityError(
+                f"impulses must map states to columns, as in {example}, not {impulses!r}."
+            )
+        found = {}
+        for name, given in impulses.items():
+            if name not in self.states:
+                raise unknown_name("state in impulses", name, self.states)
+            pair = given if isinstance(given, tuple | list) else (given, 1.0)
+            if len(pair) != 2 or not (isinstance(pair[0], str) and pair[0]):
+                raise AphynityError(
+                    f"The impulse on {name!r} must be the name of a column, as in {example}, or "
+                    f"(column, scale), not {given!r}."
+                )
+            if pair[0] in self.observed:
+                raise AphynityError(
+                    f"{pair[0]!r} names both a column of impulses and a measurement. Rename one."
+                )
+            if not callable(pair[1]):
+                self._check_value(f"scale of the impulse on {name!r}", "impulses", pair[1])
+            found[name] = (pair[0], pair[1])
+        return found
+
+    def _check_value(self, role: str, argument: str, value: object) -> None:
+        sources = [*(n for n, p in self.params.items() if isinstance(p, Param)), *self.inputs]
+        if isinstance(value, str):
+            if value not in sources:
+                raise unknown_name(f"parameter or input in {argument}", value, sources)
+            if sources.count(value) > 1:
+                raise AphynityError(f"{value!r} names a parameter and an input. Rename one.")
+        elif not isinstance(value, jax.core.Tracer) and not _is_finite(value):
+            raise AphynityError(
+                f"The {role} must be finite, or the name of a parameter or an input, not {value!r}."
+            )
 
     def output(self, t: Any, x: jax.Array, u: jax.Array, params: dict[str, Any]) -> jax.Array:
         """What the instruments would read in state `x`."""

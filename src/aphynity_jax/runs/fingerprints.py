@@ -29,7 +29,7 @@ def data_digest(data: Trajectories | None) -> dict[str, Any] | None:
         return None
     digest = hashlib.sha256()
     for run in data:
-        for array in (run.t, run.x, run.u, *(() if run.sd is None else (run.sd,))):
+        for array in (run.t, run.x, run.u, *(a for a in (run.sd, run.amounts) if a is not None)):
             digest.update(f"{array.dtype.str}{array.shape}".encode())
             for _, block in in_blocks(array) if array.size else ():
                 digest.update(np.ascontiguousarray(block).data)
@@ -90,6 +90,9 @@ def _parts(model: Forecaster) -> dict[str, Callable[..., jax.Array]]:
     def start(model: Forecaster, weights: Weights, local: Any, *row: Any) -> jax.Array:
         return model.started(weights, local, row[1], row[2], True)
 
+    def impulses(model: Forecaster, weights: Weights, local: Any, *row: Any) -> jax.Array:
+        return model.jump(weights, local, row, np.ones(len(model.physics.impulse_columns)))
+
     def residual(model: Forecaster, weights: Weights, local: Any, *row: Any) -> jax.Array:
         return model.residual(weights, local, *row[1:])
 
@@ -103,6 +106,7 @@ def _parts(model: Forecaster) -> dict[str, Callable[..., jax.Array]]:
         "field": Forecaster.known_rate,
         "observation": model.physics.observe and Forecaster.output,
         "start": model.physics.start and start,
+        "impulses": model.physics.impulses and impulses,
         "residual": model.tiers and residual,
         "encoder": model.encoder and encoder,
     }

@@ -115,7 +115,9 @@ def data_record(data: Trajectories | None, most_bytes: int) -> dict[str, Any] | 
     if sizes[0] > most_bytes:
         kept = kept.rows(0, max(int(len(data[0]) * most_bytes / sizes[0]), 2))
     stated = [run.sd for run in kept if run.sd is not None]
+    amounts = [run.amounts for run in kept if run.amounts is not None]
     return {
+        "amounts": np.concatenate(amounts) if amounts else None,
         "sd": np.concatenate(stated) if len(stated) == len(kept) else None,
         "complete": bool(sizes[-1] <= most_bytes),
         "names": kept.names,
@@ -128,16 +130,15 @@ def data_record(data: Trajectories | None, most_bytes: int) -> dict[str, Any] | 
 def data_from(record: Mapping[str, Any] | None, physics: Physics) -> Trajectories | None:
     if record is None:
         return None
-    joined, ends = (
-        Trajectory(record["t"], record["x"], record["u"], "", sd=record.get("sd")),
-        record["lengths"].cumsum(),
-    )
+    sd, amounts = record.get("sd"), record.get("amounts")
+    joined = Trajectory(record["t"], record["x"], record["u"], "", sd=sd, amounts=amounts)
+    ends = record["lengths"].cumsum()
     columns = zip(record["names"], record["dated"], record["lengths"], ends, strict=True)
     runs = [
         replace(joined[end - length : end], name=name, dated=bool(dated), skipped=0)
         for name, dated, length, end in columns
     ]
-    return Trajectories(tuple(runs), physics.observed, physics.inputs)
+    return Trajectories(tuple(runs), physics.observed, physics.inputs, physics.impulse_columns)
 
 
 def _integrator(record: Mapping[str, Any], code: Code) -> Integrator:

@@ -51,6 +51,7 @@ def timing_of(physics: Physics) -> dict[str, Any]:
         "breakpoints": list(physics.breakpoints),
         "varying": {name: list(names) for name, names in physics.varying.items()},
         "positive": list(physics.positive),
+        "impulses": {name: column for name, (column, _) in physics.impulses.items()},
     }
     when = {} if physics.start_time is None else {"start_time": physics.start_time}
     return {key: value for key, value in found.items() if value} | when

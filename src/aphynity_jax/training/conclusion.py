@@ -22,7 +22,7 @@ from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.parameter_report import parameter_report
 from aphynity_jax.inference.problem import HIDDEN_STARTS
 from aphynity_jax.inference.state_estimates import first_estimates
-from aphynity_jax.inference.substeps import CHECK_TOLERANCE, StepTest
+from aphynity_jax.inference.substeps import CHECK_TOLERANCE, StepTest, step_after_impulses
 from aphynity_jax.inference.uncertainty import hybrid_uncertainty, uncertainty
 from aphynity_jax.inference.unknowns import FREE
 from aphynity_jax.models.forecaster import cast
@@ -134,6 +134,9 @@ def _fitted(plan: FitPlan, found: list[Estimate], member: FitState | None) -> Fi
         weights = recentred(model, cast(weights, model.dtype), short.track)
     table = short.track.table
     states = short.track.at(sample_rows(table, max(2**23 // table.row_size, 8)))
+    step, last = plan.rows.longest_step, found[-1]
+    if plan.settings.error_control:
+        step = step_after_impulses(last.model, last.weights, last.track, step)
     return Fitted(
         model=model.with_noise(short.model.scales.noise),
         weights=cast(weights, model.dtype),
@@ -141,7 +144,7 @@ def _fitted(plan: FitPlan, found: list[Estimate], member: FitState | None) -> Fi
         grid_shape=table.data.grid_shape,
         interpolation=table.interpolation,
         error_control=plan.settings.error_control,
-        longest_step=plan.rows.longest_step,
+        longest_step=step,
         estimated=plan.rows.estimated,
         window_lengths=plan.followed_lengths(found),
         loss=short.loss,

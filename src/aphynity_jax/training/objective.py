@@ -97,8 +97,11 @@ def _forecast_states(model: Forecaster, weights: Weights, local: Any, window: Ba
 def _euler_states(model: Forecaster, weights: Weights, local: Any, window: Batch) -> jax.Array:
     """Their errors are the field less each finite difference, times its interval."""
     x = window.states[: len(window.dt)]
-    rates = jax.vmap(model.field(weights, local))(window.t[:-1], x, window.u[:-1])
-    return jnp.concatenate([x[:1], x + jnp.expand_dims(window.dt, range(1, x.ndim)) * rates])
+    first, t, u = x[:1], window.t[:-1], window.u[:-1]
+    if window.amounts is not None:
+        x = x + jax.vmap(partial(model.jump, weights, local))((t, x, u), window.amounts)
+    rates = jax.vmap(model.field(weights, local))(t, x, u)
+    return jnp.concatenate([first, x + jnp.expand_dims(window.dt, range(1, x.ndim)) * rates])
 
 
 def _norm(

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from aphynity_jax.data.reading.dosing import Driven, checked_doses, with_dosing_defaults
 from aphynity_jax.data.reading.groups import chosen_groups
 from aphynity_jax.data.reading.memory import with_its_name
 from aphynity_jax.data.reading.named_runs import named_runs
@@ -47,7 +48,8 @@ def read_data(
 
     Columns are matched to the model's observed states and inputs by name. Wherever a header is
     asked for, a column's number will do, counted from 1, and so will several headers with commas
-    between them, for runs that stand side by side.
+    between them, for runs that stand side by side. A column of impulses is read as an input is,
+    and under `u` it comes after the inputs.
 
     Args:
         source: A path, a DataFrame, a named Series, an xarray Dataset or named DataArray, a mapping
@@ -90,6 +92,7 @@ def read_data(
         values=values,
         group=group,
     )
+    physics = Driven.of(physics)
     options.check_names(physics)
     sources = list(source) if isinstance(source, list | tuple) else [source]
     runs: list[Trajectory] = []
@@ -103,17 +106,19 @@ def read_data(
                 reader = stacked_runs if is_stacked(variables, physics, options) else named_runs
                 runs += reader(variables, physics, options, f"{name}:{part}" if part else name)
             continue
-        if (column := names_column(opened, physics, options)) is not None:
-            runs += tidy_runs(opened, column, physics, options, name)
+        chosen = with_dosing_defaults(opened, physics, options)
+        if (column := names_column(opened, physics, chosen)) is not None:
+            runs += tidy_runs(opened, column, physics, chosen, name)
             continue
-        selections = select(Headers.of(opened), physics, options)
+        selections = select(Headers.of(opened), physics, chosen)
         several = len(selections) > 1
         for place, selection in enumerate(selections, 1):
             _compare_units(opened, selection, physics, units)
             own = f"{name}:{place}" if several else name
-            count = len(physics.observed)
-            runs += table_runs(opened, selection, count, options, own, side_by_side=several)
-    data = Trajectories(_named_apart(runs), tuple(physics.observed), tuple(physics.inputs))
+            count, table = len(physics.observed), checked_doses(opened, selection, physics, chosen)
+            runs += table_runs(table, selection, count, chosen, own, side_by_side=several)
+    names = (physics.observed, physics.true_inputs, physics.impulses)
+    data = Trajectories(_named_apart([*map(physics.separated, runs)]), *map(tuple, names))
     _check_channels(data)
     return data
 
@@ -158,6 +163,9 @@ def _check_channels(data: Trajectories) -> None:
     empty = [n for i, n in enumerate(data.observed) if all(_is_empty(r.x[..., i]) for r in data)]
     message = f"There is no value of {', '.join(empty)} in {', '.join(data.names[:5])}."
     if len(empty) == len(data.observed):
+        if any(run.has_impulse.any() for run in data):
+            # A schedule of doses, to be forecast.
+            return
         raise AphynityError(f"{message} Fill in the columns, or choose others with --column.")
     if empty:
         warn(f"{message} Check the column, or leave the state out of the model's `observed`.")
