@@ -36,6 +36,22 @@ class Difference(NamedTuple):
     odd: bool
     boundary: str
 
+    def of_padded(self, padded: Array, f: Array | None = None) -> Array:
+        """Applied to a field with its ghost cells. `f` is the field without them, if at hand."""
+        axis, reach = self.axis, len(self.weights)
+        size = padded.shape[axis] - 2 * reach
+        # Without the barrier, XLA builds the padded field once for each slice of it.
+        padded = lax.optimization_barrier(padded)
+        f = lax.slice_in_dim(padded, reach, reach + size, axis=axis) if f is None else f
+        terms = []
+        # Shifts, not a convolution: accelerators would run that in reduced precision.
+        for offset, weight in enumerate(self.weights, start=1):
+            ahead = lax.slice_in_dim(padded, reach + offset, reach + offset + size, axis=axis)
+            behind = lax.slice_in_dim(padded, reach - offset, reach - offset + size, axis=axis)
+            # Differences come first, so that a large constant offset cancels exactly.
+            terms.append(weight * (ahead - behind if self.odd else (ahead - f) + (behind - f)))
+        return sum(terms[1:], terms[0])
+
     def transposed(self) -> "Difference":
         if not self.odd:
             return self
@@ -50,17 +66,10 @@ def sum_differences(f: Array, differences: Sequence[Difference]) -> Array:
 
 @partial(jax.jit, static_argnames="differences")
 def _compute(f: Array, *, differences: tuple[Difference, ...]) -> Array:
-    terms = []
-    for axis, weights, odd, boundary in differences:
-        reach, size = len(weights), f.shape[axis]
-        # Without the barrier, XLA builds the padded field once for each slice of it.
-        padded = lax.optimization_barrier(pad_axis(f, axis % f.ndim, reach, boundary))
-        # Shifts, not a convolution: accelerators would run that in reduced precision.
-        for offset, weight in enumerate(weights, start=1):
-            ahead = lax.slice_in_dim(padded, reach + offset, reach + offset + size, axis=axis)
-            behind = lax.slice_in_dim(padded, reach - offset, reach - offset + size, axis=axis)
-            # Differences come first, so that a large constant offset cancels exactly.
-            terms.append(weight * (ahead - behind if odd else (ahead - f) + (behind - f)))
+    terms = [
+        one.of_padded(pad_axis(f, one.axis % f.ndim, len(one.weights), one.boundary), f)
+        for one in differences
+    ]
     return sum(terms[1:], terms[0])
 
 
