@@ -1,6 +1,7 @@
 """The fourth-order Runge-Kutta methods that diffrax lacks, and how its own are put to use."""
 
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, get_args, get_origin
 
@@ -14,21 +15,22 @@ from jaxtyping import ArrayLike, PyTree
 from aphynity_jax.errors import AphynityError
 
 Step = tuple[PyTree, None, dict[str, PyTree], None, Any]
+# The rate of change, in a time that runs from 0 to 1 over one step.
+Motion = Callable[[ArrayLike, PyTree], PyTree]
 
 
-class _ExplicitFourStage(diffrax.AbstractSolver):
-    """A tableau unrolled in Python, which runs much faster than `diffrax.AbstractERK`'s loop.
+class FixedStep(diffrax.AbstractSolver):
+    """A step from the state alone, unrolled in Python.
 
     It gives no error estimate, so diffrax refuses to pair it with an adaptive controller.
     """
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
-    couplings: ClassVar[tuple[tuple[float, ...], ...]]
-    weights: ClassVar[tuple[float, ...]]
 
-    def order(self, terms: Any) -> int:
-        return 4
+    @abstractmethod
+    def reached(self, motion: Motion, y0: PyTree) -> PyTree:
+        """The state at 1 under dy/ds = motion(s, y), from `y0` at 0."""
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> None:
         return None
@@ -47,12 +49,24 @@ class _ExplicitFourStage(diffrax.AbstractSolver):
         made_jump: Any,
     ) -> Step:
         control = terms.contr(t0, t1)
+        y1 = self.reached(lambda s, y: terms.vf_prod(t0 + s * (t1 - t0), y, args, control), y0)
+        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+class _ExplicitFourStage(FixedStep):
+    """A tableau, which runs much faster so than in `diffrax.AbstractERK`'s loop."""
+
+    couplings: ClassVar[tuple[tuple[float, ...], ...]]
+    weights: ClassVar[tuple[float, ...]]
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+    def reached(self, motion: Motion, y0: PyTree) -> PyTree:
         increments: list[PyTree] = []
         for row in self.couplings:
-            stage = _combine(y0, row, increments)
-            increments.append(terms.vf_prod(t0 + sum(row) * (t1 - t0), stage, args, control))
-        y1 = _combine(y0, self.weights, increments)
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+            increments.append(motion(sum(row), combine(y0, row, increments)))
+        return combine(y0, self.weights, increments)
 
 
 def rolled_step(
@@ -69,18 +83,26 @@ def rolled_step(
     slopes = jax.lax.scan(stage, jnp.zeros((4, len(y0)), y0.dtype), (table, np.eye(4, dtype=bool)))[
         0
     ]
-    return _combine(y0, solver.weights, list(slopes))
+    return combine(y0, solver.weights, list(slopes))
 
 
 class RK4(_ExplicitFourStage):
-    """The classic fourth-order Runge-Kutta method, with fixed steps."""
+    """The classic fourth-order Runge-Kutta method, with fixed steps.
+
+    Example:
+        >>> settings = ap.Settings(solver=ap.RK4(), substeps=4)
+    """
 
     couplings = ((), (1 / 2,), (0, 1 / 2), (0, 0, 1))
     weights = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
 
 class RK38(_ExplicitFourStage):
-    """Kutta's 3/8 rule, with fixed steps. This is what torchdiffeq calls `rk4`."""
+    """Kutta's 3/8 rule, with fixed steps. This is what torchdiffeq calls `rk4`.
+
+    Example:
+        >>> settings = ap.Settings(solver=ap.RK38(), substeps=4)
+    """
 
     couplings = ((), (1 / 3,), (-1 / 3, 1), (1, -1, 1))
     weights = (1 / 8, 3 / 8, 3 / 8, 1 / 8)
@@ -151,7 +173,9 @@ def _has_memory(solver: diffrax.AbstractSolver) -> bool:
     return solver.init(terms, 0.0, 1.0, np.zeros(1), None) is not None
 
 
-def _combine(start: PyTree, weights: tuple[float, ...], increments: list[PyTree]) -> PyTree:
+def combine(start: PyTree, weights: Sequence[float], increments: list[PyTree]) -> PyTree:
+    """`start`, plus each increment times its weight."""
+
     def leaf(y: jax.Array, *ks: jax.Array) -> jax.Array:
         # The small terms are summed first, so that the state is rounded only once.
         terms = [weight * k for weight, k in zip(weights, ks, strict=True) if weight]
