@@ -87,7 +87,8 @@ def test_a_grid_takes_its_colours_from_the_data(tmp_path, grid):
     data = ap.Trajectories((Trajectory(t, x, np.zeros((9, 0)), "run"),), PDE.observed)
     result = model(PDE, lambda run: 0.9 * run.x, alone=model(PDE, lambda run: 1e38 * run.x))
     figure = plot_forecast(result, data, tmp_path / "grid.png")
-    pictures = [p for one in figure.axes[:6] for p in (*one.images, *one.collections)]
+    pictures = [p for one in figure.axes[:8] for p in (*one.images, *one.collections)]
+    pictures = [picture for picture in pictures if picture.get_cmap().name == "viridis"][:6]
     assert len(pictures) == 6
     assert all(0.9 < picture.get_clim()[1] < 1.1 for picture in pictures)
 

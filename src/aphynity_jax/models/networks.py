@@ -28,7 +28,11 @@ ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
 
 
 class MLP(nn.Module):
-    """A multilayer perceptron on the last axis. On a grid, it acts on each point alone."""
+    """A multilayer perceptron on the last axis. On a grid, it acts on each point alone.
+
+    Example:
+        >>> wider = ap.Residual(network=ap.MLP(hidden=(64, 64), activation="silu"))
+    """
 
     hidden: Sequence[int] = (16, 16)
     outputs: int | None = None
@@ -46,6 +50,9 @@ class ConvNet(nn.Module):
 
     With `differences`, the first layer and the skip also see finite differences of unit size. On a
     smooth field, a convolution would need large weights that nearly cancel to form them itself.
+
+    Example:
+        >>> deeper = ap.Residual(network=ap.ConvNet(hidden=(16, 16, 16)))
     """
 
     hidden: Sequence[int] = (16, 16)

@@ -25,6 +25,10 @@ class Residual:
         pointwise: On a grid, whether it is blind to neighbouring points.
         network: A Flax module from (grid..., reads) to (grid..., writes), both of unit size.
             Default: a small `MLP`, or a `ConvNet` on a grid unless `pointwise`.
+
+    Example:
+        >>> drag = ap.Residual(reads=("v",), writes=("v",))
+        >>> mostly_drag = ap.Residual.tiered(drag)
     """
 
     reads: Iterable[str] | Mapping[str, Iterable[str]] | None = None
