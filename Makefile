@@ -46,12 +46,17 @@ explanations: $(READY) ## Measure what `explain` finds where the answer is known
 reliability: $(READY) ## Measure how often fits find the optimum, and intervals hold the truth
 	$(BIN)/python -m benchmarks.reliability $(ARGS)
 
-bench: .venv/.bench ## Measure speed and memory beside PyTorch, which this installs
+bench: .venv/.bench .venv/sysid/bin/python ## Measure beside PyTorch, PySINDy and jax-sysid, which this installs
 	$(BIN)/python -m benchmarks $(ARGS)
 
 .venv/.bench: $(READY)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[bench]'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[bench,peers]'
 	touch $@
+
+# jax-sysid pins an old JAX, so it needs an environment of its own.
+.venv/sysid/bin/python: | $(READY)
+	$(PYTHON) -m venv .venv/sysid
+	$@ -m pip install --quiet --disable-pip-version-check jax-sysid==1.1.0 || { rm -rf .venv/sysid; exit 1; }
 
 check-wheel: $(READY) ## Build a wheel, and run the commands from it in a new environment
 	rm -rf dist
