@@ -32,9 +32,9 @@ def test_imports_point_one_way(layer):
         allowed -= {"systems"}
     files = list((PACKAGE / layer).rglob("*.py"))
     assert files
-    assert {
-        (f.name, name) for f in files for name in imported_layers(f) if name not in allowed
-    } == set()
+    upward = {(f.name, name) for f in files for name in imported_layers(f) if name not in allowed}
+    # A result's figures and equations are methods, which import their code when they are called.
+    assert upward == ({("result.py", "reporting")} if layer == "runs" else set())
 
 
 def test_every_folder_is_a_layer():
@@ -47,6 +47,6 @@ import sys, jax
 before = dict(jax.config.values)
 from aphynity_jax import *
 assert {name: jax.config.values[name] for name in before} == before
-assert not {"pandas", "matplotlib"} & set(sys.modules), "a heavy module was loaded"
+assert not {"pandas", "matplotlib", "sympy"} & set(sys.modules), "a heavy module was loaded"
 """
     subprocess.run([sys.executable, "-c", program], check=True)

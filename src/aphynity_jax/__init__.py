@@ -22,8 +22,10 @@ if TYPE_CHECKING:
     from aphynity_jax.numerics.grid import Grid as Grid
     from aphynity_jax.numerics.solvers import RK4 as RK4
     from aphynity_jax.numerics.solvers import RK38 as RK38
+    from aphynity_jax.numerics.walls import Wall as Wall
     from aphynity_jax.reporting.explanation import Explanation as Explanation
     from aphynity_jax.reporting.explanation import explain as explain
+    from aphynity_jax.reporting.ranking import compare as compare
     from aphynity_jax.runs.loading import load as load
     from aphynity_jax.runs.result import Result as Result
     from aphynity_jax.training.algorithm import TrainState as TrainState
@@ -60,6 +62,8 @@ _HOMES = {
     "Sweep": "training.sweep",
     "TrainState": "training.algorithm",
     "Trajectories": "data.trajectories",
+    "Wall": "numerics.walls",
+    "compare": "reporting.ranking",
     "explain": "reporting.explanation",
     "fit": "training.fit",
     "init": "training.algorithm",

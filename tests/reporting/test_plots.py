@@ -8,10 +8,12 @@ import pytest
 
 import aphynity_jax as ap
 from aphynity_jax.data.trajectories import Trajectory
-from aphynity_jax.reporting.drawing import limits, outline
-from aphynity_jax.reporting.plots import plot_forecast, plot_history
+from aphynity_jax.reporting.curves import Curve
+from aphynity_jax.reporting.drawing import limits, outline, save
+from aphynity_jax.reporting.fit_plot import Series
+from aphynity_jax.reporting.following import FITTED, HELD_OUT
+from aphynity_jax.reporting.plots import figure_of, plot_history, runs_to_show
 from aphynity_jax.reporting.summary import print_summary
-from aphynity_jax.runs.prediction import Forecast
 
 # Broken as mathtext, and as rich's markup.
 NAME = r"$\x{$ [/b]"
@@ -19,17 +21,16 @@ ODE = ap.Physics(lambda t, x, u, p: x, (NAME, "v"), observed=(NAME,), inputs=("_
 PDE = ap.Physics(lambda t, x, u, p: x, (NAME, "v"))
 
 
-def model(physics, states_of, alone=None, **fields):
-    """Stands in for a result whose states are a known function of a run."""
-
-    def predict(data, warmup):
-        assert all(np.isfinite(run.x[0]).any() for run in data)
-        count = len(physics.observed)
-        return [Forecast(r.name, r.t, x := states_of(r), x[..., :count], {}) for r in data]
-
-    result = SimpleNamespace(physics=physics, predict=predict, **fields)
-    result.physics_alone = alone or result
-    return result
+def drawn(physics, data, *models, warmup=1):
+    """The figure of models whose states are known functions of a run. Late rows are held out."""
+    data, count = runs_to_show(SimpleNamespace(physics=physics), data, warmup), len(data.observed)
+    assert all(np.isfinite(run.x[0]).any() for run in data)
+    curves = {
+        f"model {i}": [Curve(r.t, x := states_of(r), *[x[..., :count]] * 2) for r in data]
+        for i, states_of in enumerate(models)
+    }
+    roles = [np.where(run.t > 16, HELD_OUT, FITTED) for run in data]
+    return figure_of(Series(physics, data, curves, roles, warmup))
 
 
 def swing(run):
@@ -49,21 +50,23 @@ def swings(rows, count):
 
 
 def test_an_ode_shows_observed_and_hidden_states_and_inputs(tmp_path):
-    result = model(ODE, swing, alone=model(ODE, blow_up))
-    figure = plot_forecast(result, swings(60, 5), tmp_path / "ode.png", warmup=8)
-    axes = np.reshape(figure.axes, (3, 3))
-    assert [one.get_ylabel() for one in axes[:, 0]] == [NAME, "v\n(hidden)", "_force\n(input)"]
-    t, forecast = axes[1, 2].lines[0].get_data()
+    figure = drawn(ODE, swings(60, 5), swing, blow_up, warmup=8)
+    axes = np.reshape(figure.axes, (4, 3))
+    assert [one.get_ylabel() for one in axes[:, 0]] == [NAME, "error", "v\n(hidden)", "_force"]
+    t, forecast = axes[2, 2].lines[0].get_data()
     np.testing.assert_allclose(forecast, np.cos(t))
-    assert all(1 < one.get_ylim()[1] < 2.2 for one in axes[:2].flat)
+    assert all(1 < one.get_ylim()[1] < 2.2 for one in axes[[0, 2]].flat)
+    fitted, held = (line.get_xdata() for line in axes[0, 0].lines[:2])
+    assert fitted.max() <= 16 < held.min()
+    save(figure, tmp_path / "ode.png")
     assert (tmp_path / "ode.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_long_record_is_drawn_with_few_points(tmp_path):
-    figure = plot_forecast(model(ODE, blow_up), swings(300_000, 1), tmp_path / "long.png")
+def test_a_long_record_is_drawn_with_few_points():
+    figure = drawn(ODE, swings(300_000, 1), blow_up)
     assert max(len(line.get_xdata()) for one in figure.axes for line in one.lines) <= 4000
-    observed, hidden = (np.abs(one.get_ylim()).max() for one in figure.axes[:2])
-    assert observed < 2.2 and hidden < 200
+    observed, error, hidden = (np.abs(one.get_ylim()).max() for one in figure.axes[:3])
+    assert observed < 2.2 and error < 5 and hidden < 200
 
 
 def test_thinning_keeps_a_single_spike():
@@ -85,8 +88,8 @@ def test_a_grid_takes_its_colours_from_the_data(tmp_path, grid):
     phase = np.add.outer(t, np.indices(grid).sum(axis=0) / 2)
     x = np.stack([np.sin(phase), np.cos(phase)], -1)
     data = ap.Trajectories((Trajectory(t, x, np.zeros((9, 0)), "run"),), PDE.observed)
-    result = model(PDE, lambda run: 0.9 * run.x, alone=model(PDE, lambda run: 1e38 * run.x))
-    figure = plot_forecast(result, data, tmp_path / "grid.png")
+    figure = drawn(PDE, data, lambda run: 0.9 * run.x, lambda run: 1e38 * run.x)
+    save(figure, tmp_path / "grid.png")
     pictures = [p for one in figure.axes[:8] for p in (*one.images, *one.collections)]
     pictures = [picture for picture in pictures if picture.get_cmap().name == "viridis"][:6]
     assert len(pictures) == 6
@@ -122,15 +125,15 @@ def test_a_bad_path_is_refused(tmp_path, name):
         plot_history(SimpleNamespace(history={}), tmp_path / name)
 
 
-def test_other_data_are_refused(tmp_path):
+def test_other_data_are_refused():
     with pytest.raises(ap.AphynityError, match="Read them for this physics"):
-        plot_forecast(model(ODE, swing), replace(swings(9, 1), observed=("y",)), tmp_path / "a.png")
+        drawn(ODE, replace(swings(9, 1), observed=("y",)), swing)
 
 
 def test_the_summary_prints_names_as_they_are(capsys):
     params = {NAME: 1.25, "m": {"cold": 2.0}, "k": {str(i): float(i) for i in range(9)}}
-    alone = model(ODE, swing, params=params | {NAME: 7.5}, metrics={})
-    result = model(ODE, swing, alone, params=params, metrics={"error": 0.0123456})
+    alone = SimpleNamespace(params=params | {NAME: 7.5}, metrics={})
+    result = SimpleNamespace(physics_alone=alone, params=params, metrics={"error": 0.0123456})
     result.intervals, result.warnings = {NAME: (1.0, 1.5)}, ()
     print_summary(result, {"[red]\x1b": np.float32(0.5)})
     lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]

@@ -25,21 +25,29 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("run", metavar="RUN", type=Path, help="a folder that `aphynity fit` wrote")
     add("--term", action="append", default=[], help='another term, such as "x/(K + x); K=2"')
     add("--model", metavar="MODEL.py", type=Path, help="in place of the run's own model.py")
+    add("--plot", metavar="FILE", type=Path, help="a .png, .svg or .pdf of the completed model")
+    add("--latex", action="store_true", help="print the completed equations in LaTeX")
 
 
 def run(args: argparse.Namespace) -> None:
     from aphynity_jax.cli.model_file import citing, load_run
+    from aphynity_jax.cli.outputs import check_plot
     from aphynity_jax.reporting.explanation import explain
     from aphynity_jax.runs.folder import RunFolder
     from aphynity_jax.runs.model_source import MODEL
 
+    check_plot(args.plot)
     set_up_jax()
     with citing(args.model or args.run / MODEL):
         result = load_run(args.run, args.model)
         with RunFolder.of(args.run).locked():
             explanation = explain(result, terms=args.term)
             written = explanation.save(args.run, args.model)
-    show(explanation, written)
+        if args.plot:
+            explanation.plot(out=args.plot)
+    show(explanation, written + [args.plot] * bool(args.plot))
+    if args.latex:
+        print("", explanation.latex(), sep="\n")
 
 
 def explain_if_confounded(result: "Result", data: "Trajectories", folder: Path) -> None:
@@ -68,13 +76,13 @@ def explain_if_confounded(result: "Result", data: "Trajectories", folder: Path) 
 
 def show(explanation: "Explanation", written: list[Path], known: Sequence[str] = ()) -> None:
     """Print it, with its warnings but for the fit's own `known` ones."""
+    from aphynity_jax.formatting import text_table
     from aphynity_jax.reporting.report_tables import error_rows, parameter_rows
 
     print(explanation)
     for rows in (parameter_rows(explanation), error_rows(explanation)):
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         if len(rows) > 1:
-            print("", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows), sep="\n")
+            print("", *text_table(rows), sep="\n")
     print("\nWrote", ", ".join(map(str, written)), flush=True)
     for message in explanation.warnings:
         if message.removeprefix("From the fit: ") not in known:

@@ -31,6 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace the run in RUN")
     add("--no-augment", action="store_true", help="fit the physics alone")
     add("--no-explain", action="store_true", help="do not explain a confounded parameter")
+    add("--plot", metavar="FILE", type=Path, help="a .png, .svg or .pdf of the fit, with bands")
     add_data_options(parser)
     add_settings_options(parser)
     add_job_options(parser)
@@ -40,11 +41,13 @@ def run(args: argparse.Namespace, train: Callable[..., "Result"] | None = None) 
     """`train` takes the place of `fit`."""
     join_job(args)
     from aphynity_jax.cli.model_file import citing, read_model_file
+    from aphynity_jax.cli.outputs import check_plot
     from aphynity_jax.data.reading.read import read_data
     from aphynity_jax.runs.folder import RunFolder
     from aphynity_jax.runs.model_source import Origin
     from aphynity_jax.training.fit import fit
 
+    check_plot(args.plot)
     set_up_jax()
     model, reading = read_model_file(args.model), read_options(args)
     settings = settings_from(args, model.settings)
@@ -68,10 +71,10 @@ def run(args: argparse.Namespace, train: Callable[..., "Result"] | None = None) 
     if train is None and not args.no_explain:
         with citing(args.model):
             explain_if_confounded(result, data, folder.path)
-    report(result, validation or data, folder.path)
+    report(result, validation or data, folder.path, args.plot)
 
 
-def report(result: "Result", data: "Trajectories", folder: Path) -> None:
+def report(result: "Result", data: "Trajectories", folder: Path, plot: Path | None = None) -> None:
     """Print a saved run's table, and draw its plots."""
     import jax
 
@@ -87,6 +90,8 @@ def report(result: "Result", data: "Trajectories", folder: Path) -> None:
     if "functions" in result.metrics:
         plot_functions(result, folder / FUNCTIONS_PLOT)
     plot_forecast(result, data, folder / FORECAST_PLOT, _warmup(result, data))
+    if plot is not None:
+        result.plot(out=plot)
 
 
 def _warmup(result: "Result", data: "Trajectories") -> int:

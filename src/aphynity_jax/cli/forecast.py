@@ -29,25 +29,28 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("data", metavar="DATA", type=Path, help="the first states, and the times and inputs")
     add("--out", metavar="FILE", type=Path, required=True, help="a .csv, or an .npz as for a grid")
     add("--warmup", type=int, default=1, metavar="N", help="rows that set the state (default: 1)")
+    add("--bands", action="store_true", help="add where 95 %% of measurements are expected")
+    add("--plot", metavar="FILE", type=Path, help="a .png, .svg or .pdf of the forecast")
     add("--model", metavar="MODEL.py", type=Path, help="in place of the run's own model.py")
     add_data_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     from aphynity_jax.cli.model_file import citing, load_run
-    from aphynity_jax.runs.folder import RunFolder
+    from aphynity_jax.cli.outputs import check_not_an_input, check_plot
     from aphynity_jax.runs.forecast_files import check_output, write_forecasts
     from aphynity_jax.runs.model_source import MODEL
 
     set_up_jax()
-    for given in (args.data, args.model, *RunFolder.of(args.run).files()):
-        if given is not None and given.exists() and args.out.exists() and args.out.samefile(given):
-            raise AphynityError(f"--out would overwrite {given}, an input. Name another file.")
+    check_not_an_input("--out", args.out, (args.data, args.model), [args.run])
+    check_plot(args.plot)
     with citing(args.model or args.run / MODEL):
         result = load_run(args.run, args.model)
         check_output(args.out, result._fitted.grid_shape)
         data = _read(args.data, result.physics, result._origin.reading, read_options(args))
-        forecasts = result.predict(data, args.warmup)
+        forecasts = result.predict(data, args.warmup, bands=args.bands)
+        if args.plot:
+            result.plot(data, args.warmup, out=args.plot)
     write_forecasts(args.out, result.physics, data, forecasts, args.data.stem)
     print(f"Wrote {sum(map(len, data))} rows to {args.out}")
 

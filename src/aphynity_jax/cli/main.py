@@ -21,6 +21,7 @@ _COMMANDS = (
     "sweep",
     "forecast",
     "explain",
+    "compare",
 )
 _CACHE_FAULT = "Error (reading|writing) persistent compilation cache"
 

@@ -1,14 +1,13 @@
 """What `explain` found."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.trajectories import Trajectories
-from aphynity_jax.discovery.bands import Band, forecast_bands
-from aphynity_jax.discovery.candidate_model import Formula
+from aphynity_jax.discovery.candidate_model import OWN_NAMES, Formula
 from aphynity_jax.discovery.conclusion import Conclusion
 from aphynity_jax.discovery.sites import Sites
 from aphynity_jax.discovery.source import completed_physics
@@ -17,6 +16,7 @@ from aphynity_jax.discovery.wording import experiment_lines, rival_lines, summar
 from aphynity_jax.discovery.writing import equations_of
 from aphynity_jax.inference.field_sample import FieldSample
 from aphynity_jax.models.physics import Physics
+from aphynity_jax.runs.bands import Band, Predictor
 from aphynity_jax.runs.fitted import Fitted
 from aphynity_jax.runs.prediction import warn_of_range
 from aphynity_jax.runs.result import Result
@@ -51,6 +51,17 @@ class Evidence:
     def best(self) -> Fitted:
         return self.conclusion.best
 
+    @property
+    def data(self) -> Trajectories:
+        """What was explained."""
+        return self.sample.table.data
+
+    @property
+    def predictor(self) -> Predictor:
+        with self.best.precision():
+            rivals = tuple(one.as_fitted(self.best) for one in self.conclusion.rivals)
+        return Predictor(self.best, self.noise, self.conclusion.posterior, rivals)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Findings:
@@ -81,31 +92,41 @@ class Findings:
 
     @property
     def summary(self) -> str:
+        """The verdict in a sentence or two."""
         return summary(self.verdict, self._evidence.conclusion)
 
     @property
     def equations(self) -> list[str]:
+        """What was found, as a line of text for each law and each equation that lacks a term."""
         leader = self._evidence.conclusion.leader
         return equations_of(leader) if leader is not None and self._evidence.formula else []
 
     @property
     def physics(self) -> Physics:
-        """With the formula in it, if there is one. Its coefficients and constants are c1, c2..."""
+        """The physics with the formula in it, whose coefficients and constants are c1, c2..."""
         known, function = self._evidence.result.physics, self._evidence.function
         return known if function is None else completed_physics(function, known)
 
-    def predict(self, data: Trajectories, warmup: int = 1) -> list[Band]:
-        """As `Result.predict`, with 95 % bands, by the model that `params` belong to."""
+    def predict(self, data: Trajectories, warmup: int = 1, *, bands: bool = True) -> list[Band]:
+        """Forecast as `Result.predict` does, with 95 % bands, by the completed model.
+
+        Example:
+            >>> (run,) = explanation.predict(data.rows(300, 400), warmup=10)
+            >>> bool((run.low < run.high).all())
+            True
+        """
         known = self._evidence
+        model = known.predictor if bands else Predictor(known.best, known.noise)
         with known.best.precision():
-            rivals = [one.as_fitted(known.best) for one in known.conclusion.rivals]
-            posterior = known.conclusion.posterior
-            bands = forecast_bands(known.best, posterior, rivals, known.noise, data, warmup)
+            runs = model.predict(data, warmup)
         if known.formula:
             # A formula was chosen on the data, and is no surer beyond them than a network.
-            states = np.concatenate([band.states for band in bands])
+            states = np.concatenate([run.states for run in runs])
             warn_of_range(known.best, states, np.concatenate([run.u for run in data]))
-        return bands
+        return [
+            replace(run, params={n: v for n, v in run.params.items() if n not in OWN_NAMES})
+            for run in runs
+        ]
 
     def record(self) -> dict[str, Any]:
         """What `explanation.json` holds."""

@@ -1,38 +1,100 @@
 """What every plot shares: colours, a grid of panels, literal labels, and saving."""
 
+import io
+import os
 import re
 import warnings
 from bisect import bisect
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import font_manager, get_cachedir, rcParams
+from matplotlib import font_manager, get_cachedir, rc_context, rcParams
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.text import Text
 
 from aphynity_jax.errors import AphynityError, AphynityWarning
 from aphynity_jax.runs.files import writing
 
 # Told apart with any colour vision.
-DATA, HYBRID, ALONE, NETWORK = "#444444", "#0072B2", "#E69F00", "#009E73"
+DATA, HYBRID, ALONE, NETWORK, HELD = "#444444", "#0072B2", "#E69F00", "#009E73", "#CC3399"
+# In inches: that of a journal's page, on which the text is then of its true size.
+WIDTH = 7.0
+PRINT_DPI = 300
 
+_FONT_SIZE = 9
+_SCREEN_DPI = 110
+# Journals refuse Type 3 fonts. The salt makes an SVG the same each time.
+_FOR_PRINT: Any = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.hashsalt": "aphynity"}
 _BINS = 2000
 _LONGEST_LABEL = 80
+
+
+class Picture(Figure):
+    """A figure that pyplot does not keep, yet that a notebook displays and `show` opens."""
+
+    def _repr_png_(self) -> bytes:
+        with io.BytesIO() as file:
+            self.savefig(file, format="png", dpi=_SCREEN_DPI)
+            return file.getvalue()
+
+    def show(self, warn: bool = True) -> None:
+        from matplotlib import pyplot
+
+        if self.canvas.manager is None:
+            pyplot.figure(FigureClass=lambda **_: self)  # type: ignore[arg-type]
+        pyplot.show()
+
+
+class Plate(NamedTuple):
+    """A part of a figure: its size in inches, and what draws it."""
+
+    width: float
+    height: float
+    draw: Callable[[FigureBase], None]
+
+
+def assembled(*plates: Plate) -> Figure:
+    """One figure, with the plates one above the other."""
+    widths, heights, drawers = zip(*plates, strict=True)
+    figure = Picture((max(widths), sum(heights)), layout="constrained")
+    parts = figure.subfigures(len(plates), height_ratios=heights) if plates[1:] else [figure]
+    for draw, part in zip(drawers, parts, strict=True):  # type: ignore[arg-type]
+        draw(part)
+    return figure
 
 
 def panels(
     rows: int, columns: int, size: tuple[float, float], **sharing: Any
 ) -> tuple[Figure, np.ndarray]:
     """A figure and its (rows, columns) axes, each `size` inches wide and high."""
-    figure = Figure((size[0] * columns + 0.6, size[1] * rows + 0.6), layout="constrained")
+    figure = Picture((size[0] * columns + 0.6, size[1] * rows + 0.6), layout="constrained")
+    return figure, subplots(figure, rows, columns, **sharing)
+
+
+def subplots(figure: FigureBase, rows: int, columns: int, **sharing: Any) -> np.ndarray:
     axes = figure.subplots(rows, columns, squeeze=False, **sharing)
     for one in axes.flat:
         one.spines[["top", "right"]].set_visible(False)
-    return figure, axes
+        one.tick_params(labelsize=_FONT_SIZE - 1)
+        for axis in (one.xaxis, one.yaxis):
+            axis.get_offset_text().set_fontsize(_FONT_SIZE - 1)
+    return axes
+
+
+def legend(figure: FigureBase, axes: Iterable[Axes]) -> None:
+    """One key above the panels, for all that is labelled in `axes`."""
+    pairs = (zip(*one.get_legend_handles_labels(), strict=True) for one in axes)
+    key = {text: handle for handle, text in chain(*pairs)}
+    columns = len(key) if len(key) <= 5 else -(-len(key) // 2)
+    place: Any = {"loc": "outside upper center", "ncols": max(columns, 1), "columnspacing": 1.2}
+    figure.legend(key.values(), key, **place, frameon=False, fontsize=_FONT_SIZE - 1)
 
 
 def label(axes: Axes, *, title: str = "", x: str = "", y: str = "") -> None:
@@ -40,7 +102,7 @@ def label(axes: Axes, *, title: str = "", x: str = "", y: str = "") -> None:
     for put, text in ((axes.set_title, title), (axes.set_xlabel, x), (axes.set_ylabel, y)):
         if text:
             text = "\n".join(_shortened(line, _LONGEST_LABEL) for line in text.split("\n"))
-            put(text, parse_math=False, fontsize=10, fontfamily=_families(text))
+            put(text, parse_math=False, fontsize=_FONT_SIZE, fontfamily=_families(text))
 
 
 def outline(t: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,12 +132,19 @@ def drawable(values: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
     return np.clip(np.asarray(values, float), bounds[0] - margin, bounds[1] + margin)
 
 
-def save(figure: Figure, path: str | Path, dpi: int = 110) -> None:
-    """Write the figure in the format that the suffix names."""
-    path, formats = Path(path), figure.canvas.get_supported_filetypes()
-    if path.suffix[1:].lower() not in formats:
+def picture_path(path: str | os.PathLike[str]) -> Path:
+    """Refuse a name that gives no format, before any work is done."""
+    if not isinstance(path, str | os.PathLike):
+        raise AphynityError(f"A figure's file must be a path, not {path!r}.")
+    if Path(path).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise AphynityError(f"Cannot draw into {path}. End its name in .png, .svg or .pdf.")
-    with writing(path), warnings.catch_warnings():
+    return Path(path).expanduser()
+
+
+def save(figure: Figure, path: str | os.PathLike[str], dpi: float = _SCREEN_DPI) -> None:
+    """Write the figure in the format that the suffix names."""
+    path = picture_path(path)
+    with writing(path), rc_context(_FOR_PRINT), warnings.catch_warnings():
         # Matplotlib warns once for each letter and each pass over it.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         _fit_labels(figure)

@@ -3,19 +3,31 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.discovery.findings import Findings
 from aphynity_jax.discovery.investigation import investigate
 from aphynity_jax.discovery.source import completed_file, is_completed_file
+from aphynity_jax.discovery.wording import experiment_lines
+from aphynity_jax.formatting import Card
+from aphynity_jax.reporting.report_tables import all_entries, rival_rows
 from aphynity_jax.runs.files import replacing, write_json, writing
 from aphynity_jax.runs.folder import COMPLETED, EXPLANATION, REPORT
 from aphynity_jax.runs.model_source import MODEL, run_model_file
+from aphynity_jax.runs.parameter_table import entry_frame, entry_rows
 from aphynity_jax.runs.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+    from sympy import Expr
 
 
 class Explanation(Findings):
-    """What the physics lacks, and how far to trust each parameter. Made by `explain`.
+    """What the physics lacks, and how far to trust each parameter.
+
+    `explain` makes it.
 
     Attributes:
         verdict: "formula", "nothing missing", "no formula", "undecided" or "too little data".
@@ -38,7 +50,74 @@ class Explanation(Findings):
             derivative, as a share of it.
         next_experiment: The `start`, constant `inputs` (None for the data's own) and `duration` at
             which the rivals differ most, and their `separation` in units of the noise.
+
+    Example:
+        >>> explanation.verdict, list(explanation.terms["v"])
+        ('formula', ['v*abs(v)'])
     """
+
+    def table(self) -> "DataFrame":
+        """The refitted parameters and the terms' coefficients, with their 95 % intervals.
+
+        Example:
+            >>> explanation.table()["value"].round(2).to_dict()
+            {'stiffness': 4.0, 'mass': 2.0, 'v*abs(v) in d(v)/dt': -0.5}
+        """
+        table = entry_frame(all_entries(self)).drop(columns="standard_error")
+        return table if table["note"].any() else table.drop(columns="note")
+
+    def plot(
+        self,
+        data: Trajectories | None = None,
+        warmup: int | None = None,
+        *,
+        bands: bool = True,
+        out: str | os.PathLike[str] | None = None,
+    ) -> "Figure":
+        """Draw the completed model against the data, and beneath that the law that was found.
+
+        The arguments are those of `Result.plot`.
+
+        Example:
+            >>> figure = explanation.plot(data.rows(0, 100), bands=False)
+        """
+        from aphynity_jax.reporting.report_figures import plot_explanation
+
+        return plot_explanation(self, data, warmup, bands, out)
+
+    def sympy(self, values: bool = False) -> dict[str, "Expr"]:
+        """The completed equations in SymPy, as a dict from each state to its derivative.
+
+        The known physics is read from your own function. On a grid, or where it has no closed
+        form, it is an undefined function, and a warning says why.
+
+        Args:
+            values: Whether the shared parameters are written as their refitted values.
+
+        Example:
+            >>> explanation.sympy()["v"].evalf(2)
+            -0.5*v*Abs(v) + (force - stiffness*x)/mass
+        """
+        from aphynity_jax.reporting.equations import equations_of_explanation
+
+        return equations_of_explanation(self, values).derivatives()
+
+    def latex(self, values: bool = False) -> str:
+        """The completed equations, as an `aligned` environment for LaTeX.
+
+        Example:
+            >>> explanation.latex().splitlines()[1].count("frac")
+            1
+        """
+        from aphynity_jax.reporting.equations import equations_of_explanation
+
+        return equations_of_explanation(self, values).latex()
+
+    def _repr_html_(self) -> str:
+        found = dict(line.split(" = ", 1) for line in self.equations)
+        tables = [entry_rows(all_entries(self)), rival_rows(self) * bool(self.rivals)]
+        notes = [*experiment_lines(self.next_experiment), *(f"Warning: {w}" for w in self.warnings)]
+        return Card(self.summary, found, tables, notes).html()
 
     def save(
         self, path: str | os.PathLike[str], model: str | os.PathLike[str] | None = None
@@ -47,6 +126,10 @@ class Explanation(Findings):
 
         With a formula, `completed/model.py` is written too, if the model's file is known: from the
         command line, or as `model`.
+
+        Example:
+            >>> [path.name for path in explanation.save("runs/spring")]
+            ['explanation.json', 'report.html']
         """
         # Here, since it loads matplotlib.
         from aphynity_jax.reporting.report import render
@@ -79,5 +162,9 @@ def explain(
         data: What was fitted. Default: the data that `result` keeps.
         terms: More terms for the library, such as "x/(1 + x)" or "sin(2*t)". Constants to fit
             follow with their guesses: "x/(K + x); K=2".
+
+    Example:
+        >>> print(ap.explain(result).summary)
+        The physics is incomplete, and a short formula supplies what it lacks.
     """
     return Explanation(**vars(investigate(result, data, terms)))

@@ -1,6 +1,8 @@
 """The plots of a run: its forecast, its training, and its parameters that vary."""
 
+import os
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,9 +12,21 @@ from matplotlib.figure import Figure
 
 from aphynity_jax.data.trajectories import Trajectories, Trajectory
 from aphynity_jax.errors import AphynityWarning
-from aphynity_jax.reporting.drawing import HYBRID, label, panels, save
+from aphynity_jax.reporting.curves import curves
+from aphynity_jax.reporting.drawing import (
+    HYBRID,
+    PRINT_DPI,
+    Plate,
+    assembled,
+    label,
+    panels,
+    picture_path,
+    save,
+)
 from aphynity_jax.reporting.field_plot import draw_fields
-from aphynity_jax.reporting.series_plot import draw_series
+from aphynity_jax.reporting.fit_plot import Series, axis_name, series_plate
+from aphynity_jax.reporting.following import kept_data, row_roles
+from aphynity_jax.runs.bands import Predictor
 from aphynity_jax.runs.result import Result
 
 _MOST_RUNS = 3
@@ -26,32 +40,81 @@ _TRAINING = {
 }
 
 
-def plot_forecast(result: Result, data: Trajectories, path: str | Path, warmup: int = 1) -> Figure:
-    """Draw the forecast against the data and the physics alone, into `path`.
+def plot_result(
+    result: Result,
+    data: Trajectories | None,
+    warmup: int | None,
+    bands: bool,
+    out: str | os.PathLike[str] | None,
+) -> Figure:
+    """The arguments are those of `Result.plot`."""
+    path = None if out is None else picture_path(out)
+    data = runs_to_show(result, data, warmup)
+    hybrid = result._fitted.uses_network or result._fitted.model.has_learned
+    main = result._predictor if bands and not data.grid_shape else without_bands(result)
+    models = {"physics + network" if hybrid else "model": main}
+    if hybrid and result.physics_alone is not result:
+        models["physics alone"] = without_bands(result.physics_alone)
+    figure = figure_of(series_of(result, models, data, warmup))
+    if path is not None:
+        save(figure, path, PRINT_DPI)
+    return figure
 
-    It shows the first three runs of an ODE, or the first run on a grid. Each is forecast from its
-    first `warmup` rows, counted from its first measurement.
-    """
-    result.physics.check(data)
-    runs = [_from_first_measurement(run) for run in data]
-    runs = [run for run in runs if len(run) > warmup] or runs
-    if data.grid_shape:
-        runs = [runs[0][: max(_MOST_GRID_VALUES // runs[0].x[0].size, warmup + 1)]]
-    data = replace(data, runs=tuple(runs[:_MOST_RUNS]))
-    models, alone = {"forecast": result}, result.physics_alone
-    if alone is not result:
-        models["physics alone"] = alone
-    with warnings.catch_warnings():
-        # The plot itself shows a forecast that strays.
-        warnings.simplefilter("ignore", AphynityWarning)
-        forecasts = {name: model.predict(data, warmup) for name, model in models.items()}
-    if data.grid_shape:
-        fields = {"data": data[0].x} | {name: f[0].observed for name, f in forecasts.items()}
-        figure = draw_fields(data.observed, data[0].t, fields)
-    else:
-        figure = draw_series(result.physics, data, forecasts, warmup)
+
+def plot_forecast(result: Result, data: Trajectories, path: str | Path, warmup: int = 1) -> Figure:
+    """Draw forecasts from each run's first `warmup` rows into `path`, without bands."""
+    figure = plot_result(result, data, warmup, bands=False, out=None)
     save(figure, path)
     return figure
+
+
+def without_bands(result: Result) -> Predictor:
+    return Predictor(result._fitted, result._fitted.model.scales.noise)
+
+
+def runs_to_show(result: Result, data: Trajectories | None, warmup: int | None) -> Trajectories:
+    """The first three runs of an ODE, or the first on a grid.
+
+    Unless its start is known, a run is shown from its first measurement.
+    """
+    physics, data = result.physics, kept_data(result) if data is None else data
+    physics.check(data)
+    rows = warmup if isinstance(warmup, int | np.integer) else 1
+    runs = [run if physics.start or physics.impulses else _from_first_value(run) for run in data]
+    runs = [run for run in runs if len(run) > rows] or runs
+    if data.grid_shape:
+        runs = [runs[0][: max(_MOST_GRID_VALUES // runs[0].x[0].size, rows + 1)]]
+    return replace(data, runs=tuple(runs[:_MOST_RUNS]))
+
+
+def series_of(
+    result: Result, models: Mapping[str, Predictor], data: Trajectories, warmup: int | None
+) -> Series:
+    """Of these models of the result's physics. A field is always a forecast."""
+    if warmup is None and data.grid_shape:
+        encoder = result._fitted.model.encoder
+        warmup = encoder.frames if encoder else 1
+    with warnings.catch_warnings(action="ignore", category=AphynityWarning):
+        # The plot itself shows a forecast that strays.
+        lines = {name: curves(result, model, data, warmup) for name, model in models.items()}
+    return Series(
+        result.physics,
+        data,
+        lines,
+        row_roles(result, data),
+        warmup,
+        refitted=bool(result.metrics.get("refitted")),
+        inputs_hold=result._fitted.interpolation == "hold",
+    )
+
+
+def figure_of(series: Series, *below: Plate) -> Figure:
+    """Curves against time with further plates `below` them, or else frames of the fields."""
+    data = series.data
+    if not data.grid_shape:
+        return assembled(series_plate(series), *below)
+    fields = {"data": data[0].x} | {name: one[0].at_rows for name, one in series.curves.items()}
+    return draw_fields(data.observed, data[0].t, fields, series.physics.grid)
 
 
 def plot_history(result: Result, path: str | Path) -> Figure:
@@ -84,23 +147,21 @@ def plot_history(result: Result, path: str | Path) -> Figure:
 
 def plot_functions(result: Result, path: str | Path) -> Figure:
     """Draw each varying parameter with its 95 % band, against each name that it varies with."""
-    curves = [
-        (name, *one) for name, on in result.metrics["functions"].items() for one in on.items()
-    ]
-    columns = min(len(curves), 3)
-    figure, axes = panels(-(-len(curves) // columns), columns, (3.6, 2.6))
-    for one, (name, variable, curve) in zip(axes.flat, curves, strict=False):
+    lines = [(name, *one) for name, on in result.metrics["functions"].items() for one in on.items()]
+    columns = min(len(lines), 3)
+    figure, axes = panels(-(-len(lines) // columns), columns, (3.6, 2.6))
+    for one, (name, variable, curve) in zip(axes.flat, lines, strict=False):
         at, value, low, high = (np.array(curve[k], float) for k in ("at", "value", "low", "high"))
         one.fill_between(at, low, high, color=HYBRID, alpha=0.25, linewidth=0)
         one.plot(at, value, color=HYBRID)
-        label(one, x=variable, y=f"{name}, with its 95 % band")
-    for unused in axes.flat[len(curves) :]:
+        label(one, x=axis_name(result._data, variable), y=f"{name}, with its 95 % band")
+    for unused in axes.flat[len(lines) :]:
         unused.remove()
     save(figure, path)
     return figure
 
 
-def _from_first_measurement(run: Trajectory) -> Trajectory:
+def _from_first_value(run: Trajectory) -> Trajectory:
     measured = (row for row, x in enumerate(run.x) if not np.isnan(x).all())
     return run[next(measured, 0) :]
 

@@ -4,11 +4,21 @@ import base64
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 
+from matplotlib.figure import Figure
+
 from aphynity_jax.discovery.findings import Findings
 from aphynity_jax.discovery.wording import experiment_lines
+from aphynity_jax.formatting import Row, html_table, html_tag
 from aphynity_jax.inference.confounding import confounded
-from aphynity_jax.reporting.report_figures import forecast_figure, law_figure, residual_figure
-from aphynity_jax.reporting.report_tables import error_rows, parameter_rows, rival_rows, term_rows
+from aphynity_jax.reporting.drawing import assembled
+from aphynity_jax.reporting.report_figures import as_svg, forecast_figure, law_plate, residual_plate
+from aphynity_jax.reporting.report_tables import (
+    error_rows,
+    parameter_rows,
+    rival_rows,
+    term_entries,
+)
+from aphynity_jax.runs.parameter_table import entry_rows
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -45,71 +55,70 @@ def render(explanation: Findings) -> str:
 
 def _parts(explanation: Findings) -> Iterator[str]:
     headline, _, rest = explanation.summary.partition(". ")
-    yield _tag("h1", headline.removesuffix(".") + ".")
+    yield html_tag("h1", headline.removesuffix(".") + ".")
     if rest:
-        yield _tag("p", rest)
+        yield html_tag("p", rest)
     if explanation.equations:
-        yield _tag("pre", "\n".join(explanation.equations))
+        yield html_tag("pre", "\n".join(explanation.equations))
     if explanation.warnings:
-        yield _tag("h2", "Warnings")
+        yield html_tag("h2", "Warnings")
         yield _list(explanation.warnings)
     if explanation.params:
-        yield _tag("h2", "Parameters")
+        yield html_tag("h2", "Parameters")
         yield _table(parameter_rows(explanation))
     if explanation.terms:
-        yield _tag("h2", "The formula")
-        yield _table(term_rows(explanation))
+        yield html_tag("h2", "The formula")
+        yield _table(entry_rows(term_entries(explanation), "Coefficient of"))
     if explanation.rivals:
-        yield _tag("h2", "Rival formulas")
+        yield html_tag("h2", "Rival formulas")
         yield _table(rival_rows(explanation))
-        yield from (_tag("p", line) for line in experiment_lines(explanation.next_experiment))
-    if laws := law_figure(explanation):
-        yield _tag("h2", "Parameters that vary")
-        yield _image(laws, "Each parameter that is a function, against what it varies with")
+        yield from (html_tag("p", line) for line in experiment_lines(explanation.next_experiment))
+    if laws := law_plate(explanation):
+        yield html_tag("h2", "Parameters that vary")
+        yield _image(
+            assembled(laws), "Each parameter that is a function, against what it varies with"
+        )
     if explanation.scope is not None:
         arguments = ", ".join(f"{k}={v!r}" for k, v in explanation.scope.items() if v is not False)
-        yield _tag("p", "To keep a network in its place, this is the scope that it needs:")
-        yield _tag("pre", f"residual = ap.Residual({arguments})")
+        yield html_tag("p", "To keep a network in its place, this is the scope that it needs:")
+        yield html_tag("pre", f"residual = ap.Residual({arguments})")
 
-    yield _tag("h2", "Forecast against data")
+    yield html_tag("h2", "Forecast against data")
     if explanation.held_out_errors:
-        yield _tag("p", "Errors are root mean squares over data that were held out.")
+        yield html_tag("p", "Errors are root mean squares over data that were held out.")
         yield _table(error_rows(explanation))
     picture, doubts = forecast_figure(explanation)
-    yield _tag("p", "One stretch of the data, forecast from its opening:")
+    yield html_tag("p", "One stretch of the data, forecast from its opening:")
     yield _image(picture, "The forecast, the data and the physics alone, against time")
     if doubts:
         yield _list(doubts)
 
-    if shape := residual_figure(explanation):
-        yield _tag("h2", "The residual")
+    if shape := residual_plate(explanation):
+        yield html_tag("h2", "The residual")
         if explanation.residual_share:
             shares = (
                 (state, f"{share:.1%}") for state, share in explanation.residual_share.items()
             )
             yield _table([("State", "The network's size beside the whole derivative"), *shares])
         if explanation.terms and confounded(explanation.confounding):
-            yield _tag(
+            yield html_tag(
                 "p",
                 "The network differs from the formula where it made up for a confounded parameter.",
             )
-        yield _image(shape, "What the residual adds to each derivative, against the states")
-
-
-def _tag(name: str, text: str) -> str:
-    return f"<{name}>{escape(text)}</{name}>"
+        yield _image(
+            assembled(shape), "What the residual adds to each derivative, against the states"
+        )
 
 
 def _list(items: Iterable[str]) -> str:
-    return f"<ul>{''.join(_tag('li', item) for item in items)}</ul>"
+    return f"<ul>{''.join(html_tag('li', item) for item in items)}</ul>"
 
 
-def _table(rows: Sequence[Sequence[str]]) -> str:
-    cells = ("".join(_tag("td" if i else "th", cell) for cell in row) for i, row in enumerate(rows))
-    return f'<div class="table"><table><tr>{"</tr><tr>".join(cells)}</tr></table></div>'
+def _table(rows: Sequence[Row]) -> str:
+    return f'<div class="table">{html_table(rows)}</div>'
 
 
-def _image(svg: bytes, description: str) -> str:
+def _image(figure: Figure, description: str) -> str:
     # As an image, and not inline, so that nothing in it can act on the page.
-    source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
+    source = f"data:image/svg+xml;base64,{base64.b64encode(as_svg(figure)).decode()}"
     return f'<img alt="{escape(description)}" src="{source}">'

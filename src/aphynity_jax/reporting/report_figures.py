@@ -1,96 +1,115 @@
-"""The report's two figures, as SVG."""
+"""An explanation's figures: the completed model against the data, and what it added."""
 
 import io
+import os
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import matplotlib
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
+from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.discovery.findings import Findings
 from aphynity_jax.discovery.held_out import longest_piece
 from aphynity_jax.discovery.responses import variable_values
 from aphynity_jax.errors import AphynityWarning
 from aphynity_jax.models.physics import measures_every_state
-from aphynity_jax.reporting.drawing import ALONE, DATA, HYBRID, NETWORK, panels
+from aphynity_jax.reporting.drawing import (
+    ALONE,
+    HYBRID,
+    NETWORK,
+    PRINT_DPI,
+    WIDTH,
+    Plate,
+    label,
+    legend,
+    picture_path,
+    save,
+    subplots,
+)
+from aphynity_jax.reporting.fit_plot import Series, axis_name
+from aphynity_jax.reporting.plots import figure_of, runs_to_show, series_of, without_bands
 from aphynity_jax.runs.functions import call_function
 
-_STYLE: Any = {
-    "font.size": 9,
-    # Users' names stay text: not mathematics, and not outlines of glyphs that a font may lack.
-    "text.parse_math": False,
-    "svg.fonttype": "none",
-    "svg.hashsalt": "report",
-}
+# Users' names stay text, and do not become outlines of glyphs that a font may lack.
+_FOR_BROWSERS: Any = {"svg.fonttype": "none", "svg.hashsalt": "report"}
 _NETWORK_MARKS = {"label": "network", "ls": "", "marker": "o", "ms": 4, "color": NETWORK}
 _FORMULA_MARKS = {"label": "formula", "ls": "", "marker": ".", "ms": 3, "color": HYBRID}
-# Of a row of panels, in inches.
-_WIDTH = 8.4
 _MOST_PANELS = 6
 _MOST_MARKS = 400
 _LABELS = {"formula": "physics + formula", "nothing missing": "physics, refitted"}
 
 
-def forecast_figure(explanation: Findings) -> tuple[bytes, list[str]]:
-    """The figure, and what the forecast warned of. Of a grid it shows the liveliest point."""
+def plot_explanation(
+    explanation: Findings,
+    data: Trajectories | None,
+    warmup: int | None,
+    bands: bool,
+    out: str | os.PathLike[str] | None,
+) -> Figure:
+    """The arguments are those of `Explanation.plot`."""
+    path, evidence = None if out is None else picture_path(out), explanation._evidence
+    shown = runs_to_show(evidence.result, evidence.data if data is None else data, warmup)
+    series = _series(explanation, shown, warmup, bands)
+    plates = () if shown.grid_shape else (law_plate(explanation), residual_plate(explanation))
+    figure = figure_of(series, *filter(None, plates))
+    if path is not None:
+        save(figure, path, PRINT_DPI)
+    return figure
+
+
+def forecast_figure(explanation: Findings) -> tuple[Figure, list[str]]:
+    """One stretch of the data, forecast from its opening, and what that forecast warned of."""
     evidence, result = explanation._evidence, explanation._evidence.result
-    fitted, physics = evidence.best, result.physics
     piece = longest_piece(evidence.table, evidence.window)
     (run,) = piece
-    whole = measures_every_state(physics) and not result._fitted.model.local_size
+    whole = measures_every_state(result.physics) and not result._fitted.model.local_size
     warmup = 1 if whole and not np.isnan(run.x[0]).any() else max(len(run) // 4, 1)
     encoder = result._fitted.model.encoder
     warmup = min(max(warmup, encoder.frames if encoder else 1), len(run))
-    lines = {}
-    with warnings.catch_warnings(action="ignore", category=AphynityWarning):
-        if result._alone is not None or explanation.verdict == "formula":
-            lines["physics alone", ALONE] = result.physics_alone.predict(piece, warmup)[0]
-        if explanation.verdict in _LABELS and result._fitted.uses_network:
-            lines["physics + network", NETWORK] = result.predict(piece, warmup)[0]
+    figure = figure_of(_series(explanation, piece, warmup, bands=True))
     with warnings.catch_warnings(record=True, action="always", category=AphynityWarning) as caught:
-        (band,) = explanation.predict(piece, warmup)
-    label = _LABELS.get(
-        explanation.verdict, "physics + network" if fitted.model.tiers else "physics"
-    )
-
-    change = np.nan_to_num(np.abs(np.diff(run.x[..., 0], axis=0))).sum(axis=0)
-    point = tuple(int(i) for i in np.unravel_index(np.argmax(change), fitted.grid_shape))
-    names, marks = physics.observed[:_MOST_PANELS], slice(None, None, -(-len(run) // _MOST_MARKS))
-    with matplotlib.rc_context(_STYLE):
-        figure, rows = panels(len(names), 2, (_WIDTH / 2, 2), sharex=True, width_ratios=(3, 2))
-        for i, (name, (axes, gaps)) in enumerate(zip(names, rows, strict=True)):
-            at: Any = (slice(None), *point, i)
-            data, centre = run.x[at], band.observed[at]
-            axes.plot(run.t[marks], data[marks], ".", color=DATA, ms=3, label="data", zorder=4)
-            gaps.plot(run.t[marks], (data - centre)[marks], ".", color=DATA, ms=3)
-            axes.plot(run.t, centre, color=HYBRID, label=label, zorder=3)
-            if band.low is not None and band.high is not None:
-                ends, shade = np.array([band.low[at], band.high[at]]), {"alpha": 0.25, "lw": 0}
-                axes.fill_between(run.t, *ends, color=HYBRID, label="95 % band", **shade)
-                gaps.fill_between(run.t, *(ends - centre), color=HYBRID, **shade)
-            low, high = axes.get_ylim()
-            for (text, colour), forecast in lines.items():
-                axes.plot(run.t, forecast.observed[at], "--", color=colour, lw=1, label=text)
-            # A model that blows up must not flatten the rest.
-            axes.set_ylim(np.clip(axes.get_ylim(), 2 * low - high, 2 * high - low))
-            axes.set_ylabel(f"{name}, cell {', '.join(map(str, point))}" if point else name)
-            gaps.set_ylabel("data less forecast")
-        for axes in rows[-1]:
-            axes.set_xlabel("time")
-        return _svg(figure, rows[0, 0]), [str(one.message) for one in caught or ()]
+        explanation.predict(piece, warmup, bands=False)
+    return figure, [str(one.message) for one in caught or ()]
 
 
-def residual_figure(explanation: Findings) -> bytes | None:
+def as_svg(figure: Figure) -> bytes:
+    # The browser draws the text, so a glyph that matplotlib's font lacks is no loss.
+    with (
+        io.BytesIO() as file,
+        matplotlib.rc_context(_FOR_BROWSERS),
+        warnings.catch_warnings(action="ignore", category=UserWarning),
+    ):
+        figure.savefig(file, format="svg", metadata={"Date": None, "Creator": None})
+        return file.getvalue()
+
+
+def _series(explanation: Findings, data: Trajectories, warmup: int | None, bands: bool) -> Series:
+    evidence, verdict = explanation._evidence, explanation.verdict
+    result, main = evidence.result, evidence.predictor
+    name = _LABELS.get(verdict, "physics + network" if main.fitted.uses_network else "physics")
+    models = {name: main if bands and not data.grid_shape else replace(main, posterior=None)}
+    if result._fitted.uses_network or verdict == "formula":
+        models["physics alone"] = without_bands(result.physics_alone)
+    if verdict in _LABELS and result._fitted.uses_network:
+        models["physics + network"] = without_bands(result)
+    series = series_of(result, models, data, warmup)
+    # A formula's coefficients are fitted to all rows.
+    return replace(series, refitted=series.refitted or evidence.conclusion.leader is not None)
+
+
+def residual_plate(explanation: Findings) -> Plate | None:
     """Each state's learned residual and formula, against what it varies with most."""
     evidence = explanation._evidence
     sample, physics = evidence.sample, evidence.result.physics
     learned, added = np.zeros((2, len(sample.values), len(physics.states)))
+    terms = [(site, term, c) for (site, term), c in evidence.formula if isinstance(site, int)]
     with evidence.best.precision():
         if sample.model.tiers:
             learned = sample.learned() * sample.model.state_spread
-        terms = [(site, term, c) for (site, term), c in evidence.formula if isinstance(site, int)]
         if terms:
             values = sample.apply(partial(variable_values, sites=evidence.sites)).T
             for state, term, coefficient in terms:
@@ -99,22 +118,32 @@ def residual_figure(explanation: Findings) -> bytes | None:
     shown = sorted(i for i in np.argsort(-size)[:_MOST_PANELS] if size[i] > 0)
     if not shown:
         return None
-    with matplotlib.rc_context(_STYLE):
-        count = min(len(sample.names), 3)
-        figure, rows = panels(len(shown), count, (_WIDTH / count, 2), sharey="row")
-        for i, row in zip(shown, rows, strict=True):
-            shape = added[:, i] if added[:, i].any() else learned[:, i]
-            closest = np.argsort([_scatter_about(value, shape) for value in sample.values.T])
-            for j, axes in zip(sorted(closest[:count]), row, strict=True):
-                for field, style in ((learned, _NETWORK_MARKS), (added, _FORMULA_MARKS)):
-                    if field.any():
-                        axes.plot(sample.values[:_MOST_MARKS, j], field[:_MOST_MARKS, i], **style)
-                axes.set_xlabel(sample.names[j])
-            row[0].set_ylabel(f"added to d({physics.states[i]})/dt")
-        return _svg(figure, rows[0, 0])
+
+    def variables(state: int) -> list[int]:
+        """Those that its terms read, or else those that the network depends on most plainly."""
+        read = {i for site, term, _ in terms if site == state for i in term.reads}
+        if read and max(read) < len(sample.names):
+            return sorted(read)[:3]
+        shape = added[:, state] if added[:, state].any() else learned[:, state]
+        return sorted(np.argsort([_scatter_about(one, shape) for one in sample.values.T])[:3])
+
+    pairs = [(i, j) for i in shown for j in variables(i)]
+    some = slice(None, None, -(-len(sample.values) // _MOST_MARKS))
+
+    def draw(figure: FigureBase) -> None:
+        panels = _panels(figure, len(pairs))
+        for (i, j), axes in zip(pairs, panels, strict=True):
+            for field, style in ((learned, _NETWORK_MARKS), (added, _FORMULA_MARKS)):
+                if field.any():
+                    axes.plot(sample.values[some, j], field[some, i], **style)
+            name = axis_name(evidence.data, sample.names[j])
+            label(axes, x=name, y=f"added to d({physics.states[i]})/dt")
+        legend(figure, panels)
+
+    return Plate(WIDTH, _height(len(pairs)), draw)
 
 
-def law_figure(explanation: Findings) -> bytes | None:
+def law_plate(explanation: Findings) -> Plate | None:
     """Each function's network and law, against each variable with the others at their medians."""
     evidence, sites = explanation._evidence, explanation._evidence.sites
     pairs = [(name, i) for name in sites.functions for i in sites.reads[name]][:_MOST_PANELS]
@@ -123,15 +152,16 @@ def law_figure(explanation: Findings) -> bytes | None:
     seen = np.column_stack([evidence.sample.values, evidence.sample.at_points(evidence.sample.t)])
     curves = evidence.result.metrics.get("functions", {})
     formulas = [evidence.formula, *(rival.formula for rival in evidence.conclusion.rivals)]
-    with matplotlib.rc_context(_STYLE), np.errstate(all="ignore"):
-        count = min(len(pairs), 3)
-        figure, rows = panels(-(-len(pairs) // count), count, (_WIDTH / count, 2.6))
-        for (name, i), axes in zip(pairs, rows.flat, strict=False):
+
+    @np.errstate(all="ignore")
+    def draw(figure: FigureBase) -> None:
+        panels = _panels(figure, len(pairs))
+        for (name, i), axes in zip(pairs, panels, strict=True):
             values = np.tile(np.median(seen, axis=0)[:, None], 100)
             at = values[i] = np.linspace(seen[:, i].min(), seen[:, i].max(), 100)
             network = call_function(evidence.result._fitted, name, *values[list(sites.reads[name])])
             axes.plot(at, network, color=NETWORK, label="network")
-            if band := curves.get(name, {}).get(sites.names[i]):
+            if band := curves.get(name, {}).get(variable := sites.names[i]):
                 ends = (np.array(band[key], float) for key in ("at", "low", "high"))
                 axes.fill_between(*ends, color=NETWORK, alpha=0.25, lw=0, label="its 95 % band")
             for k, formula in enumerate(formulas if evidence.formula else ()):
@@ -143,22 +173,30 @@ def law_figure(explanation: Findings) -> bytes | None:
                 style = (
                     {"lw": 0.7, "color": ALONE} if k else {"color": HYBRID, "ls": "--", "zorder": 3}
                 )
-                axes.plot(at, sum(law, 0 * at), label=["law", "rivals", None][min(k, 2)], **style)
-            axes.set(xlabel=sites.names[i], ylabel=name)
-        for unused in rows.flat[len(pairs) :]:
-            unused.remove()
-        return _svg(figure, rows[0, 0])
+                axes.plot(at, sum(law, 0 * at), label="rivals" if k else "law", **style)
+            label(axes, x=axis_name(evidence.data, variable), y=name)
+        legend(figure, panels)
+
+    return Plate(WIDTH, _height(len(pairs)), draw)
+
+
+def _panels(figure: FigureBase, count: int) -> np.ndarray:
+    """Up to three in a row. A lone one is centred, and not stretched."""
+    if count == 1:
+        axes = subplots(figure, 1, 3, width_ratios=(1, 3, 1)).ravel()
+        axes[0].set_axis_off()
+        axes[2].set_axis_off()
+        return axes[1:2]
+    axes = subplots(figure, -(-count // 3), min(count, 3)).ravel()
+    for unused in axes[count:]:
+        unused.remove()
+    return axes[:count]
+
+
+def _height(count: int) -> float:
+    return 2.0 * -(-count // 3) + 0.4
 
 
 def _scatter_about(x: np.ndarray, y: np.ndarray) -> float:
     """How far `y` is from being a function of `x`."""
     return float(np.square(np.diff(y[np.argsort(x, kind="stable")])).sum())
-
-
-def _svg(figure: Figure, labelled: Any) -> bytes:
-    handles, labels = labelled.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False)
-    # The browser draws the text, so a glyph that matplotlib's font lacks is no loss.
-    with io.BytesIO() as file, warnings.catch_warnings(action="ignore", category=UserWarning):
-        figure.savefig(file, format="svg", metadata={"Date": None, "Creator": None})
-        return file.getvalue()

@@ -1,13 +1,12 @@
 """An explanation's tables, for the page and the terminal: rows of text, headings first."""
 
-from collections.abc import Iterator
-from typing import Any
+from itertools import chain
 
 import numpy as np
 
 from aphynity_jax.discovery.findings import Findings
-
-Row = tuple[str, ...]
+from aphynity_jax.formatting import Row
+from aphynity_jax.runs.parameter_table import Entry, parameter_entries
 
 _MOST_ENTRIES = 24
 _MODELS = {
@@ -17,43 +16,46 @@ _MODELS = {
 }
 
 
-def parameter_rows(explanation: Findings) -> list[Row]:
-    fitted = explanation._evidence.result.params
-    rows: list[Row] = [
-        (
-            "Parameter",
-            "Value",
-            "95 % interval",
-            "Minimum norm" if explanation.residual_share else "In the fit",
-            "Residual could imitate",
+def refitted_entries(explanation: Findings) -> dict[str, list[Entry]]:
+    """Those of each parameter that is still a number, and has not given way to a law."""
+    evidence = explanation._evidence
+    replaced = set(explanation.laws) & set(evidence.sites.functions)
+    params = {name: value for name, value in explanation.params.items() if name not in replaced}
+    return parameter_entries(evidence.result.physics, params, {"intervals": explanation.intervals})
+
+
+def term_entries(explanation: Findings) -> list[Entry]:
+    """The coefficient of each term."""
+    return [
+        Entry(
+            f"{term} in d({state})/dt",
+            value,
+            *explanation.term_intervals.get(state, {}).get(term, ()),
         )
-    ]
-    for name, value in explanation.params.items():
-        if name in explanation.laws and name in explanation._evidence.sites.functions:
-            continue
-        share = explanation.confounding.get(name)
-        entries = list(_entries(name, value, explanation.intervals.get(name), fitted[name]))
-        for label, best, ends, before in entries[:_MOST_ENTRIES]:
-            posterior = (
-                ("fixed", "", "")
-                if share is None
-                else (_span(ends), f"{before:.6g}", f"{share:.0%}")
-            )
-            rows.append((label, f"{best:.6g}", *posterior))
-        if len(entries) > _MOST_ENTRIES:
-            rows.append(
-                (f"{len(entries) - _MOST_ENTRIES} more in explanation.json", "", "", "", "")
-            )
-    return rows
-
-
-def term_rows(explanation: Findings) -> list[Row]:
-    rows: list[Row] = [("State", "Term", "Coefficient", "95 % interval")]
-    return rows + [
-        (state, term, f"{value:.6g}", _span(explanation.term_intervals.get(state, {}).get(term)))
         for state, terms in explanation.terms.items()
         for term, value in terms.items()
     ]
+
+
+def all_entries(explanation: Findings) -> list[Entry]:
+    return [*chain(*refitted_entries(explanation).values()), *term_entries(explanation)]
+
+
+def parameter_rows(explanation: Findings) -> list[Row]:
+    """Beside the fit's own values. Only a fit with a network has a column for its confounding."""
+    before = {one.parameter: one.value for one in explanation._evidence.result._entries}
+    learned = bool(explanation.residual_share)
+    fit = "Minimum norm" if learned else "In the fit"
+    rows: list[Row] = [("Parameter", "Value", "95 % interval", fit, "Residual could imitate")]
+    for name, entries in refitted_entries(explanation).items():
+        share = explanation.confounding.get(name)
+        for one in entries[:_MOST_ENTRIES]:
+            old = one._replace(value=before.get(one.parameter, np.nan)).value_text
+            beside = ("", "") if share is None else (old, f"{share:.0%}")
+            rows.append((one.parameter, one.value_text, one.interval_text, *beside))
+        if len(entries) > _MOST_ENTRIES:
+            rows.append((f"{len(entries) - _MOST_ENTRIES} more in explanation.json", *[""] * 4))
+    return rows if learned else [row[:-1] for row in rows]
 
 
 def rival_rows(explanation: Findings) -> list[Row]:
@@ -74,20 +76,3 @@ def error_rows(explanation: Findings) -> list[Row]:
         refused = name == "formula" and explanation.verdict != "formula"
         rows.append((_MODELS[name] + refused * " (rejected)", f"{100 * error:.3g}%"))
     return rows
-
-
-def _entries(name: str, value: Any, ends: Any, before: Any) -> Iterator[tuple[Any, ...]]:
-    """Each number of a parameter that may be an array, or differ between runs."""
-    if isinstance(value, dict):
-        for run, one in value.items():
-            old = before.get(run, np.nan * one)
-            yield from _entries(f"{name} ({run})", one, (ends or {}).get(run), old)
-        return
-    for index in np.ndindex(np.shape(value)):
-        label = f"{name}{list(index)}" if index else name
-        pair = ends and [np.asarray(end)[index] for end in ends]
-        yield label, np.asarray(value)[index], pair, np.asarray(before)[index]
-
-
-def _span(ends: Any) -> str:
-    return "none" if ends is None else f"{ends[0]:.6g} to {ends[1]:.6g}"

@@ -1,8 +1,6 @@
 """A sweep's table, printed and drawn."""
 
-from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator, NullLocator
@@ -12,32 +10,34 @@ from rich.table import Table
 from rich.text import Text
 
 from aphynity_jax.reporting.drawing import ALONE, DATA, HYBRID, label, panels, save
-from aphynity_jax.training.sweep_grid import GUESS, RATES
+from aphynity_jax.training.sweep_grid import GUESS
+from aphynity_jax.training.sweep_table import (
+    Members,
+    cell_text,
+    member_rows,
+    parameter_columns,
+    varied_columns,
+)
 
-Rows = Sequence[Mapping[str, Any]]
-
-_MOST_ROWS, _MOST_PARAMETERS, _MOST_TICKS, _COLUMNS = 40, 3, 6, 4
-_SHORT = {"multiplier": "lambda_0", "learning_rate": "tau_1", "multiplier_rate": "tau_2"}
+_MOST_ROWS, _MOST_TICKS, _COLUMNS = 40, 6, 4
 
 
-def print_sweep(table: Rows) -> None:
+def print_sweep(table: Members) -> None:
     """The best members, with the columns in which they differ."""
-    names = ["rank", *_varied(table), "validation_score", "epochs", *_parameters(table)]
-    headers = (_SHORT.get(name, name).removeprefix("params/") for name in names)
+    headings, *rows = member_rows(table)
     shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for header in headers:
-        shown.add_column(Text(header.replace("validation_", "")), justify="right", overflow="fold")
-    for row in table[:_MOST_ROWS]:
-        cells = {**row, "validation_score": "diverged"} if row["diverged"] else row
-        shown.add_row(*(Text(_shown(cells[name])) for name in names))
+    for heading in headings:
+        shown.add_column(Text(heading), justify="right", overflow="fold")
+    for row in rows[:_MOST_ROWS]:
+        shown.add_row(*map(Text, row))
     Console(highlight=False).print(shown)
     diverged = sum(row["diverged"] for row in table)
     print(f"{len(table)} members, ranked on validation data; {diverged} diverged. The best:")
 
 
-def plot_sweep(table: Rows, path: str | Path) -> None:
+def plot_sweep(table: Members, path: str | Path) -> None:
     """The validation score against each value that was varied, and against the parameters."""
-    names = [*_varied(table), *_parameters(table)] or ["seed"]
+    names = [*varied_columns(table), *parameter_columns(table)] or ["seed"]
     columns = min(len(names), _COLUMNS)
     figure, axes = panels(-(-len(names) // columns), columns, (3.0, 2.8), sharey=True)
     diverged = np.array([row["diverged"] for row in table])
@@ -55,7 +55,7 @@ def plot_sweep(table: Rows, path: str | Path) -> None:
         if name != "seed" and x.min() > 0 and x.max() >= 10 * x.min():
             one.set_xscale("log")
         if not name.startswith("params/") and len(values := np.unique(x)) <= _MOST_TICKS:
-            one.set_xticks(values, [_shown(value) for value in values.tolist()])
+            one.set_xticks(values, [cell_text(value) for value in values.tolist()])
             one.xaxis.set_minor_locator(NullLocator())
         elif one.get_xscale() == "linear":
             one.xaxis.set_major_locator(MaxNLocator(3, integer=name == "seed"))
@@ -69,16 +69,3 @@ def plot_sweep(table: Rows, path: str | Path) -> None:
     key = axes[0, 0].get_legend_handles_labels()
     figure.legend(*key, loc="outside upper center", ncols=3, frameon=False)
     save(figure, path)
-
-
-def _varied(table: Rows) -> list[str]:
-    given = (name for name in table[0] if name in ("seed", *RATES) or name.startswith(GUESS))
-    return [name for name in given if any(row[name] != table[0][name] for row in table)]
-
-
-def _parameters(table: Rows) -> list[str]:
-    return [name for name in table[0] if name.startswith("params/")][:_MOST_PARAMETERS]
-
-
-def _shown(value: Any) -> str:
-    return f"{value:.5g}" if isinstance(value, float) else str(value)

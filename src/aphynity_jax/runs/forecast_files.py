@@ -1,6 +1,6 @@
 """Forecasts as files."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +40,10 @@ def write_forecasts(
     columns: dict[str, Any] = dict(zip(physics.states, states.T, strict=True))
     for name, values in zip(physics.observed, observed.T, strict=True):
         columns.setdefault(name, values)
+    bands = _bands(forecasts, np.concatenate)
+    for i, name in enumerate(physics.observed):
+        for end, values in bands.items():
+            columns[_unused(f"{name}_{end}", columns)] = values[:, i]
     times = [time for run in data for time in format_times(run.t, run.dated)]
     columns = {_unused("time", columns): times} | columns
     if len(data) > 1:
@@ -58,7 +62,15 @@ def _arrays(physics: Physics, forecasts: Sequence[Forecast]) -> dict[str, np.nda
     }
     if physics.observe is not None:
         arrays["observed"] = _stacked([one.observed for one in forecasts])
-    return arrays
+    return arrays | _bands(forecasts, _stacked)
+
+
+def _bands(
+    forecasts: Sequence[Forecast], join: Callable[[list[np.ndarray]], np.ndarray]
+) -> dict[str, np.ndarray]:
+    """`low` and `high` of all runs, if the forecasts have them."""
+    ends = (end for end in ("low", "high") if getattr(forecasts[0], end, None) is not None)
+    return {end: join([getattr(one, end) for one in forecasts]) for end in ends}
 
 
 def _stacked(runs: Sequence[np.ndarray]) -> np.ndarray:

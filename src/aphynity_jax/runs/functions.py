@@ -1,13 +1,16 @@
 """Call a fitted parameter that is a function, on a user's arrays."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.inference.function_curves import varied_values
 from aphynity_jax.models.param import Learned
+from aphynity_jax.runs.arguments import is_compiling, is_traced, traced_dtype
 from aphynity_jax.runs.fitted import Fitted
+from aphynity_jax.runs.traced import Dynamics
 
 
 def call_function(
@@ -24,6 +27,8 @@ def call_function(
         wanted, fits = ", ".join(names), len(arguments) == len(names) == len(given) + len(named)
     if not fits:
         raise AphynityError(f"{name} is a function of {wanted}. Give each once.")
+    if is_traced(arguments) or is_compiling():
+        return _traced(fitted, name, arguments)  # type: ignore[return-value]
     columns = np.broadcast_arrays(*(np.asarray(one, float) for one in arguments))
     shape, flat = columns[0].shape, [column.ravel() for column in columns]
     with fitted.precision():
@@ -33,3 +38,19 @@ def call_function(
         function = jax.vmap(model.functions(fitted.weights)[name])
         found = np.asarray(function(np.stack(flat, axis=-1).astype(model.dtype))).astype(float)
     return found.reshape(*shape, *(n for n in found.shape[1:] if n > 1))
+
+
+def _traced(fitted: Fitted, name: str, arguments: list[ArrayLike]) -> jax.Array:
+    model, weights, local = Dynamics.of(fitted, {}, traced_dtype(fitted))
+    physics, count = model.physics, len(model.physics.states)
+
+    def at(values: jax.Array) -> jax.Array:
+        if name not in physics.varying:
+            return model.functions(weights)[name](values)
+        places = np.array([physics.variables.index(one) for one in physics.varying[name]])
+        point = jnp.zeros(len(physics.variables), model.dtype).at[places].set(values)
+        return model.params(weights, local, (point[-1], point[:count], point[count:-1]))[name]
+
+    points = jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(a, model.dtype) for a in arguments)), -1)
+    found = jax.vmap(at)(points.reshape(-1, len(arguments)))
+    return found.reshape((*points.shape[:-1], *(n for n in found.shape[1:] if n > 1)))

@@ -1,23 +1,41 @@
-"""What a fit gives back."""
+"""What a fit gives back.
+
+Figures, bands and equations are made in `reporting`, which is imported only when one is asked for.
+"""
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import fields
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from itertools import chain
+from typing import TYPE_CHECKING, Any, NamedTuple, SupportsIndex, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
+from aphynity_jax.formatting import Card, Shown, listing
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
-from aphynity_jax.runs.arguments import checked, unmeasured_run
+from aphynity_jax.runs import arguments
+from aphynity_jax.runs.arguments import Columns, is_compiling, is_traced
+from aphynity_jax.runs.bands import Predictor
 from aphynity_jax.runs.export import export
 from aphynity_jax.runs.functions import call_function
+from aphynity_jax.runs.linearisation import StateSpace, linearise
 from aphynity_jax.runs.outcome import Outcome
+from aphynity_jax.runs.parameter_table import Entry, entry_frame, entry_rows, parameter_entries
+from aphynity_jax.runs.pickling import as_run_folder, is_from_model_file
 from aphynity_jax.runs.prediction import Forecast, predict, roll_out
 from aphynity_jax.runs.saving import save
+from aphynity_jax.runs.traced import Dynamics, traced_forecast
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+    from sympy import Expr
 
 
 class Population(NamedTuple):
@@ -32,24 +50,34 @@ class Population(NamedTuple):
     spread: float | np.ndarray
 
 
-class Result(Outcome):
-    """A fitted model. Made by `fit` and `load`; all values are in the user's units.
+class Result(Shown, Outcome):
+    """A fitted model, with its parameters and forecasts in the units of the data.
+
+    `fit` and `load` make it. It can be pickled, for joblib and multiprocessing, if its physics can.
 
     Attributes:
+        physics: The known equations that were fitted.
+        params: Name to value. A per-run parameter's is a dict from the names of runs to values.
         metrics: How the fit went, as in `metrics.json`.
         history: A column for each figure and parameter, with a row for each epoch.
         settings: What the fit was given, as values fit for JSON.
         warnings: Reasons to doubt the result, in plain words.
-    """
 
-    def __repr__(self) -> str:
-        return f"Result(params={self.params})"
+    Example:
+        >>> sorted(result.params)
+        ['mass', 'stiffness']
+    """
 
     @property
     def intervals(self) -> dict[str, Any]:
-        """Name to (low, high), at 95 %, for every parameter that the data pin down.
+        """The 95 % interval of every parameter that the data pin down, as name to (low, high).
 
         A per-run parameter's is a dict by run. `metrics["not_pinned_down"]` says why any is absent.
+
+        Example:
+            >>> low, high = result.intervals["mass"]
+            >>> low < result.params["mass"] < high
+            True
         """
 
         def pair(ends: Any) -> Any:
@@ -72,67 +100,208 @@ class Result(Outcome):
         """Each varying or `Learned` parameter, to call on arrays: `functions["rate"](food=...)`.
 
         One that varies takes the names in its `varies_with`. A `Learned` one takes an array for
-        each of its inputs, in order. Per-run values are at the runs' mean.
+        each of its inputs, in order. Per-run values are at the runs' mean. They work under `jit`,
+        `grad` and `vmap`.
         """
         names = [*self.physics.varying, *self._fitted.model.functions(self._fitted.weights)]
         return {name: partial(call_function, self._fitted, name) for name in names}
 
-    @property
+    @cached_property
     def physics_alone(self) -> "Result":
-        """The physics fitted without a residual, to compare with."""
+        """The physics fitted without a residual, to compare with.
+
+        With `tuned=False` or a `Learned` parameter, it is the hybrid with its residual off.
+        """
         if self._alone is None:
             return self
+        kept = {name: getattr(self, name) for name in ("settings", "_origin", "_complete")}
         metrics = self.metrics.get("physics_alone", {})
-        return Result(
-            self._alone, None, self._data, self._validation, metrics, settings=self.settings
-        )
+        return Result(self._alone, None, self._data, self._validation, metrics, **kept)
+
+    def table(self) -> "DataFrame":
+        """The parameters as a DataFrame, with their 95 % intervals and standard errors.
+
+        Each entry of an array has a row of its own, and so has each run's value of a per-run
+        parameter. Where there is no interval, `note` says why.
+
+        Example:
+            >>> list(result.table().columns)
+            ['value', 'low', 'high', 'standard_error', 'note']
+        """
+        return entry_frame(self._entries)
+
+    def plot(
+        self,
+        data: Trajectories | None = None,
+        warmup: int | None = None,
+        *,
+        bands: bool = True,
+        out: str | os.PathLike[str] | None = None,
+    ) -> "Figure":
+        """Draw the model against the data, with 95 % bands and a panel of its errors.
+
+        Args:
+            data: The runs to show, of which the first three are drawn. Default: the fitted data.
+            warmup: Draw a forecast from this many rows, as `predict` makes it. Default: each run's
+                initial condition is estimated from all of its rows.
+            bands: Whether to shade where 95 % of new measurements are expected.
+            out: A file to write, whose name ends in .png, .svg or .pdf.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> figure = result.plot(data.rows(0, 100), out="fit.svg")
+            >>> figure.axes[0].get_ylabel()
+            'x (m)'
+        """
+        from aphynity_jax.reporting.plots import plot_result
+
+        return plot_result(self, data, warmup, bands, out)
+
+    def sympy(self, values: bool = False) -> dict[str, "Expr"]:
+        """The equations in SymPy, as a dict from each state to its derivative.
+
+        A network or a parameter that varies is an undefined function of what it reads.
+
+        Args:
+            values: Whether the shared parameters are written as their fitted values.
+
+        Example:
+            >>> result.sympy()
+            {'x': v, 'v': residual_v(v) + (force - stiffness*x)/mass}
+        """
+        from aphynity_jax.reporting.equations import equations_of_result
+
+        return equations_of_result(self, values).derivatives()
+
+    def latex(self, values: bool = False) -> str:
+        """The equations of `sympy`, as an `aligned` environment for LaTeX.
+
+        Example:
+            >>> "begin{aligned}" in result.latex(values=True)
+            True
+        """
+        from aphynity_jax.reporting.equations import equations_of_result
+
+        return equations_of_result(self, values).latex()
 
     def forecast(
-        self, x0: Any, ts: Any, inputs: Any = None, *, params: Mapping[str, Any] | None = None
+        self,
+        x0: ArrayLike,
+        ts: ArrayLike,
+        inputs: Columns = None,
+        *,
+        params: Mapping[str, ArrayLike] | None = None,
+        impulses: Mapping[str, ArrayLike] | None = None,
     ) -> np.ndarray:
-        """The states at the times `ts`, (time, grid..., state), from `x0` at `ts[0]`.
+        """Simulate the model from the initial condition `x0` at `ts[0]`.
+
+        It works under `jit`, `grad` and `vmap`, in every argument. Traced values cannot be
+        inspected, so it then gives no warnings, and does not hold parameters to their bounds.
 
         Args:
             x0: Every state, hidden ones too: (grid..., state).
             ts: Increasing times, at any spacing.
             inputs: (time, input), or a dict from the inputs' names to columns.
             params: Values to use in place of fitted ones. Per-run ones default to the runs' mean.
+            impulses: From the name of a column of impulses to its amount at each time. They may
+                also be given among `inputs`, as further keys or columns.
+
+        Returns:
+            The states at the times `ts`, (time, grid..., state). Under a transformation, they are
+            a JAX array in the caller's precision.
+
+        Example:
+            >>> ts = np.linspace(0, 2, 21)
+            >>> result.forecast([1.0, 0.0], ts, {"force": np.zeros(21)}).shape
+            (21, 2)
+            >>> def last_position(force):
+            ...     return result.forecast([1.0, 0.0], ts, force)[-1, 0]
+            >>> jax.grad(last_position)(jnp.zeros(21)).shape
+            (21,)
         """
-        fitted = self._fitted.with_values(params or {})
-        start = checked(x0, "x0", (*fitted.grid_shape, len(self.physics.states)))
-        data = unmeasured_run(self.physics, fitted.grid_shape, ts, inputs)
+        physics, grid = self.physics, self._fitted.grid_shape
+        fitted, values = arguments.with_params(self._fitted, params)
+        start = arguments.checked(x0, "x0", (*grid, len(physics.states)))
+        t = arguments.checked_times(ts)
+        columns = arguments.checked_columns(physics, inputs, impulses, len(t), grid)
+        if is_traced((start, t, columns, values)) or is_compiling():
+            dynamics = Dynamics.of(fitted, values, arguments.traced_dtype(fitted))
+            return cast(np.ndarray, traced_forecast(fitted, dynamics, start, t, columns))
+        data = arguments.unmeasured_run(physics, grid, np.asarray(t), np.asarray(columns))
         with fitted.precision():
-            return roll_out(fitted, fitted.timeline(data, from_start=False), start)
+            return roll_out(fitted, fitted.timeline(data, from_start=False), np.asarray(start))
 
     def predict(
-        self, data: Trajectories, warmup: int = 1, *, refine: bool = True
+        self, data: Trajectories, warmup: int = 1, *, refine: bool = True, bands: bool = False
     ) -> list[Forecast]:
-        """Forecast each run of `data`: its first `warmup` rows set the state, then only its times
-        and inputs are used.
+        """Forecast each run of `data` from its first rows, and then from its times and inputs.
 
         The physics' known `start` holds for each run, unless that is the later part of one.
         A run that was fitted keeps its per-run parameters. Others get theirs from the warm-up.
-        With an encoder, all start at its prediction, which least squares then fits to the warm-up
-        unless `refine` is False.
+
+        Args:
+            data: From `read_data`.
+            warmup: How many rows set the state. Hidden states need more than one.
+            refine: With an encoder, per-run parameters start at its prediction, which least
+                squares then fits to the warm-up. False takes the encoder's word.
+            bands: Also give `.low` and `.high`, between which 95 % of measurements are expected.
+
+        Returns:
+            For each run, an object with `.name`, `.t`, `.states`, `.observed` and `.params`.
+
+        Example:
+            >>> (run,) = result.predict(data.rows(300, 400), warmup=10)
+            >>> run.observed.shape
+            (100, 2)
         """
+        if is_compiling():
+            raise AphynityError(
+                "predict estimates each run's state by a search on the host, so it cannot run "
+                "inside jit or scan. Call it outside, or use forecast, which can."
+            )
         with self._fitted.precision():
+            if bands:
+                return [*self._predictor.predict(data, warmup, refine)]
             return predict(self._fitted, data, warmup, refine)
 
-    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write a run folder that `load` opens. `overwrite` replaces a run that is there."""
-        save(self, path, overwrite)
+    def linearise(
+        self,
+        x: ArrayLike,
+        u: Columns = None,
+        *,
+        t: ArrayLike = 0.0,
+        params: Mapping[str, ArrayLike] | None = None,
+    ) -> StateSpace:
+        """The state-space matrices A, B, C and D of the whole model about a point.
 
-    def export(self, path: str | os.PathLike[str]) -> None:
-        """Write the forecaster with `jax.export`, so that it runs with JAX alone.
+        They are the Jacobians of dx/dt and of the observed quantities, by the state and by the
+        inputs. `control.ss(*result.linearise(x, u))` hands them to python-control, and
+        `scipy.signal.StateSpace` takes them likewise. A field on a grid is flattened. It works
+        under `jit`, `grad` and `vmap`.
 
-        `jax.export.deserialize(bytes).call(x0, ts)` gives the states at the times `ts`. A model
-        with inputs takes them as a third argument, (time, input).
+        Args:
+            x: Every state, hidden ones too. It need not be an equilibrium.
+            u: The inputs' values, in order or as a dict.
+            t: The time, for equations that depend on it.
+            params: Values to use in place of fitted ones.
+
+        Example:
+            >>> A, B, C, D = result.linearise([0.0, 1.0], {"force": 0.0})
+            >>> A.round(1).tolist(), B.round(1).tolist()
+            ([[0.0, 1.0], [-2.0, -1.0]], [[0.0], [0.5]])
         """
-        export(self._fitted, self._input_shape, path)
+        return linearise(self._fitted, x, u, t, params)
 
     @cached_property
     def field(self) -> Callable[..., jax.Array]:
-        """`field(t, x, u=None)` is F_p + F_a, in the form that `solve_ivp` and diffrax call."""
+        """`field(t, x, u=None)` is F_p + F_a, in the form that `solve_ivp` and diffrax call.
+
+        Example:
+            >>> result.field(0.0, [1.0, 0.0], [0.0]).shape
+            (2,)
+        """
         model, weights, local = self._fitted.model, self._fitted.weights, self._fitted.usual_local
         return self._as_function(lambda t, x, u: model.field(weights, local)(t, x, u))
 
@@ -141,6 +310,61 @@ class Result(Outcome):
         """`residual(t, x, u=None)` is F_a alone."""
         model, weights, local = self._fitted.model, self._fitted.weights, self._fitted.usual_local
         return self._as_function(lambda t, x, u: model.residual(weights, local, x, u))
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write a run folder that `load` opens. `overwrite` replaces a run that is there.
+
+        Example:
+            >>> result.save("runs/spring", overwrite=True)
+        """
+        save(self, path, overwrite)
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the forecaster and its gradient with `jax.export`, so that they run with JAX alone.
+
+        `jax.export.deserialize(bytes).call(x0, ts)` gives the states at the times `ts`. A model
+        with inputs or impulses takes them as a third argument, (time, column).
+
+        Example:
+            >>> from pathlib import Path
+            >>> result.export("spring.bin")
+            >>> forecaster = jax.export.deserialize(bytearray(Path("spring.bin").read_bytes()))
+            >>> forecaster.has_vjp()
+            True
+        """
+        export(self._fitted, self._input_shape, path)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        return as_run_folder(self) if is_from_model_file(self) else super().__reduce_ex__(protocol)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What was cached holds compiled functions, and can be made again.
+        return {one.name: getattr(self, one.name) for one in fields(self)}
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        """With the curvature at the fit, which is found again, since a run does not store it."""
+        from aphynity_jax.reporting.following import with_posterior
+
+        return with_posterior(self)
+
+    @property
+    def _entries(self) -> list[Entry]:
+        return [*chain(*parameter_entries(self.physics, self.params, self.metrics).values())]
+
+    def _card(self) -> Card:
+        metrics, noise = self.metrics, self.metrics.get("noise") or {}
+        levels = [
+            f"{name} {level:.3g}" for name, level in noise.items() if isinstance(level, float)
+        ]
+        facts = {"noise level": listing(levels)}
+        if (error := metrics.get("error")) is not None:
+            rows = metrics.get("error_rows", "the data")
+            facts[f"forecast error on {rows}"] = f"{100 * error:.3g} % of the data's spread"
+        learned = self._fitted.uses_network or self._fitted.model.has_learned
+        title = "Fit of the physics with a network" if learned else "Fit of the physics alone"
+        notes = [f"Warning: {warning}" for warning in self.warnings]
+        return Card(title, facts, [entry_rows(self._entries)], notes)
 
     def _as_function(self, term: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
         shape, inputs = (*self._fitted.grid_shape, len(self.physics.states)), self.physics.inputs
@@ -159,7 +383,7 @@ class Result(Outcome):
 
         def precise(t: Any, x: Any, u: Any = None) -> Any:
             # Inside a JAX program, the caller's precision holds.
-            if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((t, x, u))):
+            if is_traced((t, x, u)):
                 return function(t, x, u)
             with self._fitted.precision():
                 return np.asarray(function(t, x, u))

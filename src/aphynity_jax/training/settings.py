@@ -9,6 +9,7 @@ import diffrax
 
 from aphynity_jax.data.timeline import INTERPOLATIONS
 from aphynity_jax.errors import AphynityError, unknown_name
+from aphynity_jax.formatting import short_repr
 from aphynity_jax.numerics.rollout import Integrator
 from aphynity_jax.numerics.solvers import RK4
 from aphynity_jax.training.objective import Objective
@@ -16,9 +17,12 @@ from aphynity_jax.training.objective import Objective
 PLATFORMS = ("cpu", "gpu", "tpu")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Settings:
-    """None leaves a choice to the fit.
+    """How a fit trains and integrates. Where a setting is None, the fit chooses it.
+
+    An ODE's small network is fitted by least squares alone. It takes gradient steps first only if
+    `steps`, `passes`, `batch_size`, `learning_rate` or `multiplier_rate` is given.
 
     Attributes:
         objective: What is minimised.
@@ -46,6 +50,10 @@ class Settings:
         float64: Compute in double precision. It is chosen where single precision would not do.
         platform: "cpu", "gpu" or "tpu". An absent one is an error.
         devices: How many devices share each batch. Default: one, or all in a distributed job.
+
+    Example:
+        >>> ap.Settings(input_interpolation="linear", starts=16)
+        Settings(starts=16, input_interpolation='linear')
     """
 
     objective: Objective = field(default_factory=Objective)
@@ -90,6 +98,9 @@ class Settings:
         if self.platform is not None and self.platform not in PLATFORMS:
             raise unknown_name("platform", self.platform, PLATFORMS)
         self.integrator()
+
+    def __repr__(self) -> str:
+        return short_repr(self)
 
     def integrator(self) -> Integrator:
         return Integrator(self.solver, self.substeps or 1, bool(self.remat), self.rtol, self.atol)

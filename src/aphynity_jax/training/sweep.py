@@ -16,6 +16,7 @@ import numpy as np
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.data.writing import write_csv
 from aphynity_jax.errors import AphynityError
+from aphynity_jax.formatting import Card, Shown, counted
 from aphynity_jax.models.encoder import Encoder
 from aphynity_jax.models.param_space import entry_names, per_run_slots
 from aphynity_jax.models.physics import Physics
@@ -33,20 +34,32 @@ from aphynity_jax.training.identity import identify
 from aphynity_jax.training.settings import Settings
 from aphynity_jax.training.sweep_chunks import FIGURES, Chunks, Ledger, plan_each, ranking
 from aphynity_jax.training.sweep_grid import RATES, Point, axes_of, points_of
+from aphynity_jax.training.sweep_table import member_rows
 
 _EVERYTHING = Residual()
 
 
-@dataclass(frozen=True)
-class Sweep:
-    """
+@dataclass(frozen=True, repr=False)
+class Sweep(Shown):
+    """The members of a sweep, ranked on validation data.
+
     Attributes:
         table: A row for each member, best first: what it was given, and how it ended.
         best: The first member, as `fit` would have returned it.
+
+    Example:
+        >>> def best_seeds(found: ap.Sweep) -> list[int]:
+        ...     return [row["seed"] for row in found.table[:3]]
     """
 
     table: list[dict[str, Any]]
     best: Result
+
+    def _card(self) -> Card:
+        facts = {"diverged": str(sum(row["diverged"] for row in self.table) or "")}
+        return Card(
+            f"Sweep of {counted(len(self.table), 'member')}", facts, [member_rows(self.table)]
+        )
 
 
 def sweep(

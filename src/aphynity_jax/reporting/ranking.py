@@ -1,0 +1,272 @@
+"""`compare`: rank fitted models by the evidence that the same measurements give each."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from aphynity_jax.data.reading.read import read_data
+from aphynity_jax.data.trajectories import Trajectories
+from aphynity_jax.errors import AphynityError
+from aphynity_jax.inference.correlation import DECISIVE
+from aphynity_jax.inference.least_squares import Estimate
+from aphynity_jax.inference.normal_equations import LEAST_DAMPING
+from aphynity_jax.inference.unknowns import FREE, size_of
+from aphynity_jax.models.measurements import check_measurements
+from aphynity_jax.models.noise import by_family
+from aphynity_jax.reporting.following import (
+    NEW,
+    follow,
+    kept_data,
+    posterior_about,
+    row_digests,
+    row_roles,
+)
+from aphynity_jax.runs.result import Result
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+BEST, WORSE, TIED = "best", "worse", "cannot be told from the best"
+# A difference must be this many standard errors, as well as decisive.
+_STANDARD_ERRORS = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Score:
+    """One model on the data.
+
+    Attributes:
+        keys: (value,) which measurement each is, in a numbering that all models share.
+        log_likelihoods: (value,). Those of a field are summed over its points.
+        count: How many measurements there are.
+        unknowns: The degrees of freedom that were fitted to them.
+        inflation: How many of its errors are worth one independent one.
+    """
+
+    keys: np.ndarray
+    log_likelihoods: np.ndarray
+    count: int
+    unknowns: float
+    inflation: float
+
+
+def compare(results: Mapping[str, Result], data: Any = None) -> "DataFrame":
+    """Rank fitted models by their evidence, and say when the data cannot separate them.
+
+    The measure is Schwarz's approximation to the log evidence, which is minus half the BIC: the
+    log-likelihood, less log(n) / 2 for each degree of freedom that was fitted to these data. A run
+    of correlated errors counts as one measurement. On data that the fits did not see, it is the
+    held-out log-likelihood, and only initial conditions and noise levels are charged for.
+
+    Args:
+        results: From a name to what `fit` or `load` gave. The models may differ in anything, such
+            as hidden states, inputs or noise, but must have been fitted to the same observations.
+        data: What to score them on: from `read_data`, or a source that it reads, which is then
+            read for each model. Default: the data that they were fitted to.
+
+    Returns:
+        A row for each model, best first. `behind` is how far its `log_evidence` is below the best,
+        in nats, and `standard_error` is that of the difference. It is `separated` from the best if
+        it is more than three nats and two standard errors behind. `attrs["summary"]` says so in
+        words.
+
+    Example:
+        >>> table = ap.compare({"once": result, "again": result})
+        >>> table["verdict"].tolist()
+        ['best', 'cannot be told from the best']
+    """
+    from pandas import DataFrame
+
+    _check(results)
+    horizon = min(result._fitted.window_lengths[-1] for result in results.values())
+    scores = []
+    for name, result in results.items():
+        with result._fitted.precision():
+            scores.append(_score(result, _data_for(name, result, data), horizon))
+    # A model may leave out some values, as proportional noise does zeros.
+    shared = set.intersection(*(set(score.keys.tolist()) for score in scores))
+    if len(shared) < 2:
+        raise AphynityError("The models predict too few of the same measurements to be compared.")
+    each = np.array([one.log_likelihoods[np.isin(one.keys, list(shared))] for one in scores])
+    inflation = scores[int(np.argmax(each.sum(axis=1)))].inflation
+    # With very few measurements, a parameter still costs the one nat that Akaike charges.
+    price = max(np.log(min(one.count for one in scores) / inflation) / 2, 1.0)
+    unknowns = np.array([one.unknowns for one in scores])
+    evidence = each.sum(axis=1) / inflation - price * unknowns
+    order = np.argsort(-evidence, kind="stable")
+    behind = evidence[order[0]] - evidence
+    error = np.sqrt(len(shared) / inflation) * np.std(each - each[order[0]], axis=1, ddof=1)
+    separated = behind > np.maximum(DECISIVE, _STANDARD_ERRORS * error)
+    columns = {
+        "log_evidence": evidence,
+        "behind": behind,
+        "standard_error": error,
+        "separated": separated,
+        "log_likelihood": each.sum(axis=1),
+        "unknowns": unknowns,
+        "verdict": np.where(
+            np.arange(len(scores)) == order[0], BEST, np.where(separated, WORSE, TIED)
+        ),
+    }
+    table = DataFrame(columns, index=list(results)).rename_axis("model").iloc[order]
+    table.insert(0, "rank", np.arange(1, len(table) + 1))
+    table.attrs["summary"] = _summary(table, inflation)
+    return table
+
+
+def _summary(table: "DataFrame", inflation: float) -> str:
+    close = [repr(name) for name in table.index[~table["separated"]]]
+    text = f"The data favour {close[0]}."
+    if close[1:]:
+        text = f"The data cannot separate {', '.join(close[:-1])} and {close[-1]}."
+    if inflation >= 2:
+        text += (
+            f" Even the closest fit leaves a pattern in its errors, so about {inflation:.0f} "
+            "measurements count as one."
+        )
+    return text
+
+
+def _check(results: Mapping[str, Result]) -> None:
+    if not isinstance(results, Mapping) or len(results) < 2:
+        raise AphynityError(
+            'compare takes a dict of two or more results, such as {"linear": a, "cubic": b}.'
+        )
+    for name, result in results.items():
+        if not isinstance(result, Result):
+            remedy = " Fit its physics first." * hasattr(result, "verdict")
+            raise AphynityError(
+                f"{name!r} must be what fit or load gave, not {type(result).__name__}.{remedy}"
+            )
+    (first, reference), *others = results.items()
+    for name, result in others:
+        observed = [sorted(one.physics.observed) for one in (reference, result)]
+        if observed[0] != observed[1]:
+            why = f"{first!r} observes {observed[0]}, and {name!r} observes {observed[1]}"
+        elif not _same_observations(reference, result):
+            why = f"the measurements of {first!r} are not those of {name!r}"
+        else:
+            continue
+        raise AphynityError(
+            f"These results were fitted to different observations: {why}. Their likelihoods do not "
+            "compare. Fit every model to the same data."
+        )
+
+
+def _same_observations(one: Result, other: Result) -> bool:
+    ours, theirs = (_observations(kept_data(result)) for result in (one, other))
+    if one._complete and other._complete:
+        return sorted(map(_digest, ours)) == sorted(map(_digest, theirs))
+    # A run folder keeps only the first part of large data.
+    pairs = zip(ours, theirs, strict=False)
+    return all(np.array_equal(a[: len(b)], b[: len(a)]) for a, b in pairs)
+
+
+def _observations(data: Trajectories) -> list[np.ndarray]:
+    """A number for each measured row of each run, whatever the order of the columns."""
+    order = np.argsort(data.observed)
+    rows = (row_digests(run, order) for run in data)
+    return [one[~np.isnan(one)] for one in rows]
+
+
+def _digest(values: np.ndarray) -> bytes:
+    return hashlib.sha256(values.tobytes()).digest()
+
+
+def _data_for(name: str, result: Result, data: Any) -> Trajectories:
+    """The data as this model reads them: its columns of inputs may not be another's."""
+    physics = result.physics
+    if data is None:
+        return kept_data(result)
+    if not isinstance(data, Trajectories):
+        data = read_data(data, physics, **result._origin.reading)
+    names = (physics.observed, physics.inputs, physics.impulse_columns)
+    held = (data.observed, data.inputs, data.impulses)
+    if names != held and result._complete and set(data.observed) == set(physics.observed):
+        fitted, given = (sorted(map(_digest, _observations(d))) for d in (kept_data(result), data))
+        data, held = (kept_data(result), names) if fitted == given else (data, held)
+    if lacking := [n for own, has in zip(names, held, strict=True) for n in own if n not in has]:
+        raise AphynityError(
+            f"The model {name!r} needs {', '.join(lacking)}, which the data were read without. "
+            "Give compare the file itself, so that it is read for each model."
+        )
+    if names != held:
+        x, u, amounts = ([has.index(n) for n in own] for own, has in zip(names, held, strict=True))
+        runs = (
+            replace(
+                run,
+                x=run.x[..., x],
+                u=run.u[..., u],
+                sd=None if run.sd is None else run.sd[:, x],
+                amounts=np.asarray(run.amounts)[..., amounts] if amounts else None,
+            )
+            for run in data
+        )
+        data = Trajectories(tuple(runs), *names)
+    physics.check(data, kept_data(result).grid_shape)
+    check_measurements(physics, data)
+    return data
+
+
+def _score(result: Result, data: Trajectories, horizon: int) -> _Score:
+    estimate = follow(result, result._fitted, data, horizon)
+    simulation, physics = estimate.simulation, result.physics
+    # At the most likely noise levels.
+    problem = estimate.problem.calibrated(simulation, 0.0 * estimate.problem.counts)
+    table, index, windows = problem.track.table, problem.index, problem.windows
+    stated = table.stated_sd(index.rows)
+    sd = np.asarray(problem.model.scales.noise, float) * (1.0 if stated is None else stated)
+    sd = np.broadcast_to(sd, problem.measured.shape)
+    costs = by_family(physics.families, "normaliser", problem.measured, sd)
+    counted = problem.present.copy()
+    if problem.track.estimated:
+        # A row that two windows share counts once.
+        counted[index.last[np.isin(windows.last, windows.first)]] = False
+    costs = np.where(counted, costs + problem.each("cost", simulation), 0)
+    points = tuple(range(1, costs.ndim - 1))
+
+    rows = _row_numbers(data)[np.cumsum([0, *map(len, data)])[index.run] + table.source[index.rows]]
+    keys = rows[:, None] * len(data.observed) + np.argsort(np.argsort(data.observed))
+    present = counted.any(axis=points)
+    order = np.argsort(keys[present])
+    measured = [~np.isnan(row_digests(run)) for run in data]
+    seen = (
+        np.concatenate(row_roles(result, data, validation=False))[np.concatenate(measured)] != NEW
+    )
+    return _Score(
+        keys[present][order],
+        -costs.sum(axis=points)[present][order],
+        int(counted.sum()),
+        _unknowns(estimate, float(seen.mean())),
+        problem.inflation,
+    )
+
+
+def _row_numbers(data: Trajectories) -> np.ndarray:
+    """Of the runs end to end. They count measured rows, whatever the order of the runs."""
+    order = sorted(range(len(data)), key=list(map(_digest, _observations(data))).__getitem__)
+    counts, before = [np.cumsum(~np.isnan(row_digests(run))) for run in data], 0
+    for i in order:
+        counts[i] += before
+        before = counts[i][-1]
+    return np.concatenate(counts)
+
+
+def _unknowns(estimate: Estimate, seen: float) -> float:
+    """The effective degrees of freedom. `seen` is the share of these data that the fit has seen."""
+    model, weights, own = estimate.model, estimate.weights, 0.0
+    if estimate.track.estimated or model.local_size:
+        own = estimate.linearised(("runs",)).solved(LEAST_DAMPING).leverage().sum()
+    levels = sum(noise.estimated for noise in model.physics.noise.values())
+    if not seen:
+        return own + levels
+    posterior = posterior_about(estimate)
+    every = posterior.normal.leverage().sum()
+    if posterior.free == FREE:
+        # A network that is too large for least squares is charged for all of its weights.
+        tiers = (f"tier{k}" for k in range(len(model.tiers)))
+        every += size_of([weights[key] for key in ("learned", *tiers)])
+    return own + seen * max(every - own, 0) + levels
