@@ -17,7 +17,8 @@ def held_out(table: Timeline, by_run: bool, blocks: int) -> np.ndarray:
     """(row,) the fifth of the rows that validate.
 
     They are whole runs, where `by_run` and those make about a fifth. Otherwise they are `blocks`
-    blocks from all over each run, the last at its end.
+    blocks from all over each run, the last at its end. Runs too short for that give a row here and
+    there.
     """
     runs, measured = len(table.data), table.measured
     lengths = np.bincount(table.run[measured], minlength=runs)
@@ -33,6 +34,12 @@ def held_out(table: Timeline, by_run: bool, blocks: int) -> np.ndarray:
             f"{_FEWEST_ROWS} are needed. Add data, or fit the physics alone with residual=None."
         )
     held = np.zeros(len(table), bool)
+    if np.median(lengths) * _VALIDATION_SHARE < 1 and lengths.sum() >= 4 * _FEWEST_ROWS:
+        # A row from each run would be too many, and always the last. Random, as a stride can alias.
+        later = measured & (np.cumsum(measured) - (np.cumsum(lengths) - lengths)[table.run] > 1)
+        rows = np.random.default_rng(0).permutation(np.flatnonzero(later & ~table.opens))
+        held[rows[: min(round(_VALIDATION_SHARE * lengths.sum()), len(rows) // 2)]] = True
+        return held
     for rows in np.split(np.flatnonzero(measured), np.cumsum(lengths)[:-1]):
         wanted = math.ceil(_VALIDATION_SHARE * (len(rows) - 1)) if len(rows) >= 3 else 0
         parts = min(blocks, wanted)

@@ -1,15 +1,16 @@
 """Measurements as the user gave them: in their units, on their clocks, on the host."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import overload
 
 import numpy as np
 
 from aphynity_jax.errors import AphynityError
+from aphynity_jax.formatting import Card, Shown, counted, listing, with_unit
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Trajectory:
     """One run. NaN marks a missing value.
 
@@ -39,6 +40,9 @@ class Trajectory:
     skipped: int = 0
     amounts: np.ndarray | None = None
 
+    def __repr__(self) -> str:
+        return f"Trajectory({self.name!r}, {counted(len(self), 'row')})"
+
     def __len__(self) -> int:
         return len(self.t)
 
@@ -66,17 +70,28 @@ def any_amount(amounts: np.ndarray | None, rows: int) -> np.ndarray:
     return np.any(amounts != 0, axis=tuple(range(1, amounts.ndim)))
 
 
-@dataclass(frozen=True, eq=False)
-class Trajectories:
+@dataclass(frozen=True, eq=False, repr=False)
+class Trajectories(Shown):
     """Runs of one system, which may differ in length and clock. Made by `read_data`.
 
     An integer index gives one run, and a slice gives a subset.
+
+    Attributes:
+        impulses: The names of the last axis of each run's `amounts`.
+        units: From "time" and each name to the unit that the file gave it.
+
+    Example:
+        >>> data[0].x.shape
+        (400, 2)
+        >>> len(data.rows(0, 100)[0])
+        100
     """
 
     runs: tuple[Trajectory, ...]
     observed: tuple[str, ...]
     inputs: tuple[str, ...] = ()
     impulses: tuple[str, ...] = ()
+    units: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.runs:
@@ -89,6 +104,21 @@ class Trajectories:
                     f"{run.u.shape[1:]}, but one of run {first.name!r} has {first.x.shape[1:]} "
                     f"and {first.u.shape[1:]}. Put every run on the same grid."
                 )
+
+    def _card(self) -> Card:
+        facts = {
+            "observed": listing(self.observed, self.units),
+            "inputs": listing(self.inputs, self.units),
+            "impulses": listing(self.impulses, self.units),
+            "grid": " by ".join(map(str, self.grid_shape)),
+        }
+        rows = [("Run", "Rows", with_unit("Time", self.units.get("time", "")))]
+        for run in self.runs:
+            span = f"{run.t[0]:.6g} to {run.t[-1]:.6g}" if len(run) else ""
+            if run.dated and len(run):
+                span = " to ".join(map(str, run.t[[0, -1]].astype("datetime64[s]")))
+            rows.append((run.name, str(len(run)), span))
+        return Card(f"Data of {counted(len(self), 'run')}", facts, [rows])
 
     @property
     def grid_shape(self) -> tuple[int, ...]:

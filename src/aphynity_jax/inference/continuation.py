@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from aphynity_jax.data.windows import Windows
-from aphynity_jax.inference.guards import POOR_ERROR
+from aphynity_jax.inference.guards import NUMERICAL_ERROR, POOR_ERROR
 from aphynity_jax.inference.least_squares import FINAL, ROUGH, Estimate, minimise
 from aphynity_jax.inference.problem import FLAT, Priors, Problem
 from aphynity_jax.inference.simulation import WindowIndex, simulate
@@ -157,8 +157,12 @@ def _with_enough_substeps(estimate: Estimate, free: tuple[str, ...], steps: int)
     while True:
         now = estimate.model.integrator.substeps
         needed = StepTest(estimate.model, estimate.weights, estimate.track).best() or now
+        if 2 * needed <= now:
+            # A fast state that has decayed passes the test of one step, and yet grows over many.
+            fewer = _with_substeps(estimate, needed)
+            return fewer if fewer.loss < 1.01 * estimate.loss + NUMERICAL_ERROR**2 else estimate
         if needed <= now:
-            return _with_substeps(estimate, needed) if 2 * needed <= now else estimate
+            return estimate
         estimate = resumed(_with_substeps(estimate, needed), free, steps=steps)
 
 

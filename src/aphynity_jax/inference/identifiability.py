@@ -55,9 +55,14 @@ def find_ties(model: Forecaster, weights: Weights, track: StateEstimates, window
     problem = Problem(
         model, track, windows.spread_by(group, max(_VALUES // (table.row_size * window), 16))
     )
-    linear = Linearisation(
-        problem, problem.simulate(weights), Unknowns(model, weights, ("physics",))
-    )
+    unknowns = Unknowns(model, weights, ("physics",))
+    linear = Linearisation(problem, problem.simulate(weights), unknowns)
+    # A window whose sensitivities explode would leave the others' below rounding.
+    energy = np.bincount(linear.window, np.square(linear.columns[:, :-1]).sum(axis=1))
+    usual = np.median(energy[energy > 0]) if (energy > 0).any() else np.inf
+    if (wild := energy > usual / np.sqrt(_INVISIBLE)).any():
+        problem = Problem(model, track, problem.windows[~wild])
+        linear = Linearisation(problem, problem.simulate(weights), unknowns)
     gram = linear.solved(1e-12).gram[:-1, :-1]
     if not np.isfinite(gram).all():
         return []

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -55,27 +56,33 @@ def better_inputs(estimate: Estimate, free: tuple[str, ...], steps: int) -> Iter
             other, estimate.weights, free, starts=estimate.simulation.starts, steps=steps
         )
 
-    # With as many steps as its rivals, since a network is never quite converged.
-    present = refitted(table.data, table.interpolation)
+    @cache
+    def present() -> Estimate:
+        # With as many steps as its rivals, since a network is never quite converged.
+        return refitted(table.data, table.interpolation)
+
     for i, name in enumerate(table.data.inputs):
         data, places = _without_wild_values(table.data, i)
         # A real blow to the system is also far out, but the fit cannot do without it.
-        if places and not by_evidence(refitted(data, table.interpolation), present).worse:
+        if places and not by_evidence(refitted(data, table.interpolation), present()).worse:
             yield (
                 f"The input {name} is far outside its usual range in {listed(places[:5])}, and the "
                 "measurements show no sign of that. The parameters are probably wrong: correct or "
                 "empty the cell."
             )
             return
+    if not np.diff(table.u, axis=0)[np.diff(table.run) == 0].any():
+        # Covariates, which no interpolation changes.
+        return
     rivals = {
         kind: refitted(table.data, kind) for kind in INTERPOLATIONS if kind != table.interpolation
     }
     kind = max(rivals, key=lambda kind: rivals[kind].log_likelihood)
     # A tenth of the squared error, since with enough rows any difference is decisive.
-    if by_evidence(rivals[kind], present).better and rivals[kind].loss < 0.9 * present.loss:
+    if by_evidence(rivals[kind], present()).better and rivals[kind].loss < 0.9 * present().loss:
         yield (
             f"With {kind} inputs the error would be "
-            f"{(rivals[kind].loss / present.loss) ** 0.5:.0%} of what it is with "
+            f"{(rivals[kind].loss / present().loss) ** 0.5:.0%} of what it is with "
             f"{table.interpolation!r}. Pass --input-interpolation {kind}, or "
             f'Settings(input_interpolation="{kind}").'
         )

@@ -9,7 +9,7 @@ from aphynity_jax.inference.least_squares import FINAL, Estimate, minimise
 from aphynity_jax.inference.normal_equations import LONGEST_STEP
 from aphynity_jax.inference.substeps import LOOSE_TOLERANCE, StepTest
 from aphynity_jax.inference.uncertainty import Uncertainty
-from aphynity_jax.models.param_space import by_run, per_run_slots
+from aphynity_jax.models.param_space import Deviates, by_run, per_run_slots
 
 # In z, so a factor of a thousand. A parameter that can move so far is not pinned down.
 _OPEN = 7.0
@@ -55,9 +55,15 @@ def intervals(
     estimate = posterior.estimate
     physics, space, weights = estimate.model.physics, estimate.model.space, estimate.weights
     z = by_run(physics, np.asarray(weights["physics"], float), weights["runs"])
+    deviates = Deviates.of(physics)
+    z[:, deviates.entries] = weights["physics"][deviates.entries]
     unit, half = np.asarray(space.unit, float), posterior.quantiles * posterior.errors * widening
     sides = np.array([-1, 1])[:, None, None]
     ends = np.arcsinh(np.sinh(z) + sides * np.cosh(z) * half)
+    # The mean of a log-normal population is that of the logarithms.
+    ratios = deviates.entries[deviates.logarithmic]
+    half[:, ratios] = np.minimum(half[:, ratios] / np.tanh(z[:, ratios]), _OPEN)
+    ends[..., ratios] = np.arcsinh(np.sinh(z[:, ratios]) * np.exp(sides * half[:, ratios]))
     ends = np.where(half < _OPEN, ends, sides * np.inf)
     profiled = np.zeros(z.shape[1], bool)
     shared = set(np.flatnonzero(space.lower < space.upper).tolist()) - {

@@ -8,10 +8,12 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from aphynity_jax.inference.normal_equations import LEAST_DAMPING, Linearisation, NormalEquations
+from aphynity_jax.inference.population import Marginal, Skew, calibrated_population, is_near_modes
 from aphynity_jax.inference.problem import Problem, Simulation
 from aphynity_jax.inference.state_estimates import StateEstimates
-from aphynity_jax.inference.unknowns import Unknowns
+from aphynity_jax.inference.unknowns import FREE, Unknowns
 from aphynity_jax.models.forecaster import Forecaster, Weights
+from aphynity_jax.models.param_space import has_population
 
 FIRST_DAMPING = 1e-3
 # In nats. A fit stops once it can gain less: FINAL for an answer, which is then within a fiftieth
@@ -21,6 +23,8 @@ FINAL, ROUGH = 1e-4, 0.05
 _NEAR = 0.125
 _MOST_DAMPING = 1e8
 _FEWEST_ERRORS = 500
+# A population's skew is found anew at so many steps. It is then held, so that the search must end.
+_SKEW_STEPS = 12
 
 
 class Stop(Enum):
@@ -68,7 +72,11 @@ class Estimate:
 
     @cached_property
     def log_likelihood(self) -> float:
-        return self.problem.log_likelihood(self.simulation)
+        """With its constants. That of a population is the marginal one."""
+        found = self.problem.log_likelihood(self.simulation)
+        if has_population(self.model.physics):
+            found -= Marginal.of(self.linearised(FREE).solved()).cost
+        return found
 
     def linearised(self, free: tuple[str, ...]) -> Linearisation:
         return Linearisation(
@@ -96,7 +104,7 @@ def minimise(
         starts: Where the windows start at first. Default: where the problem's estimates say.
         tolerance: It stops once a step can gain fewer nats than this.
         steps: Or after this many.
-        calibrate: Whether the noise levels are estimated too.
+        calibrate: Whether the noise levels are estimated too, and with `FREE` any spreads.
         held: An entry of z that stays as it is.
     """
     unknowns, asked = Unknowns(problem.model, weights, free, held), tolerance
@@ -104,6 +112,9 @@ def minimise(
     if not len(unknowns) and not problem.track.estimated:
         problem = problem.calibrated(simulation, 0.0 * problem.counts) if calibrate else problem
         return Estimate(problem, simulation, Stop.CONVERGED, damping)
+    pooled, skew = has_population(problem.model.physics) and set(FREE) <= set(free), None
+    # Short windows only lead to the answer, and can do without.
+    skews = _SKEW_STEPS * (asked <= FINAL or problem.whole)
     for _ in range(steps):
         linear = Linearisation(problem, simulation, unknowns)
         normal, gained = linear.solved(damping), 0.0
@@ -116,7 +127,13 @@ def minimise(
             simulation, gained, normal = _descend(normal, tolerance)
             damping = max(normal.damping / 5, LEAST_DAMPING) if gained else damping
         settled = True
-        if calibrate:
+        if calibrate and pooled:
+            undamped = linear.solved()
+            if skews and is_near_modes(undamped):
+                skew, skews = Skew.of(undamped), skews - 1
+            problem, nats = calibrated_population(undamped, simulation, skew)
+            settled = nats < 10 * asked
+        elif calibrate:
             problem = problem.calibrated(simulation, normal.leverage(), normal.without_priors())
             change = np.log(problem.model.scales.noise / linear.problem.model.scales.noise)
             settled = np.abs(change).max() ** 2 < asked

@@ -14,7 +14,13 @@ from aphynity_jax.inference.grid_jacobians import grid_columns
 from aphynity_jax.inference.jacobians import ode_jacobian
 from aphynity_jax.inference.problem import Problem, Simulation
 from aphynity_jax.inference.unknowns import Unknowns
-from aphynity_jax.models.param_space import ParamPrior, by_run, per_run_slots
+from aphynity_jax.models.param_space import (
+    Deviates,
+    ParamPrior,
+    by_run,
+    per_run_slots,
+    separate_slots,
+)
 
 # Of each unknown's own curvature. It only keeps a factorisation alive.
 LEAST_DAMPING = 1e-10
@@ -100,7 +106,9 @@ class Linearisation:
         (rows,) = _by_group(own, run, unknowns.runs, self.columns)
         z = by_run(model.physics, np.asarray(weights["physics"], float), weights["runs"])
         slopes, errors = (one[:, per_run_slots(model.physics)] for one in self._parameter_prior(z))
-        at = np.arange(slopes.shape[1])
+        at, drawn = np.arange(slopes.shape[1]), Deviates.of(model.physics).local
+        slopes[:, drawn] = self.problem.inflation**-0.5 / model.scales.population.astype(float)
+        errors[:, drawn] = slopes[:, drawn] * weights["runs"][:, drawn]
         rows[:, at, unknowns.shared + at] += slopes**2
         rows[:, at, -1] += slopes * errors
         return rows
@@ -119,7 +127,7 @@ class Linearisation:
         if "physics" in unknowns.keys:
             where = unknowns.span(weights, "physics")
             slopes, errors = self._parameter_prior(np.asarray(weights["physics"], float))
-            slopes[per_run_slots(self.problem.model.physics)] = 0
+            slopes[separate_slots(self.problem.model.physics)] = 0
             gram[where, where] += slopes**2
             gram[where, -1] = gram[-1, where] = slopes * errors
         return gram
@@ -138,6 +146,7 @@ class NormalEquations:
         gram: [[JᵀJ, Jᵀe], [eᵀJ, eᵀe]] of the shared unknowns with their priors, once the starts and
             the per-run values follow. It is not damped.
         moving: (shared,) which are not held.
+        run_rows: Like the linearisation's, once the starts follow. Only where runs have unknowns.
     """
 
     def __init__(self, linear: Linearisation, damping: float, bounded: bool = True) -> None:
@@ -160,13 +169,17 @@ class NormalEquations:
                 taken = self.starts.whitened[..., own].mT @ self.starts.whitened
                 rows = rows.copy()
                 np.subtract.at(rows, linear.run_of_window, taken)
-            stuck = held(rows[..., -1], slice(shared, None))
+            self.run_rows, stuck = rows, held(rows[..., -1], slice(shared, None))
             self.runs = Blocks(rows[..., own], np.delete(rows, own, axis=-1), damping, stuck)
             gram = np.delete(np.delete(gram, own, 0), own, 1) - self.runs.taken()
         self._local_gain = (linear.gram[-1, -1] - gram[-1, -1]) / 2
         if linear.absorbed is not None:
             self._local_gain += (linear.error_squares - linear.gram[-1, -1]) / 2 / (1 + damping)
         self.gram = gram + linear.prior_gram
+        if "physics" in unknowns.keys:
+            where = unknowns.span(linear.simulation.weights, "physics")
+            self.gram[where, -1] += linear.problem.tilt / linear.problem.inflation
+            self.gram[-1, where] = self.gram[where, -1]
         self.moving = ~held(self.gram[:-1, -1], slice(shared)) & np.isfinite(self.gram).all()
 
     @cached_property
@@ -232,8 +245,11 @@ class NormalEquations:
         shared = np.clip(shared, lower[: len(shared)], upper[: len(shared)])
         local = np.zeros(unknowns.runs * unknowns.local)
         if self.runs is not None:
-            local = self.runs.follow(np.append(shared, error)[None, :, None]).ravel()
-        step = np.clip(np.append(shared, local.clip(-LONGEST_STEP, LONGEST_STEP)), lower, upper)
+            local = self.runs.follow(np.append(shared, error)[None, :, None])[..., 0]
+            model, longest = linear.problem.model, np.full(unknowns.local, LONGEST_STEP)
+            longest[Deviates.of(model.physics).local] *= np.maximum(model.scales.population, 1)
+            local = local.clip(-longest, longest)
+        step = np.clip(np.append(shared, local), lower, upper)
         own = step[len(shared) :].reshape(unknowns.runs, unknowns.local)[linear.run_of_window]
         amounts = np.column_stack([np.tile(shared, (len(own), 1)), own, np.full(len(own), error)])
         if self.starts is not None:
@@ -243,12 +259,15 @@ class NormalEquations:
         amounts[:, -1] /= 1 + self.damping
         return step, -np.einsum("wc...,wc->w...", linear.absorbed, amounts)
 
-    def effects(self, shared: np.ndarray, local: np.ndarray | None = None) -> np.ndarray:
+    def effects(
+        self, shared: np.ndarray, local: np.ndarray | None = None, at: Linearisation | None = None
+    ) -> np.ndarray:
         """(value, case): what moving by (shared, case) and (run, local, case) does to the errors.
 
-        The starts follow. So do the per-run values, unless they are given.
+        The starts follow. So do the per-run values, unless they are given. `at` is a nearby
+        linearisation, in which to make the very same moves.
         """
-        linear, count = self.linear, self.linear.unknowns.shared
+        linear, count = at or self.linear, self.linear.unknowns.shared
         found, amounts = linear.columns[:, :count] @ shared, shared[None]
         if self.runs is not None:
             if local is None:
@@ -305,9 +324,9 @@ class NormalEquations:
         free = int(np.count_nonzero(linear.absorbed[:, -1]))
         return min(free, problem.track.table.row_size * len(problem.windows)) / problem.count
 
-    def leverage(self) -> np.ndarray:
+    def leverage(self, hat: np.ndarray | None = None) -> np.ndarray:
         """(observed,) the degrees of freedom that the unknowns take from each quantity."""
-        problem, hat = self.linear.problem, self.hat()
+        problem, hat = self.linear.problem, self.hat() if hat is None else hat
         squares = np.einsum("...c,...c->...", hat, hat)
         return problem.by_quantity(squares) + self.grid_start_leverage * problem.counts
 

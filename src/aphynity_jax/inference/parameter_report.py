@@ -7,9 +7,10 @@ import numpy as np
 
 from aphynity_jax.inference.confounding import CONFOUNDED
 from aphynity_jax.inference.intervals import intervals
+from aphynity_jax.inference.population_report import population_report
 from aphynity_jax.inference.uncertainty import Uncertainty
 from aphynity_jax.inference.unknowns import FREE
-from aphynity_jax.models.param_space import entry_names, numeric_params, per_run_slots, slots
+from aphynity_jax.models.param_space import entry_names, numeric_params, separate_slots, slots
 
 _MOST_CORRELATED = 64
 
@@ -41,21 +42,18 @@ def parameter_report(
     report: dict[str, Any] = {"intervals": {}, "standard_errors": {}}
     for name, where in places.items():
         ends = np.clip(found.ends[:, :, where], *params[name].arrays()[1:]).swapaxes(0, 1)
+        by_run = params[name].per_run and not params[name].population
         if name not in reasons and not np.isfinite(ends).all():
-            reasons[name] = (
-                _open_ended(ends[0])
-                if np.ndim(ends[0]) == 1 and not params[name].per_run
-                else _FREE
-            )
+            reasons[name] = _open_ended(ends[0]) if np.ndim(ends[0]) == 1 and not by_run else _FREE
         if name not in reasons:
             for key, values in (("intervals", ends), ("standard_errors", found.errors[:, where])):
                 each = values.tolist()
-                report[key][name] = (
-                    dict(zip(runs, each, strict=True)) if params[name].per_run else each[0]
-                )
+                report[key][name] = dict(zip(runs, each, strict=True)) if by_run else each[0]
     names, correlations = entry_names(physics), posterior.correlations
     kept = [int(i) for name in report["intervals"] for i in places[name].ravel()]
-    kept = [i for i in kept if i not in per_run_slots(physics)][:_MOST_CORRELATED]
+    kept = [i for i in kept if i not in separate_slots(physics)][:_MOST_CORRELATED]
+    if any(param.population for param in params.values()):
+        report["population"] = population_report(posterior, report["intervals"])
     return report | {
         "correlations": {
             names[i]: {names[j]: float(correlations[i, j]) for j in kept} for i in kept

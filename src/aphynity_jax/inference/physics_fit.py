@@ -7,16 +7,23 @@ import numpy as np
 
 from aphynity_jax.data.splits import limit
 from aphynity_jax.data.timeline import Timeline
+from aphynity_jax.data.windows import Windows
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.inference.comparison import by_evidence
 from aphynity_jax.inference.continuation import continuation
 from aphynity_jax.inference.guards import POOR_ERROR
 from aphynity_jax.inference.least_squares import ROUGH, Estimate
+from aphynity_jax.inference.problem import Problem
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
-from aphynity_jax.inference.substeps import LOOSE_TOLERANCE, MOST_SUBSTEPS, StepTest
+from aphynity_jax.inference.substeps import (
+    LOOSE_TOLERANCE,
+    MOST_SUBSTEPS,
+    SOLVER_TOLERANCE,
+    StepTest,
+)
 from aphynity_jax.inference.unknowns import FREE
 from aphynity_jax.models.forecaster import Forecaster, Weights
-from aphynity_jax.models.param_space import ParamPrior
+from aphynity_jax.models.param_space import ParamPrior, has_population
 from aphynity_jax.models.physics import measures_every_state
 
 _SUBSTEPS_FOR_A_BLOW_UP = 8
@@ -73,6 +80,8 @@ def fit_physics(
         needed = next(filter(None, (test.enough(LOOSE_TOLERANCE) for test in tests)), None)
         first = first_estimates(model, sample, estimated, trials[0][1])
         model = model.with_substeps(needed or _unless_stiff(model, weights, first))
+        if model.physics.hidden and sample.begins.any() and not gridded:
+            model = model.with_substeps(_from_known_starts(model, weights, first))
 
     def follow(rows: Timeline, trial: Trial, lengths: tuple[int, ...]) -> list[Estimate]:
         track = first_estimates(model, rows, estimated, trial[1])
@@ -89,6 +98,9 @@ def fit_physics(
         # Of equal optima the earliest is kept, so that the guess decides between them.
         if gain > 2 * ROUGH:
             best, trial, agreeing = found, (found[-1].weights, tried[1]), 0
+            if has_population(model.physics):
+                # The fastest run sets the sub-steps, and no guess shows it.
+                model = model.with_substeps(found[-1].model.integrator.substeps)
         agreeing += gain > -2 * ROUGH
         if agreeing >= _AGREEING and best[-1].loss < POOR_ERROR**2 and number >= _levels(model):
             break
@@ -128,6 +140,16 @@ def _unless_stiff(model: Forecaster, weights: Weights, track: StateEstimates) ->
     if test.is_stiff():
         raise StiffError
     return _SUBSTEPS_FOR_A_BLOW_UP
+
+
+def _from_known_starts(model: Forecaster, weights: Weights, track: StateEstimates) -> int:
+    """Sub-steps for the hidden states as the guesses simulate them, since guessed ones may rest."""
+    now, table = model.integrator.substeps, track.table
+    runs = Windows(*table.stretches)
+    fine = model.with_substeps(max(now, _SUBSTEPS_FOR_A_BLOW_UP))
+    problem = Problem(fine, track, runs[table.begins[runs.first]])
+    test = StepTest(model, weights, problem.tracked(problem.simulate(weights)))
+    return test.enough(SOLVER_TOLERANCE, now, 2 * fine.integrator.substeps) or now
 
 
 def _levels(model: Forecaster) -> int:

@@ -4,7 +4,8 @@
 
 Each window is simulated from a start that is known, measured or estimated. `inflation` is the
 number of measurements that are worth one independent one. Without it, correlated errors would
-outvote any prior and make every extra term look significant.
+outvote any prior and make every extra term look significant. The likelihood of a population
+includes each run's distance from it (see `population`), and is inflated as a whole.
 """
 
 import copy
@@ -16,7 +17,7 @@ from scipy.special import chdtrc
 
 from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.windows import Windows, tile
-from aphynity_jax.inference.correlation import Spectrum
+from aphynity_jax.inference.correlation import Spectrum, band_energy
 from aphynity_jax.inference.guards import BLOW_UP, GRID_VALUES, HIDDEN_START_SD, NOISE_FLOOR
 from aphynity_jax.inference.network_prior import NetworkPrior
 from aphynity_jax.inference.simulation import WindowIndex, measure, simulate, with_known_starts
@@ -24,7 +25,7 @@ from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.inference.unknowns import size_of
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.noise import by_family
-from aphynity_jax.models.param_space import ParamPrior
+from aphynity_jax.models.param_space import Deviates, ParamPrior, has_population
 
 # Errors are larger than was stated if chance would make them so large less often than this.
 _OVERDISPERSED = 0.01
@@ -74,6 +75,7 @@ class Problem:
         present: (entry, grid..., observed) which values count.
         measured: Likewise, the measurements; a harmless number where there is none.
         counts: (observed,) how many count.
+        tilt: (z,) the slope of Laplace's determinant, where a population's fit has come to need it.
     """
 
     def __init__(
@@ -86,6 +88,7 @@ class Problem:
     ) -> None:
         self.model, self.track, self.windows = model, track, windows
         self.priors, self.inflation = priors, inflation
+        self.tilt = np.zeros(len(model.space.unit))
         self.index = WindowIndex(track.table, windows)
         measured = track.table.observations(self.index.rows).astype(float)
         self.present = by_family(model.physics.families, "informative", measured)
@@ -122,10 +125,12 @@ class Problem:
             windows = windows.spread_by(table.run[windows.first] * bool(model.local_size), count)
         return cls(model, track, windows, priors, inflation)
 
-    def changed(self, **changes: Forecaster | Priors | float) -> "Problem":
-        """The same windows, with another `model`, `priors` or `inflation`."""
+    def changed(self, **changes: Forecaster | Priors | np.ndarray | float) -> "Problem":
+        """The same windows, with another `model`, `priors`, `inflation` or `tilt`."""
         problem = copy.copy(self)
         vars(problem).update(changes)
+        if problem.model.space is not self.model.space:
+            problem.tilt = np.zeros(len(problem.model.space.unit))
         return problem
 
     def affordable(self, weights: Weights, free: tuple[str, ...]) -> "Problem":
@@ -163,7 +168,12 @@ class Problem:
 
     def cost(self, simulation: Simulation) -> float:
         """The objective, less what does not depend on the weights or the starts."""
-        return float(self.window_costs(simulation).sum()) + self.prior_cost(simulation.weights)
+        weights, drawn = simulation.weights, Deviates.of(self.model.physics).local
+        cost = float(self.window_costs(simulation).sum()) + self.prior_cost(weights)
+        if len(drawn):
+            deviates = weights["runs"][:, drawn] / np.asarray(self.model.scales.population, float)
+            cost += float(np.sum(deviates**2) / 2 + self.tilt @ weights["physics"]) / self.inflation
+        return cost
 
     def window_costs(self, simulation: Simulation) -> np.ndarray:
         """(window,) its share of the likelihood, and the prior on its start."""
@@ -187,8 +197,13 @@ class Problem:
         return by_family(self.model.physics.families, method, *arguments) * self.present
 
     def log_likelihood(self, simulation: Simulation) -> float:
-        """With its constants, at the most likely levels. A row that windows share counts once."""
-        best = self._with_levels(simulation, self.counts)
+        """With its constants, at the most likely levels. A row that windows share counts once.
+
+        With a population, it is given each run's own values. Those have absorbed a part of the
+        noise, so the levels stay as they were estimated.
+        """
+        pooled = has_population(self.model.physics)
+        best = self if pooled else self._with_levels(simulation, self.counts)
         costs = by_family(self.model.physics.families, "normaliser", self.measured, best._sd)
         costs = costs * self.present + best.each("cost", simulation)
         if self.track.estimated:
@@ -209,16 +224,22 @@ class Problem:
         )
 
     def calibrated(
-        self, simulation: Simulation, leverage: np.ndarray, unbiased: np.ndarray | None = None
+        self,
+        simulation: Simulation,
+        leverage: np.ndarray,
+        unbiased: np.ndarray | None = None,
+        hat: np.ndarray | None = None,
     ) -> "Problem":
         """With the noise levels and the inflation that these errors call for.
 
         `leverage` is how many degrees of freedom the unknowns took from each quantity. `unbiased`
         are the predictions without the parameters' priors, whose pull must not pass for correlated
-        noise: a prior that conflicts with the data would then weaken them.
+        noise: a prior that conflicts with the data would then weaken them. Nor must the mark that
+        each run's own values leave on its few errors, which a population's `hat` gives.
         """
         used = leverage.sum()
-        if self.whole and self.priors.network is None and self.counts.min() > used + 1:
+        plain = self.priors.network is None and hat is None
+        if self.whole and plain and self.counts.min() > used + 1:
             # No quantity can be fitted exactly, so the likelihood has a maximum. Sharing the
             # unknowns out evenly keeps the weights at it.
             leverage = used * self.counts / self.count
@@ -227,7 +248,11 @@ class Problem:
         if unbiased is not None:
             simulation = replace(simulation, predicted=unbiased)
         series = problem.series(problem.each("pull", simulation))
-        times = [Spectrum.of(one[:_SPECTRUM_VALUES]).time if len(one) else 1.0 for one in series]
+        times = np.ones(len(series))
+        for i in np.flatnonzero(self.counts):
+            first = slice(_SPECTRUM_VALUES)
+            taken = 0.0 if hat is None else band_energy(self.series(hat)[i][first]).sum(axis=1)
+            times[i] = Spectrum.of(series[i][first], taken).time
         logarithms = np.log(times * problem.overdispersion(simulation, freedom))
         return problem.changed(inflation=float(np.exp(logarithms @ self.counts / self.count)))
 

@@ -18,7 +18,7 @@ from aphynity_jax.inference.normal_equations import LEAST_DAMPING, NormalEquatio
 from aphynity_jax.inference.problem import Priors
 from aphynity_jax.inference.substeps import solver_error
 from aphynity_jax.inference.unknowns import FREE, size_of
-from aphynity_jax.models.param_space import per_run_slots
+from aphynity_jax.models.param_space import Deviates, per_run_slots, separate_slots
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Uncertainty:
         normal: The curvature.
         covariance: (shared, z) of every shared unknown with each entry of z, by the curvature.
         widening: (z,) the factor by which the errors' spectrum changes each standard error.
-        errors: (run, z) standard errors. A shared parameter's is the same in every run.
+        errors: (run, z) standard errors. A shared or a typical value's is the same in every run.
         quantiles: (z,) the half-width of an interval, in standard errors.
         white: Whether the errors pass for independent noise, or are too small to tell.
         solver_nats: What twice the sub-steps would change.
@@ -60,8 +60,12 @@ class Uncertainty:
             size = np.sqrt(np.diag(covariance))
             return np.clip(covariance / size / size[:, None], -1, 1)
 
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """A random change of all the unknowns, with their covariance."""
+    def draw(self, rng: np.random.Generator, new_run: bool = False) -> np.ndarray:
+        """A random change of all the unknowns, with their covariance.
+
+        With `new_run`, the centre of each population also moves by its spread, and the fitted runs
+        stay where they were. So to first order, a run that was not fitted is drawn from it.
+        """
         normal, physics = self.normal, self.estimate.model.physics
         shared = normal.root(rng.standard_normal((int(normal.moving.sum()), 1)))[:, 0]
         shared *= self.widening.max(initial=1.0)
@@ -69,7 +73,13 @@ class Uncertainty:
             return shared
         own = normal.runs.root @ rng.standard_normal((*normal.runs.root.shape[:2], 1))
         own *= self.widening[per_run_slots(physics)].max(initial=1.0)
-        return np.append(shared, own + normal.runs.follow(np.append(shared, 0)[None, :, None]))
+        own += normal.runs.follow(np.append(shared, 0)[None, :, None])
+        if new_run and len((deviates := Deviates.of(physics)).local):
+            drawn = self.estimate.model.scales.population * rng.standard_normal(len(deviates.local))
+            slopes = deviates.slopes(self.estimate.weights["physics"])
+            shared[self.where[deviates.entries]] += drawn / slopes
+            own[:, deviates.local, 0] -= drawn
+        return np.append(shared, own)
 
 
 @ThreadpoolController().wrap(limits=1, user_api="blas")
@@ -80,13 +90,14 @@ def uncertainty(estimate: Estimate, free: tuple[str, ...]) -> Uncertainty:
     where, count = _where(normal), len(normal.moving)
     covariance = normal.root(normal.whiten(np.eye(count)[:, where]))
     plain = np.tile(np.diag(covariance[where]), (len(estimate.weights["runs"]), 1))
-    effects, varying = normal.effects(covariance), per_run_slots(physics)
+    effects, varying = normal.effects(covariance), separate_slots(physics)
+    apart, deviates = np.searchsorted(per_run_slots(physics), varying), Deviates.of(physics)
     reference = plain[0].copy()
     if normal.runs is not None:
         # Runs share no rows, so one column stands for the same parameter in all of them.
-        own = (normal.runs.root @ normal.runs.root.mT)[..., : len(varying)]
+        own = (normal.runs.root @ normal.runs.root.mT)[..., apart]
         effects[:, varying] = normal.effects(np.zeros((count, len(varying))), own)
-        plain[:, varying] = np.einsum("rii->ri", own[:, : len(varying)])
+        plain[:, varying] = np.einsum("rii->ri", own[:, apart])
         reference[varying] = plain[:, varying].sum(axis=0)
 
     spectra = error_spectra(normal)
@@ -101,6 +112,20 @@ def uncertainty(estimate: Estimate, free: tuple[str, ...]) -> Uncertainty:
             of_shape += part**2 * relative
     # The rest of the curvature is the priors'.
     variance += np.maximum(reference - np.sum(effects**2, axis=0), 0)
+    runs = len(np.unique(problem.index.run))
+    if normal.runs is not None and len(deviates.local):
+        # The population's share rests on a spread that so many runs gave, about their own mean.
+        followed = normal.runs.follow(np.pad(covariance, ((0, 1), (0, 0)))[None])[:, deviates.local]
+        part = np.sum(np.square(followed / estimate.model.scales.population[:, None]), axis=(0, 1))
+        # Runs are independent, however correlated the errors within them are.
+        part[varying] = 0
+        part /= problem.inflation
+        variance -= part * (1 - 1 / problem.inflation)
+        part /= problem.inflation
+        part[deviates.entries] = variance[deviates.entries]
+        variance += part / max(runs - 1, 1)
+        of_level[deviates.entries] = 0
+        of_level += (part * runs / max(runs - 1, 1)) ** 2 / max(runs - 1, 1)
     solver_nats = (
         float(np.sum(solver_error(problem, estimate.simulation) ** 2)) / 2 / problem.inflation
     )
@@ -117,7 +142,7 @@ def uncertainty(estimate: Estimate, free: tuple[str, ...]) -> Uncertainty:
         quantiles = _quantiles(freedom, np.sqrt(np.nan_to_num(of_shape / variance**2)))
     squares = plain * widening**2
     if normal.runs is not None:
-        carried = (normal.runs.root @ normal.runs.whitened)[:, : len(varying), :-1]
+        carried = (normal.runs.root @ normal.runs.whitened)[:, apart, :-1]
         through = normal.whiten(carried.reshape(plain[:, varying].size, count).T)
         shared = np.delete(widening, varying).max(initial=1.0)
         squares[:, varying] += shared**2 * np.sum(through**2, axis=0).reshape(len(plain), -1)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aphynity_jax.models.forecaster import Forecaster, Weights
-from aphynity_jax.models.param_space import per_run_slots
+from aphynity_jax.models.param_space import Deviates, per_run_slots, separate_slots
 
 # The keys of the physical parameters: those that runs share, and each run's own.
 FREE = ("physics", "runs")
@@ -30,7 +30,7 @@ class Unknowns:
     ) -> None:
         self.keys = tuple(sorted(key for key in free if key != "runs" and size_of(weights[key])))
         self.shared = sum(size_of(weights[key]) for key in self.keys)
-        varying = per_run_slots(model.physics)
+        varying, separate = per_run_slots(model.physics), separate_slots(model.physics)
         self.runs, self.local = len(weights["runs"]), model.local_size if "runs" in free else 0
         vector = self.vector(weights)
         self.lower, self.upper = np.full(len(vector), -np.inf), np.full(len(vector), np.inf)
@@ -41,13 +41,17 @@ class Unknowns:
             self.lower[where], self.upper[where], self.physical[where] = lower, upper, True
             if self.local:
                 # The offsets carry these; a free common value would repeat them.
-                self.lower[where[varying]] = self.upper[where[varying]] = z[varying]
+                self.lower[where[separate]] = self.upper[where[separate]] = z[separate]
             if held is not None:
                 self.lower[where[held]] = self.upper[where[held]] = z[held]
         if self.local:
             context = np.full(self.local - len(varying), np.inf)
-            self.lower[self.shared :] = np.tile(np.r_[(lower - z)[varying], -context], self.runs)
-            self.upper[self.shared :] = np.tile(np.r_[(upper - z)[varying], context], self.runs)
+            low, high = np.r_[(lower - z)[varying], -context], np.r_[(upper - z)[varying], context]
+            # A deviate has no bounds. The value that it gives is cut off at its own.
+            drawn = Deviates.of(model.physics).local
+            low[drawn], high[drawn] = -np.inf, np.inf
+            self.lower[self.shared :] = np.tile(low, self.runs)
+            self.upper[self.shared :] = np.tile(high, self.runs)
 
     def __len__(self) -> int:
         return self.shared + self.runs * self.local

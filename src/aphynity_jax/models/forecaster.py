@@ -29,7 +29,14 @@ from aphynity_jax.errors import AphynityError
 from aphynity_jax.models.encoder import Encoder
 from aphynity_jax.models.networks import MLP
 from aphynity_jax.models.param import Learned
-from aphynity_jax.models.param_space import ParamSpace, per_run_slots, slots
+from aphynity_jax.models.param_space import (
+    Deviates,
+    ParamSpace,
+    by_run,
+    has_population,
+    per_run_slots,
+    slots,
+)
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.residual import Tier
 from aphynity_jax.models.scales import Scales
@@ -95,7 +102,9 @@ class Forecaster:
     def params(self, weights: Weights, local: Any, at: Point | None = None) -> dict[str, Any]:
         """What the user's functions receive. Varying ones are typical, unless `at` a point."""
         z, varying = jnp.asarray(weights["physics"]), per_run_slots(self.physics)
-        if len(varying):
+        if has_population(self.physics):
+            z = by_run(self.physics, z, jnp.asarray(local, z.dtype)[None])[0]
+        elif len(varying):
             z = z.at[varying].add(local[: len(varying)])
         params = self.space.values(self.physics, z) | self.functions(weights)
         if at is not None:
@@ -140,7 +149,8 @@ class Forecaster:
         lower, upper, varying = self.space.lower, self.space.upper, per_run_slots(self.physics)
         z = jnp.clip(weights["physics"], lower, upper)
         runs = jnp.clip(weights["runs"], (lower - z)[varying][None], (upper - z)[varying][None])
-        return weights | {"physics": z, "runs": runs}
+        drawn = np.isin(varying, Deviates.of(self.physics).entries)
+        return weights | {"physics": z, "runs": jnp.where(drawn, weights["runs"], runs)}
 
     def field(self, weights: Weights, local: Any) -> Callable[[Any, Any, Any], jax.Array]:
         """F_p + F_a, as a function of (t, x, u)."""
@@ -262,6 +272,17 @@ class Forecaster:
     def with_noise(self, levels: np.ndarray) -> "Forecaster":
         return replace(self, scales=replace(self.scales, noise=np.asarray(levels, self.dtype)))
 
+    def with_spreads(self, spreads: np.ndarray) -> "Forecaster":
+        """With these standard deviations of its populations."""
+        scales = replace(self.scales, population=np.asarray(spreads, self.dtype))
+        return replace(self, scales=scales)
+
+    def typical_local(self, runs: np.ndarray) -> np.ndarray:
+        """The `local` of a run that is not known: a population's centre, and else the mean."""
+        local = runs.mean(axis=0)
+        local[Deviates.of(self.physics).local] = 0
+        return local
+
     def with_substeps(self, substeps: int) -> "Forecaster":
         return replace(self, integrator=replace(self.integrator, substeps=substeps))
 
@@ -279,6 +300,11 @@ class Forecaster:
 
     def init_weights(self, seed: int, x: Any, u: Any, runs: int) -> Weights:
         """Weights at the user's guesses. `x` and `u` give the shapes of one row."""
+        if self.encoder is not None and has_population(self.physics):
+            raise AphynityError(
+                "An encoder and a population are two ways to give a run its values. Drop the "
+                "encoder, or use per_run=True in place of population=True."
+            )
         keys = ((seed, i) for i in itertools.count())
         varying = len(per_run_slots(self.physics))
         weights: Weights = {

@@ -33,6 +33,10 @@ class Noise:
         sd: The standard deviation: a number, or the name of the column that holds it. For
             "lognormal" it is that of the logarithm, for "proportional" a share of the signal, and
             for "student" the scale. Default: estimated.
+
+    Example:
+        >>> noise = {"x": ap.Noise("student"), "v": ap.Noise(sd=0.005)}
+        >>> robust = ap.Physics(physics.field, ("x", "v"), inputs=("force",), noise=noise)
     """
 
     family: str = "normal"

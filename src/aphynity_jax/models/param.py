@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aphynity_jax.errors import AphynityError
+from aphynity_jax.formatting import short_repr
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Param:
     """A physical parameter: a number or an array, in the user's units.
 
@@ -25,6 +26,13 @@ class Param:
             log-normal if the parameter cannot be negative and `low` is positive, and else normal.
         varies_with: Makes it an unknown function of these states, inputs or "t", within its bounds
             and as near to constant as the data allow. The field reads it as before.
+        population: Draw each run's value from one distribution, whose typical value and spread are
+            fitted. It is log-normal if the lower bound is zero, and else normal. This implies
+            `per_run`. The guess and the prior are those of the typical value.
+
+    Example:
+        >>> ap.Param(2.0, lower=0.0, prior=(0.5, 8.0))
+        Param(2.0, lower=0.0, prior=(0.5, 8.0))
     """
 
     guess: Any
@@ -34,6 +42,10 @@ class Param:
     per_run: bool = False
     prior: tuple[ArrayLike, ArrayLike] | None = None
     varies_with: Sequence[str] = ()
+    population: bool = False
+
+    def __repr__(self) -> str:
+        return short_repr(self)
 
     def __post_init__(self) -> None:
         guess, lower, upper = self.arrays()
@@ -49,9 +61,17 @@ class Param:
                 f"The guess {self.guess} is outside its bounds [{lower}, {upper}]. "
                 "Move the guess or widen the bounds."
             )
+        if self.population:
+            object.__setattr__(self, "per_run", True)
+            if ((guess == 0) & (lower == 0)).any():
+                raise AphynityError(
+                    "A population with a lower bound of zero is log-normal, so its typical value "
+                    "cannot be zero. Give a positive guess."
+                )
         if self.fixed and self.per_run:
+            kind = "a population" if self.population else "per_run"
             raise AphynityError(
-                "A parameter cannot be both fixed and per_run. Pass a value that is known for "
+                f"A parameter cannot be both fixed and {kind}. Pass a value that is known for "
                 "each run as an input."
             )
         if self.varies_with and (self.fixed or guess.ndim):
@@ -104,6 +124,13 @@ class Learned:
     The field receives it as a function of a vector of `inputs` numbers. It belongs to the physics,
     so the size of its values is not penalised, though its weights have the prior of any network's.
     It sees values in the user's units.
+
+    Example:
+        >>> energy = ap.Learned(ap.MLP(outputs=1), inputs=2)
+        >>> def field(t, x, u, params):
+        ...     slope = jax.grad(lambda x: params["energy"](x)[0])(x)
+        ...     return jnp.array([slope[1], -slope[0]])
+        >>> hamiltonian = ap.Physics(field, ("q", "p"), params={"energy": energy})
     """
 
     network: nn.Module

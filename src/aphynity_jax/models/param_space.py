@@ -2,6 +2,9 @@
 
 A value is `unit * sinh(z)`, with the unit a tenth of the guess. A step in z is then a ratio for
 values near the guess or above it, as in log space, yet a value can still reach zero or change sign.
+
+A per-run value adds an offset to z. In a population, z is the typical value, and the offset is a
+normal deviate: of the value's logarithm, or of the value itself in units of the guess.
 """
 
 from collections.abc import Mapping
@@ -19,6 +22,7 @@ from aphynity_jax.models.physics import Physics
 # Keeps values off their bounds, where a field may divide by zero, and within float32's range.
 _MARGIN = 1e-6
 _REACH = 30.0
+_UNITS_IN_A_GUESS = 10
 _NORMAL_QUANTILE = 1.959964
 
 
@@ -43,6 +47,47 @@ def per_run_slots(physics: Physics) -> np.ndarray:
     return _joined(chosen).astype(int)
 
 
+class Deviates(NamedTuple):
+    """Which of a run's offsets are drawn from a population.
+
+    Attributes:
+        local: Where they lie among the offsets.
+        entries: Where their typical values lie in z.
+        logarithmic: Which of them are log-normal.
+    """
+
+    local: np.ndarray
+    entries: np.ndarray
+    logarithmic: np.ndarray
+
+    @classmethod
+    @lru_cache(maxsize=16)
+    def of(cls, physics: Physics) -> "Deviates":
+        own = [param for param in numeric_params(physics).values() if param.per_run]
+        local = np.flatnonzero(_joined([np.full(np.shape(p.guess), p.population) for p in own]))
+        lower = _joined([param.arrays()[1] for param in own])
+        return cls(local, per_run_slots(physics)[local], lower[local] == 0)
+
+    def units(self, space: "ParamSpace") -> np.ndarray:
+        """What a deviate of one adds to the value, or to its logarithm."""
+        guesses = _UNITS_IN_A_GUESS * np.asarray(space.unit, float)[self.entries]
+        return np.where(self.logarithmic, 1.0, guesses)
+
+    def slopes(self, z: np.ndarray) -> np.ndarray:
+        """The deviate that a small step of each typical value's z amounts to, over that step."""
+        own = np.asarray(z, float)[self.entries]
+        return np.cosh(own) / np.where(self.logarithmic, np.sinh(own), _UNITS_IN_A_GUESS)
+
+
+def has_population(physics: Physics) -> bool:
+    return bool(len(Deviates.of(physics).local))
+
+
+def separate_slots(physics: Physics) -> np.ndarray:
+    """The entries of z that differ between runs, with no common distribution."""
+    return np.delete(per_run_slots(physics), Deviates.of(physics).local)
+
+
 @struct.dataclass
 class ParamSpace:
     """Units and bounds of z, and the values of the fixed parameters."""
@@ -58,7 +103,8 @@ class ParamSpace:
         free = [param.arrays() for param in params.values() if not param.fixed]
         guess, lower, upper = (_joined([arrays[i] for arrays in free]) for i in range(3))
         width = upper - lower
-        unit = np.where(guess != 0, np.abs(guess), np.where(np.isfinite(width), width, 1.0)) / 10
+        unit = np.where(guess != 0, np.abs(guess), np.where(np.isfinite(width), width, 1.0))
+        unit = unit / _UNITS_IN_A_GUESS
         return cls(
             unit=unit,
             lower=np.maximum(np.arcsinh(lower / unit) + _MARGIN, -_REACH),
@@ -128,8 +174,8 @@ class ParamPrior(NamedTuple):
         return xp.astype((scaled - self.centre) * self.weight, z.dtype)
 
     def cost(self, physics: Physics, unit: Values, z: Values, runs: Values) -> Values:
-        """In nats. A per-run parameter's prior holds for the value of each run."""
-        own = np.isin(np.arange(len(z)), per_run_slots(physics))
+        """In nats. A per-run prior holds for each run, and a population's for its typical value."""
+        own = np.isin(np.arange(len(z)), separate_slots(physics))
         shared, each = self.errors(unit, z), self.errors(unit, by_run(physics, z, runs))
         return ((shared**2 * ~own).sum() + (each**2 * own).sum()) / 2
 
@@ -146,7 +192,18 @@ def within(values: Any, lower: Any, upper: Any) -> Any:
 def by_run(physics: Physics, z: Values, runs: Values) -> Values:
     """(run, z): the coordinates with each run's own offsets."""
     chosen = np.eye(len(z), dtype=z.dtype)[per_run_slots(physics)]
-    return z + runs[:, : len(chosen)] @ chosen
+    xp, deviates = runs.__array_namespace__(), Deviates.of(physics)
+    # Not a product of matrices, which an accelerator would round.
+    offsets = (runs[:, : len(chosen), None] * chosen).sum(axis=1)
+    if not len(deviates.local):
+        return z + offsets
+    drawn, logarithmic = (
+        np.isin(np.arange(len(z)), entries)
+        for entries in (deviates.entries, deviates.entries[deviates.logarithmic])
+    )
+    scaled = xp.sinh(z) * xp.exp(xp.where(logarithmic, offsets, 0))
+    shifted = scaled + xp.where(logarithmic, 0, _UNITS_IN_A_GUESS * offsets)
+    return xp.where(drawn, xp.arcsinh(shifted), z + offsets)
 
 
 def entry_names(physics: Physics) -> list[str]:

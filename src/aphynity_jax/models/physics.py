@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError, unknown_name
+from aphynity_jax.formatting import Card, Shown, listing
 from aphynity_jax.models.noise import FAMILIES, Family, Noise, Values
 from aphynity_jax.models.param import Learned, Param, as_names
 from aphynity_jax.numerics.grid import Grid
@@ -21,7 +22,7 @@ Start = Mapping[str, ArrayLike | str]
 Scale = ArrayLike | str | Callable[[jax.Array, dict[str, Any]], ArrayLike]
 
 
-class Physics:
+class Physics(Shown):
     """A vector field with named states, inputs and parameters.
 
     Args:
@@ -44,6 +45,16 @@ class Physics:
         noise: One `Noise`, or one for each observed name. Default: normal, of a level that is
             estimated for each name.
         positive: States that no learned term may drive below zero.
+
+    Example:
+        >>> def cooling(t, x, u, params):
+        ...     return -params["k"] * (x - u)
+        >>> ap.Physics(cooling, ("temperature",), inputs=("room",), params={"k": 0.1})
+        Physics
+          states: temperature
+          inputs: room
+          Parameter  Given as
+          k          Param(0.1)
     """
 
     def __init__(
@@ -99,6 +110,18 @@ class Physics:
             if self.start is None or np.ndim(start_time):
                 raise AphynityError("start_time is the one time at which `start` holds. Give both.")
             self.start_time = _as_times(start_time, "start_time").item()
+
+    def _card(self) -> Card:
+        facts = {
+            "states": listing(self.states),
+            "inputs": listing(self.inputs),
+            "observed": "" if self.observed == self.states else listing(self.observed),
+            "impulses": listing(f"{one[0]} into {state}" for state, one in self.impulses.items()),
+            "noise": listing(sorted({one.family for one in self.noise.values()} - {"normal"})),
+            "grid": "" if self.grid is None else repr(self.grid),
+        }
+        rows = [(n, repr(p) if isinstance(p, Param) else "Learned") for n, p in self.params.items()]
+        return Card("Physics", facts, [[("Parameter", "Given as"), *rows]])
 
     def _changed(self, **changes: Any) -> "Physics":
         """With some of the arguments that made it replaced."""

@@ -5,7 +5,11 @@ from typing import Any
 import numpy as np
 from flax import struct
 
+from aphynity_jax.models.param_space import Deviates
 from aphynity_jax.models.physics import Physics
+
+# Wide, so that the runs are free to differ while the noise is not yet known.
+_FIRST_SPREAD = 0.5
 
 
 @struct.dataclass
@@ -21,6 +25,7 @@ class Scales:
         output: (tier, states). The derivative that one unit of a tier's output stands for.
         noise: The noise level of each observed quantity, as its family counts it.
         clock: The centre and the spread of the times, and the usual interval between rows.
+        population: The standard deviation of each deviate that a run draws from a population.
     """
 
     centre: Any
@@ -31,6 +36,7 @@ class Scales:
     output: Any
     noise: Any
     clock: Any
+    population: Any
 
     @classmethod
     def ones(cls, physics: Physics, tiers: int) -> "Scales":
@@ -45,6 +51,7 @@ class Scales:
             output=np.ones((tiers, len(physics.states))),
             noise=first_noise(physics, np.ones(len(physics.observed))),
             clock=np.array([0.0, 1.0, 1.0]),
+            population=np.full(len(Deviates.of(physics).local), _FIRST_SPREAD),
         )
 
 

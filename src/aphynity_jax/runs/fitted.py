@@ -15,25 +15,53 @@ from aphynity_jax.data.trajectories import Trajectories, Trajectory
 from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.param import Param
-from aphynity_jax.models.param_space import numeric_params, per_run_slots, slots
+from aphynity_jax.models.param_space import (
+    by_run,
+    has_population,
+    numeric_params,
+    per_run_slots,
+    slots,
+)
+from aphynity_jax.models.physics import Physics
 
 
 class KnownRun(NamedTuple):
-    """A run that was fitted. Its name alone would not tell it from another `data.csv`."""
+    """A run that was fitted. Its name alone would not tell it from another `data.csv`.
+
+    Attributes:
+        first_row: A digest of its measurements there.
+        first_values: Likewise, of the first row that is neither empty nor zero, if one is early.
+    """
 
     name: str
     start: float
     first_row: str
+    first_values: str = ""
 
     @classmethod
     def of(cls, run: Trajectory) -> "KnownRun":
-        row = np.nan_to_num(np.asarray(run.x[0], np.float32))
-        return cls(run.name, float(run.t[0]), hashlib.sha256(row.tobytes()).hexdigest()[:16])
+        rows = np.nan_to_num(np.asarray(run.x[: max(256 // run.x[0].size, 2)], np.float32))
+        telling = next((_digest(row) for row in rows if row.any()), "")
+        return cls(run.name, float(run.t[0]), _digest(rows[0]), telling)
 
-    def continued_by(self, run: Trajectory) -> bool:
+    def begun_by(self, run: Trajectory) -> bool:
+        return KnownRun.of(run)[:3] == self[:3]
+
+    def continued_by(self, run: Trajectory, physics: Physics) -> bool:
+        """Whether `run` is this one, or a later part of it."""
+        # Subjects share their numbers from table to table, and all begin with a dose or a zero.
+        subjects = bool(physics.impulses) or has_population(physics)
         # A name that only numbers an array says nothing of where later rows came from.
-        later = run.t[0] > self.start and not re.fullmatch(r"run\d+", self.name)
-        return run.name == self.name and (later or KnownRun.of(run) == self)
+        named = not re.fullmatch(r"run\d+(:.*)?" if subjects else r"run\d+", self.name)
+        if run.name != self.name or (run.t[0] > self.start and named):
+            return run.name == self.name
+        values = KnownRun.of(run).first_values
+        same = values == self.first_values or (named and not values)
+        return self.begun_by(run) and (same or not subjects)
+
+
+def _digest(row: np.ndarray) -> str:
+    return hashlib.sha256(row.tobytes()).hexdigest()[:16]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +106,8 @@ class Fitted:
         physics, known = self.model.physics, {run.name: run for run in self.runs}
 
         def fresh(run: Trajectory) -> bool:
-            if run.name in known and known[run.name].continued_by(run):
-                return known[run.name] == KnownRun.of(run)
+            if run.name in known and known[run.name].continued_by(run, physics):
+                return known[run.name].begun_by(run)
             return not run.skipped
 
         pairs = zip(physics.start_times(data), data, strict=True)
@@ -90,10 +118,9 @@ class Fitted:
         return tabulate(data, self.interpolation, step, breakpoints=jumps, start_times=times)
 
     def values(self, local: np.ndarray | None = None) -> dict[str, Any]:
-        """The numeric parameters, as floats and arrays. Per-run ones default to the runs' mean."""
+        """The numeric parameters, as floats and arrays. Per-run ones default to typical values."""
         physics, z = self.model.physics, np.array(self.weights["physics"], float)
-        varying = per_run_slots(physics)
-        z[varying] += (self.usual_local if local is None else local)[: len(varying)]
+        z = by_run(physics, z, np.asarray(self.usual_local if local is None else local)[None])[0]
         space = self.model.space
         # NumPy's sinh depends on the processor in its last bit. A stored run's values should not.
         sines = [math.sinh(one) for one in np.clip(z, space.lower, space.upper)]
@@ -110,7 +137,7 @@ class Fitted:
 
     @property
     def usual_local(self) -> np.ndarray:
-        return self.weights["runs"].mean(axis=0)
+        return self.model.typical_local(self.weights["runs"])
 
     def with_values(self, values: Mapping[str, Any]) -> "Fitted":
         """With some parameters set, in every run."""

@@ -38,6 +38,11 @@ def load(
         residual: Needed only if its network was a Flax module of your own.
         encoder: Likewise.
         solver: Needed only if it was your own, or had options.
+
+    Example:
+        >>> result.save("runs/spring", overwrite=True)
+        >>> ap.load("runs/spring", physics).params == result.params
+        True
     """
     folder = RunFolder.of(path)
     record = folder.record()

@@ -29,6 +29,7 @@ from aphynity_jax.inference.substeps import (
 )
 from aphynity_jax.models.forecaster import Weights
 from aphynity_jax.models.measurements import check_measurements
+from aphynity_jax.models.param_space import Deviates
 from aphynity_jax.models.physics import measures_every_state
 from aphynity_jax.runs.fitted import Fitted
 
@@ -105,8 +106,19 @@ def warm_up(
     holes = np.isnan(table.observations(np.arange(len(table)))).any()
     noisy = (fitted.estimated and warmup > 1) or table.begins.any()
     track = first_estimates(model, table, bool(holes or noisy or not measures_every_state(physics)))
+
+    def with_own_values(problem: Problem) -> tuple[Weights, StateEstimates]:
+        estimate = minimise(problem, weights, ("runs",), tolerance=FINAL, calibrate=False)
+        runs = np.where(unknown[:, None], estimate.weights["runs"], local)
+        return weights | {"runs": runs}, estimate.track
+
+    # A population says what a run is like before any row does, and each row adds to that.
+    drawn = len(Deviates.of(physics).local) == model.local_size
     if warmup == 1:
-        _warn_of_short_warmup(fitted, weights, table, bool(unknown.any()))
+        _warn_of_short_warmup(fitted, weights, table, bool(unknown.any()) and not drawn)
+        if drawn and unknown.any() and table.measured.any() and track.estimated:
+            whole = Windows(*table.stretches)
+            weights, track = with_own_values(Problem(model, track, whole, HIDDEN_STARTS))
         if len(table) == len(first) and (physics.observe is None or fitted.grid_shape):
             starts = with_known_starts(model, weights, table, first, track.at(first))
             return weights, track.updated(first, starts)
@@ -119,11 +131,8 @@ def warm_up(
         if not len(problem.windows):
             break
         if unknown.any():
-            estimate = minimise(problem, weights, ("runs",), tolerance=FINAL, calibrate=False)
-            weights = weights | {
-                "runs": np.where(unknown[:, None], estimate.weights["runs"], local)
-            }
-            problem = Problem(model, estimate.track, problem.windows, HIDDEN_STARTS)
+            weights, moved = with_own_values(problem)
+            problem = Problem(model, moved, problem.windows, HIDDEN_STARTS)
         if track.estimated:
             starts = best_starts(problem, weights)
             track = minimise(
@@ -213,7 +222,7 @@ def _stored_locals(fitted: Fitted, table: Timeline, refine: bool) -> tuple[np.nd
     local = np.tile(fitted.usual_local, (len(data), 1))
     places = {known.name: i for i, known in enumerate(fitted.runs)}
     for i, run in enumerate(data if model.local_size else ()):
-        if run.name in places and fitted.runs[places[run.name]].continued_by(run):
+        if run.name in places and fitted.runs[places[run.name]].continued_by(run, model.physics):
             local[i] = fitted.weights["runs"][places[run.name]]
         else:
             unknown[i] = True

@@ -27,6 +27,7 @@ from aphynity_jax.runs.structure import (
 _SCALES = ("centre", "spread", "observed_centre", "observed_spread", "gate", "output")
 _COORDINATES = ("unit", "lower", "upper", "fixed")
 _STEPPING = ("substeps", "remat", "rtol", "atol")
+_KNOWN_RUN = ("name", "start", "first_row", "first_values")
 _PLAIN = ("longest_step", "estimated", "loss")
 
 
@@ -47,7 +48,7 @@ def fitted_record(fitted: Fitted) -> dict[str, Any]:
         "coordinates": _entries(model.space, _COORDINATES),
         "scales": _entries(model.scales, _SCALES),
         "weights": fitted.weights,
-        "runs": [_entries(run, ("name", "start", "first_row")) for run in fitted.runs],
+        "runs": [_entries(run, _KNOWN_RUN) for run in fitted.runs],
         "grid_shape": fitted.grid_shape,
         "ladder": fitted.window_lengths,
         "linear": fitted.interpolation == "linear",
@@ -56,6 +57,7 @@ def fitted_record(fitted: Fitted) -> dict[str, Any]:
         "selected": fitted.selected,
         "clock": model.scales.clock,
         "noise": model.scales.noise,
+        "population": model.scales.population,
         "reach": fitted.training_range,
         **_entries(fitted, _PLAIN),
     }
@@ -81,12 +83,14 @@ def fitted_from(record: Mapping[str, Any], code: Code, settings: Mapping[str, An
     scales = _chosen(record["scales"], _SCALES)
     spread = scales["observed_spread"]
     noise = spread * max(record["loss"] ** 0.5, NOISE_FLOOR)
-    clock = record.get("clock", np.array([0, 1, 1], spread.dtype))
+    scales["noise"] = record.get("noise", noise.astype(spread.dtype))
+    scales["clock"] = record.get("clock", np.array([0, 1, 1], spread.dtype))
+    scales["population"] = record.get("population", np.zeros(0, spread.dtype))
     chosen = settings.get("substeps") is None and settings.get("tuned", True)
     integrator = _integrator(record, code)
     model = Forecaster(
         space=ParamSpace(**_chosen(record["coordinates"], _COORDINATES)),
-        scales=Scales(**scales, noise=record.get("noise", noise.astype(spread.dtype)), clock=clock),
+        scales=Scales(**scales),
         physics=code.physics,
         tiers=tiers,
         encoder=encoder,
@@ -95,7 +99,9 @@ def fitted_from(record: Mapping[str, Any], code: Code, settings: Mapping[str, An
     return Fitted(
         model=model,
         weights=record["weights"],
-        runs=tuple(KnownRun(**_chosen(run, KnownRun._fields)) for run in record["runs"]),
+        runs=tuple(
+            KnownRun(*(run[key] for key in _KNOWN_RUN if key in run)) for run in record["runs"]
+        ),
         grid_shape=tuple(record["grid_shape"]),
         window_lengths=tuple(record["ladder"]),
         interpolation=record.get("interpolation", "linear" if record["linear"] else "hold"),
@@ -121,6 +127,7 @@ def data_record(data: Trajectories | None, most_bytes: int) -> dict[str, Any] | 
         "sd": np.concatenate(stated) if len(stated) == len(kept) else None,
         "complete": bool(sizes[-1] <= most_bytes),
         "names": kept.names,
+        "units": [list(pair) for pair in data.units.items()],
         "dated": np.array([run.dated for run in kept]),
         "lengths": np.array([len(run) for run in kept]),
         **{name: np.concatenate([getattr(run, name) for run in kept]) for name in "txu"},
@@ -138,7 +145,8 @@ def data_from(record: Mapping[str, Any] | None, physics: Physics) -> Trajectorie
         replace(joined[end - length : end], name=name, dated=bool(dated), skipped=0)
         for name, dated, length, end in columns
     ]
-    return Trajectories(tuple(runs), physics.observed, physics.inputs, physics.impulse_columns)
+    names = (physics.observed, physics.inputs, physics.impulse_columns)
+    return Trajectories(tuple(runs), *names, units=dict(record.get("units", ())))
 
 
 def _integrator(record: Mapping[str, Any], code: Code) -> Integrator:

@@ -13,6 +13,7 @@ from aphynity_jax.models.encoder import FrameEncoder, RecurrentEncoder
 from aphynity_jax.models.forecaster import Forecaster
 from aphynity_jax.models.networks import MLP, ConvNet, PerState
 from aphynity_jax.models.param import Learned, Param
+from aphynity_jax.models.param_space import numeric_params
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.numerics.solvers import RK4, RK38
 from aphynity_jax.runs.fingerprints import without_addresses
@@ -51,6 +52,7 @@ def timing_of(physics: Physics) -> dict[str, Any]:
         "breakpoints": list(physics.breakpoints),
         "varying": {name: list(names) for name, names in physics.varying.items()},
         "positive": list(physics.positive),
+        "population": [name for name, p in numeric_params(physics).items() if p.population],
         "impulses": {name: column for name, (column, _) in physics.impulses.items()},
     }
     when = {} if physics.start_time is None else {"start_time": physics.start_time}
@@ -122,7 +124,14 @@ def _describe_param(param: Param | Learned) -> dict[str, Any]:
         return {"kind": "learned", "inputs": param.inputs}
     if param.fixed:
         return {"kind": "fixed", "value": param.arrays()[0].tolist()}
-    return {"kind": "per_run" if param.per_run else "shared", "shape": list(np.shape(param.guess))}
+    shape = list(np.shape(param.guess))
+    if param.population:
+        return {
+            "kind": "population",
+            "shape": shape,
+            "lognormal": (param.arrays()[1] == 0).tolist(),
+        }
+    return {"kind": "per_run" if param.per_run else "shared", "shape": shape}
 
 
 def _describe_network(network: Any) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from aphynity_jax.inference.confounding import (
     imitated_shares,
     listed,
 )
-from aphynity_jax.inference.continuation import continuation
+from aphynity_jax.inference.continuation import continuation, finished
 from aphynity_jax.inference.field_sample import FieldSample
 from aphynity_jax.inference.function_curves import function_curves, recentred
 from aphynity_jax.inference.identifiability import Tie, find_ties, telling_window
@@ -26,7 +26,7 @@ from aphynity_jax.inference.substeps import CHECK_TOLERANCE, StepTest, step_afte
 from aphynity_jax.inference.uncertainty import hybrid_uncertainty, uncertainty
 from aphynity_jax.inference.unknowns import FREE
 from aphynity_jax.models.forecaster import cast
-from aphynity_jax.models.param_space import entry_names, per_run_slots, slots
+from aphynity_jax.models.param_space import entry_names, has_population, separate_slots, slots
 from aphynity_jax.runs.fitted import Fitted, KnownRun
 from aphynity_jax.runs.prediction import extremes
 from aphynity_jax.runs.result import Result
@@ -114,7 +114,11 @@ def _followed(member: FitState) -> list[Estimate]:
     if not plan.settings.tuned and rows.train.data.grid_shape:
         # The paper's windows are whole runs, which on a grid are too large to differentiate here.
         lengths = (1,)
-    return continuation(model, weights, track, lengths, priors=HIDDEN_STARTS, steps=10)
+    found = continuation(model, weights, track, lengths, priors=HIDDEN_STARTS, steps=10)
+    if has_population(model.physics):
+        # The spreads that go with the networks, which may have taken up a part of them.
+        found[-1] = finished(found[-1], FREE, error_control=False)
+    return found
 
 
 def _report_alone(plan: FitPlan, tied: dict[str, str]) -> dict[str, Any]:
@@ -137,8 +141,10 @@ def _fitted(plan: FitPlan, found: list[Estimate], member: FitState | None) -> Fi
     step, last = plan.rows.longest_step, found[-1]
     if plan.settings.error_control:
         step = step_after_impulses(last.model, last.weights, last.track, step)
+    # A population's spreads and its noise were estimated together.
+    noise = (last if has_population(model.physics) else short).model.scales.noise
     return Fitted(
-        model=model.with_noise(short.model.scales.noise),
+        model=model.with_noise(noise).with_spreads(last.model.scales.population),
         weights=cast(weights, model.dtype),
         runs=tuple(KnownRun.of(run) for run in table.data),
         grid_shape=table.data.grid_shape,
@@ -163,7 +169,7 @@ def _history(fitted: Fitted, table: np.ndarray) -> dict[str, np.ndarray]:
     columns = dict(zip(HISTORY, table.T, strict=False))
     values = fitted.model.space.flat_values(table[:, len(HISTORY) :])
     for name, where in slots(fitted.model.physics).items():
-        if where.ndim == 0 and where not in per_run_slots(fitted.model.physics):
+        if where.ndim == 0 and where not in separate_slots(fitted.model.physics):
             columns[f"params/{name}"] = values[:, where]
     return columns
 

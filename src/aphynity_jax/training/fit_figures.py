@@ -51,7 +51,7 @@ def _headline(plan: FitPlan, found: list[Estimate], member: FitState | None) -> 
         selected = member.state.weights if member.refitted else member.state.best
         weights = member.localised(selected, validation=True)
     if given and (member is None or model.encoder is None):
-        usual = np.tile(last.weights["runs"].mean(axis=0), (len(table.data), 1))
+        usual = np.tile(model.typical_local(last.weights["runs"]), (len(table.data), 1))
         weights, free = weights | {"runs": usual}, ("runs",) * bool(model.local_size)
     track = first_estimates(model, table, rows.estimated)
     if rows.estimated:

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from aphynity_jax.inference.between_runs import between_runs
 from aphynity_jax.inference.diagnostics import far_starts, measurement_faults
-from aphynity_jax.inference.guards import BLOW_UP
+from aphynity_jax.inference.guards import BLOW_UP, POOR_ERROR
 from aphynity_jax.inference.input_faults import better_inputs, input_gaps
 from aphynity_jax.inference.jumps import undeclared_jumps
 from aphynity_jax.inference.least_squares import Estimate, Stop
+from aphynity_jax.inference.population_report import collapsed_spreads
 from aphynity_jax.inference.substeps import CHECK_TOLERANCE, StepTest
 from aphynity_jax.inference.uncertainty import Uncertainty
 from aphynity_jax.models.param_space import by_run, slots
@@ -33,6 +35,12 @@ def fit_warnings(
     estimate = posterior.estimate
     causes = list(_causes(posterior, trained))
     yield from causes
+    poor, white = metrics["poor_fit"], posterior.white
+    if between := between_runs(posterior):
+        yield between.message
+        # Only what is left within the runs speaks against the equations.
+        poor, white = estimate.loss * (1 - between.share) > POOR_ERROR**2, between.white
+    yield from collapsed_spreads(metrics.get("population", {}))
     yield from far_starts(estimate)
     if metrics["diverged"]:
         yield (
@@ -49,13 +57,13 @@ def fit_warnings(
             f"The search did not converge ({estimate.stop.value}), so the parameters may not be "
             "the best ones. Try other guesses, or --float64, and smooth any jump in the field."
         )
-    if metrics["poor_fit"]:
+    if poor:
         check = "" if causes else " Check the equations, units and guesses."
         yield (
             f"This is a poor fit: its error is {metrics['fit_error']:.0%} of the data's standard "
             f"deviation. Unless the noise is that large, do not trust the parameters.{check}"
         )
-    elif not (posterior.white or trained or causes):
+    elif not (white or trained or causes):
         advice = "" if tried_network else " Fit with a residual, or run explain, to tell."
         yield (
             f"{PATTERN}: the noise is correlated, or the physics lacks something. "

@@ -15,6 +15,7 @@ from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.inference.guards import GRID_VALUES
 from aphynity_jax.models.noise import Noise
+from aphynity_jax.models.param_space import has_population
 from aphynity_jax.models.physics import Physics, measures_every_state
 from aphynity_jax.training.settings import Settings
 
@@ -104,6 +105,12 @@ def arrange(
 
     `spans` is the `held_spans` of an earlier split, to be kept if it is of these data.
     """
+    if has_population(physics) and sum(not np.isnan(run.x).all() for run in data) < 2:
+        raise AphynityError(
+            "A population needs at least two runs with measurements, but the data have one. If "
+            "they hold several, name the column that labels them (--trajectory). Otherwise drop "
+            "population=True."
+        )
     step = usual_longest_step(data, physics.start_time)
     step = np.inf if settings.integrator().adaptive else step
 

@@ -9,7 +9,7 @@ from aphynity_jax.data.reading.names import plain, split_unit
 from aphynity_jax.data.reading.numbers import column_numbers
 from aphynity_jax.data.reading.options import Channels, Options, sd_columns
 from aphynity_jax.data.reading.selection import Headers, Selection
-from aphynity_jax.data.reading.table import Table
+from aphynity_jax.data.reading.table import Table, Variables
 from aphynity_jax.data.reading.warn import warn
 from aphynity_jax.data.trajectories import Trajectory
 from aphynity_jax.errors import AphynityError
@@ -56,6 +56,18 @@ class Driven:
         return replace(
             run, u=u if u.size else np.empty((len(run), 0)), amounts=np.nan_to_num(amounts)
         )
+
+
+def as_dosing_table(source: Table | Variables) -> Table | Variables:
+    """Named arrays as a table, if they are the columns of a dosing table."""
+    if isinstance(source, Table):
+        return source
+    columns = [one for one in source.arrays.values() if isinstance(one, np.ndarray)]
+    shapes = {one.shape for one in columns}
+    if len(columns) < len(source.arrays) or len(shapes) != 1 or columns[0].ndim != 1:
+        return source
+    table = Table(source.label, list(source.arrays), columns)
+    return table if _dosing_columns(table) else source
 
 
 def with_dosing_defaults(table: Table, physics: Driven, options: Options) -> Options:

@@ -8,7 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from aphynity_jax.data.reading.dosing import Driven, checked_doses, with_dosing_defaults
+from aphynity_jax.data.reading.dosing import (
+    Driven,
+    as_dosing_table,
+    checked_doses,
+    with_dosing_defaults,
+)
 from aphynity_jax.data.reading.groups import chosen_groups
 from aphynity_jax.data.reading.memory import with_its_name
 from aphynity_jax.data.reading.named_runs import named_runs
@@ -75,6 +80,12 @@ def read_data(
 
     Raises:
         AphynityError: If the source is faulty, ambiguous or past a limit.
+
+    Example:
+        >>> columns = {"t": [0.0, 0.1], "x": [1.0, 0.99], "v": [0.0, -0.2], "F": [0.0, 0.0]}
+        >>> ap.read_data(columns, physics, columns={"force": "F"})[0].x
+        array([[ 1.  ,  0.  ],
+               [ 0.99, -0.2 ]])
     """
     options = Options(
         time=time,
@@ -100,7 +111,7 @@ def read_data(
     for number, one in enumerate(sources, 1):
         name = Path(one).stem if isinstance(one, str | os.PathLike) else f"run{number}"
         label = f"Source {number}" if len(sources) > 1 else "The data"
-        opened = open_source(with_its_name(one, physics, options), label, options)
+        opened = as_dosing_table(open_source(with_its_name(one, physics, options), label, options))
         if isinstance(opened, Variables):
             for part, variables in chosen_groups(opened, physics, options):
                 reader = stacked_runs if is_stacked(variables, physics, options) else named_runs
@@ -117,8 +128,13 @@ def read_data(
             own = f"{name}:{place}" if several else name
             count, table = len(physics.observed), checked_doses(opened, selection, physics, chosen)
             runs += table_runs(table, selection, count, chosen, own, side_by_side=several)
-    names = (physics.observed, physics.true_inputs, physics.impulses)
-    data = Trajectories(_named_apart([*map(physics.separated, runs)]), *map(tuple, names))
+    data = Trajectories(
+        _named_apart([physics.separated(run) for run in runs]),
+        tuple(physics.observed),
+        tuple(physics.true_inputs),
+        tuple(physics.impulses),
+        units={name: unit for name, (unit, _) in units.items()},
+    )
     _check_channels(data)
     return data
 
