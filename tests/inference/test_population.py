@@ -1,6 +1,7 @@
 """Populations, against Laplace's approximation written out for a closed form, and an exact case."""
 
 import json
+import re
 import warnings
 
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import aphynity_jax as ap
+from aphynity_jax.reporting.runs_plot import draw_runs
+from aphynity_jax.reporting.summary import print_summary
 
 QUICK = ap.Settings(starts=1)
 TIMES = np.array([0.0, 0.5, 1.5, 4.0, 8.0])
@@ -102,6 +105,29 @@ def test_a_new_run_starts_from_the_population_and_sharpens(result, oracle):
     np.testing.assert_allclose([later[-1].params[name] for name in GUESSES], mode, rtol=0.01)
     fitted = result.predict(read(VALUES[:1]))[0]
     assert fitted.params["ke"] == result.params["ke"][fitted.name]
+
+
+def test_bands_hold_the_spread_until_rows_narrow_them(result, oracle):
+    new = read(subjects(1, np.array([0.4, 0.3]), seed=2))
+    spreads, rng = np.exp(oracle.x[3:5]), np.random.default_rng(0)
+    variance = blood(oracle.x, spreads * rng.normal(size=(4000, 2))).var(axis=0) + 0.25**2
+    bands = [
+        result.predict(*given, bands=True)[0] for given in ((new, 1), (new, 5), (read(VALUES), 1))
+    ]
+    unknown, sharpened, fitted = ((one.high - one.low)[1:, 0] / 2 for one in bands)
+    np.testing.assert_allclose(unknown, 2 * np.sqrt(variance[1:]), rtol=0.3)
+    assert np.all(np.maximum(sharpened, fitted) < 2.2 * 0.25 * np.sqrt(2))
+
+
+def test_the_plot_and_the_summary_show_the_population(result, capsys):
+    figure = draw_runs(result, read(VALUES), 1)
+    *runs, own, typical = figure.axes
+    assert len(runs) == 24 and figure.get_supxlabel() == "6 of 30 runs' curves are left out."
+    scatter = [np.std(np.diff(one.lines[0].get_xydata())) for one in (own, typical)]
+    assert len(own.lines[0].get_xdata()) == 120 and scatter[0] < 0.25 < 0.5 < scatter[1]
+    print_summary(result)
+    spread = result.metrics["population"]["ka"]["spread"]
+    assert re.search(rf"spread of log ka +{spread:.3g} +0\.\d+ to 0\.", capsys.readouterr().out)
 
 
 def test_a_stored_population_forecasts_as_before(result, tmp_path):

@@ -8,7 +8,13 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from aphynity_jax.inference.normal_equations import LEAST_DAMPING, Linearisation, NormalEquations
-from aphynity_jax.inference.population import Marginal, Skew, calibrated_population, is_near_modes
+from aphynity_jax.inference.population import (
+    Marginal,
+    Skew,
+    calibrated_population,
+    is_near_modes,
+    nearer_modes,
+)
 from aphynity_jax.inference.problem import Problem, Simulation
 from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.inference.unknowns import FREE, Unknowns
@@ -157,6 +163,8 @@ def _descend(
         step, start_step = normal.step()
         weights = linear.unknowns.moved(simulation.weights, step)
         trial = problem.simulate(weights, simulation.starts + start_step)
+        if linear.unknowns.local and has_population(problem.model.physics):
+            trial = nearer_modes(normal, trial)
         reached = problem.cost(trial)
         if not reached < cost and problem.track.estimated:
             trial = _without_bad_starts(problem, simulation, trial)

@@ -28,6 +28,8 @@ _LARGEST_RATIO = 25.0
 _LEAST_VARIANCE = 1e-4
 # In spreads: the step of the finite difference of a Jacobian.
 _NUDGE = 0.02
+# Runs take up to so many steps of their own, while they promise this share of the common gain.
+_OWN_STEPS, _WORTH_A_STEP = 4, 0.01
 # In z. A slope says nothing of the determinant farther away than this.
 _LONGEST_CORRECTION = 0.5
 # Of Gauss-Newton's. A run with less is close to having two modes, and must not decide for all.
@@ -208,6 +210,69 @@ def calibrated_population(
     return problem.changed(model=problem.model.with_spreads(spreads)), nats
 
 
+def nearer_modes(normal: NormalEquations, trial: Simulation) -> Simulation:
+    """`trial`, with each run's deviates corrected for what a linear step missed.
+
+    The valley of the cost curves differently in each run, and a common damping would creep along
+    it at the pace of the worst. So each run takes steps of its own, with the Jacobian at hand.
+    """
+    linear, problem = normal.linear, normal.linear.problem
+    drawn, unknowns = Deviates.of(problem.model.physics).local, linear.unknowns
+    run, moves = linear.run_of_window[linear.window], np.eye(unknowns.local)[:, drawn]
+    precision = problem.model.scales.population.astype(float) ** -2 / problem.inflation
+    each = np.broadcast_to(moves, (unknowns.runs, *moves.shape))
+    effects = normal.effects(np.zeros((unknowns.shared, len(drawn))), each)
+    summing = sparse.csr_array(
+        (np.ones(len(run)), (run, np.arange(len(run)))), shape=(unknowns.runs, len(run))
+    )
+    products = (effects[:, :, None] * effects[:, None]).reshape(len(run), -1)
+    curvature = (summing @ products).reshape(-1, len(drawn), len(drawn)) + np.diag(precision)
+    covariance, length = np.linalg.pinv(curvature, hermitian=True), np.ones(unknowns.runs)
+
+    def costs(one: Simulation) -> np.ndarray:
+        data = np.bincount(linear.run_of_window, problem.window_costs(one), unknowns.runs)
+        return data + one.weights["runs"][:, drawn] ** 2 @ precision / 2
+
+    now = costs(trial)
+    for _ in range(_OWN_STEPS):
+        errors = problem.each("pull", trial) * trial.sound / np.sqrt(problem.inflation)
+        slope = summing @ (effects * errors.reshape(-1, 1))
+        slope += precision * trial.weights["runs"][:, drawn]
+        step = -length[:, None] * np.einsum("rij,rj->ri", covariance, slope)
+        if not -np.sum(step * slope) > _WORTH_A_STEP * normal.gain:
+            break
+        step = step @ moves.T
+        moved = trial.weights | {"runs": trial.weights["runs"] + step}
+        other = problem.simulate(moved, trial.starts + _starts_following(normal, step))
+        better = (reached := costs(other)) < now
+        trial = _mixed(problem, other, trial, better)
+        now, length = np.where(better, reached, now), np.where(better, length, length / 3)
+    return trial
+
+
+def _mixed(problem: Problem, new: Simulation, old: Simulation, chosen: np.ndarray) -> Simulation:
+    """The `chosen` runs from `new`, and the others from `old`."""
+
+    def pick(runs: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.where(chosen[runs], first.T, second.T).T
+
+    run = problem.index.run
+    return Simulation(
+        old.weights | {"runs": np.where(chosen[:, None], new.weights["runs"], old.weights["runs"])},
+        pick(run[problem.index.first], new.starts, old.starts),
+        pick(run, new.states, old.states),
+        pick(run, new.predicted, old.predicted),
+        pick(run, new.sound, old.sound),
+    )
+
+
+def _starts_following(normal: NormalEquations, local: np.ndarray) -> np.ndarray | float:
+    if normal.starts is None:
+        return 0.0
+    own = np.pad(local[normal.linear.run_of_window], ((0, 0), (len(normal.moving), 1)))
+    return normal.starts.follow(own[..., None])[..., 0]
+
+
 def decorrelating(effects: Float[np.ndarray, "row deviate"], run: np.ndarray) -> sparse.csr_array:
     """(row, row), which whitens errors that hold each run's deviates as well as unit noise.
 
@@ -240,12 +305,9 @@ def _second_order(
     here = effects(linear)
     found = np.zeros((2, runs, count, here.shape[1]))
     for k in range(count):
-        step, starts = _NUDGE * directions[..., k], simulation.starts
-        if normal.starts is not None:
-            own = np.pad(step[linear.run_of_window], ((0, 0), (len(moves), 1)))
-            starts = starts + normal.starts.follow(own[..., None])[..., 0]
+        step = _NUDGE * directions[..., k]
         weights = simulation.weights | {"runs": simulation.weights["runs"] + step}
-        near = problem.simulate(weights, starts)
+        near = problem.simulate(weights, simulation.starts + _starts_following(normal, step))
         change = effects(Linearisation(problem, near, linear.unknowns)) - here
         change *= near.sound.reshape(-1, 1) * problem.inflation / _NUDGE
         for total, factor in zip(found, (here[:, k - count], linear.columns[:, -1]), strict=True):

@@ -6,6 +6,7 @@ import numpy as np
 
 from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.windows import Windows
+from aphynity_jax.inference.guards import NOISE_FLOOR
 from aphynity_jax.inference.problem import Problem, Simulation
 from aphynity_jax.inference.simulation import WindowIndex, simulate
 from aphynity_jax.inference.state_estimates import StateEstimates
@@ -21,6 +22,7 @@ CHECK_TOLERANCE = 1e-3
 LOOSE_TOLERANCE = 0.02
 # Of the motion after an impulse. A schedule of doses repeats that error many times.
 _IMPULSE_TOLERANCE = 1e-5
+_BY_RATIO = ("lognormal", "proportional")
 _CHOICES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 256, 512, 1024, 2048, 4096)
 _VALUES = 2**15
 
@@ -55,9 +57,10 @@ class StepTest:
             starts = self.starts.reshape(fine.shape)[usable]
             coarse, fine = coarse[usable], fine[usable]
             rounding = 4 * np.finfo(self.model.dtype).eps * np.sqrt(substeps) * np.abs(starts)
-            error = np.maximum(np.abs(coarse - fine) - rounding, 0).sum(axis=(0, 1))
+            weight = self._weights(np.abs(starts) + np.abs(fine))
+            error = (weight * np.maximum(np.abs(coarse - fine) - rounding, 0)).sum(axis=(0, 1))
             # A state at rest is measured against a small share of the others' motion.
-            motion = np.abs(fine - starts).sum(axis=(0, 1)) / self.model.state_spread
+            motion = (weight * np.abs(fine - starts)).sum(axis=(0, 1)) / self.model.state_spread
             share = error / self.model.state_spread / (motion + motion.mean() / 10 + 1e-300)
         return float(np.nan_to_num(share, nan=np.inf).max())
 
@@ -80,6 +83,17 @@ class StepTest:
     def is_undefined(self) -> bool:
         """Whether the field is not finite at the starts themselves."""
         return self._shortened(1e-9).error(1) == np.inf
+
+    def _weights(self, sizes: np.ndarray) -> np.ndarray | float:
+        """Where the noise is a share of the signal, an error in a small state counts for more."""
+        physics = self.model.physics
+        names = [name for name, one in physics.noise.items() if one.family in _BY_RATIO]
+        if not (relative := np.isin(physics.states, names)).any():
+            return 1.0
+        weight = 1 / (sizes + NOISE_FLOOR * self.model.state_spread)
+        # The motion keeps its total, against which the other states' is measured.
+        total = sizes.sum(axis=(0, 1)) / (weight * sizes + 1e-300).sum(axis=(0, 1))
+        return np.where(relative, weight * total, 1)
 
     def _shortened(self, share: float) -> "StepTest":
         t, windows = self.table.t, self.windows

@@ -15,6 +15,8 @@ from aphynity_jax.runs.result import Result
 
 _MOST_LISTED = 6
 _MOST_PARAMETERS = 30
+# In the place of a run's name, which is never empty.
+_SPREAD = ""
 # Parameters that are correlated more than this are listed.
 _CORRELATED = 0.5
 _FIGURES = {
@@ -43,7 +45,7 @@ def print_summary(result: Result, extra: Mapping[str, Any] | None = None) -> Non
     def add(*cells: str) -> None:
         table.add_row(*(Text(_printable(cell, console.encoding)) for cell in cells))
 
-    lines = [list(_parameter_lines(model.params)) for model in models]
+    lines = [list(_parameter_lines(model)) for model in models]
     for same in list(zip(*lines, strict=False))[:_MOST_PARAMETERS]:
         (label, value, name, run), *others = same
         add(label, value, _interval(result, name, run), *(other[1] for other in others))
@@ -72,6 +74,8 @@ def print_summary(result: Result, extra: Mapping[str, Any] | None = None) -> Non
 
 def _interval(result: Result, name: str, run: str | None) -> str:
     ends = result.intervals.get(name)
+    if run == _SPREAD:
+        ends = result.metrics["population"][name]["spread_interval"]
     if ends is None:
         return result.metrics.get("not_pinned_down", {}).get(
             name, "fixed" * ("intervals" in result.metrics)
@@ -97,10 +101,14 @@ def _correlations(result: Result) -> list[tuple[str, float]]:
     return pairs[:1] + [pair for pair in pairs[1:] if abs(pair[1]) > _CORRELATED]
 
 
-def _parameter_lines(params: Mapping[str, Any]) -> Iterator[tuple[str, str, str, str | None]]:
+def _parameter_lines(result: Result) -> Iterator[tuple[str, str, str, str | None]]:
     """Each line's label and value, and its parameter and run."""
-    for name, value in params.items():
-        if not isinstance(value, Mapping):
+    for name, value in result.params.items():
+        if one := result.metrics.get("population", {}).get(name):
+            yield f"{name} (typical)", _show(one["typical"]), name, None
+            of = f"log {name}" if one["distribution"] == "lognormal" else name
+            yield f"spread of {of}", _show(one["spread"], 3), name, _SPREAD
+        elif not isinstance(value, Mapping):
             yield name, _show(value), name, None
         elif len(value) <= _MOST_LISTED:
             yield from ((f"{name} ({run})", _show(one), name, run) for run, one in value.items())

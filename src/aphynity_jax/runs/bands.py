@@ -82,13 +82,16 @@ class Predictor:
         return bands
 
     def draws(self, rng: np.random.Generator) -> Iterator[Weights]:
-        """Weights that depart from the fitted ones by `SHRINK` of a draw from the posterior."""
+        """Weights that depart from the fitted ones by `SHRINK` of a draw from the posterior.
+
+        For a run that was not fitted, that includes the spread of each population.
+        """
         assert self.posterior is not None
         weights, unknowns = self.fitted.weights, self.posterior.normal.linear.unknowns
         # A run folder may have kept only the first runs' data.
         own = weights | {"runs": weights["runs"][: unknowns.runs]}
         for _ in range(_GRID_DRAWS if self.fitted.grid_shape else _DRAWS):
-            moved = unknowns.moved(own, SHRINK * self.posterior.draw(rng))
+            moved = unknowns.moved(own, SHRINK * self.posterior.draw(rng, new_run=True))
             yield moved | {
                 "runs": np.concatenate([moved["runs"], weights["runs"][unknowns.runs :]])
             }

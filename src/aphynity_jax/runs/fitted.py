@@ -40,8 +40,9 @@ class KnownRun(NamedTuple):
 
     @classmethod
     def of(cls, run: Trajectory) -> "KnownRun":
-        rows = np.nan_to_num(np.asarray(run.x[: max(256 // run.x[0].size, 2)], np.float32))
-        telling = next((_digest(row) for row in rows if row.any()), "")
+        rows = np.nan_to_num(np.asarray(run.x[: max(4096 // run.x[0].size, 2)], np.float32))
+        filled = rows[rows.reshape(len(rows), -1).any(axis=1)]
+        telling = _digest(filled[0]) if len(filled) else ""
         return cls(run.name, float(run.t[0]), _digest(rows[0]), telling)
 
     def begun_by(self, run: Trajectory) -> bool:
