@@ -10,7 +10,7 @@ from pathlib import Path
 from aphynity_jax.cli.main import Parser, guard
 from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.runs.files import write_json, writing
-from benchmarks import commands, steps
+from benchmarks import commands, steps, whole_fits
 from benchmarks.isolation import Figures, isolated
 from benchmarks.page import figures_text
 
@@ -24,8 +24,9 @@ def _for_each(kind: str, function: Callable[..., Figures]) -> dict[str, Callable
 
 
 _STEPS = _for_each("step", steps.compare)
-_USUAL = _STEPS | {"sweep": commands.sweep, "scaling": steps.scaling, "startup": commands.startup}
-_SLOW = _for_each("accuracy", _accuracy) | {"large_csv": commands.large_csv}
+_USUAL = whole_fits.QUICK | _STEPS
+_USUAL |= {"sweep": commands.sweep, "scaling": steps.scaling, "startup": commands.startup}
+_SLOW = _for_each("accuracy", _accuracy) | {"large_csv": commands.large_csv} | whole_fits.SLOW
 BENCHMARKS = _USUAL | _SLOW
 
 
@@ -45,6 +46,8 @@ def _parser() -> Parser:
         choices=(1, 2, 4, 8),
         help="CPU devices for a step (default: one; for the pendulum, one a core)",
     )
+    add("--released", metavar="SRC", help="release 0.1's src folder, to time its whole fits too")
+    add("--tanks", metavar="FILE", help="the cascaded tanks' dataBenchmark.csv, for tanks_fit")
     add("--json", metavar="FILE", type=Path, help="add the figures to this file, by name")
     return parser
 
@@ -54,6 +57,8 @@ def _run(args: argparse.Namespace) -> None:
     for name in names:
         if name not in BENCHMARKS:
             raise unknown_name("benchmark", name, BENCHMARKS)
+    if "tanks_fit" in names and not args.tanks:
+        raise AphynityError("tanks_fit needs its data. Name the file with --tanks.")
     kept = _read(args.json)
     machine = isolated("machine.describe", args.platform)
     compared = args.platform != "tpu" and set(names) & set(_STEPS)
@@ -66,7 +71,8 @@ def _run(args: argparse.Namespace) -> None:
     found: dict[str, Figures] = {}
     for name in names:
         print(f"Measuring {name}", flush=True)
-        found[name] = BENCHMARKS[name](machine | {"devices": args.devices}) | {"machine": machine}
+        options = {key: vars(args)[key] for key in ("devices", "released", "tanks")}
+        found[name] = BENCHMARKS[name](machine | options) | {"machine": machine}
         _save(args.json, kept | found)
     print(f"\n{figures_text(found)}")
 

@@ -1,6 +1,7 @@
 """Whole commands, timed from outside: start-up, compilation and plots included."""
 
 import itertools
+import json
 import os
 import statistics
 import subprocess
@@ -54,6 +55,17 @@ def sweep(machine: Figures) -> Figures:
     }
 
 
+def experiment(system: str, machine: Figures, *flags: str) -> Figures:
+    """With empty caches, so its data are simulated too."""
+    module, place = f"experiments.{system.replace('-', '_')}", ("--platform", machine["platform"])
+    with _scratch() as folder:
+        cpu = os.times()
+        seconds = _seconds(folder, module, "--out", folder / "run", *place, *flags, fresh=True)
+        cpu_seconds = sum(os.times()[2:4]) - sum(cpu[2:4])
+        error = json.loads((folder / "run" / "metrics.json").read_bytes())["log10_mse"]
+    return {"seconds": seconds, "cpu_seconds": cpu_seconds, "error": f"log10 {error:.2f}"}
+
+
 def startup(machine: Figures) -> Figures:
     with _scratch() as folder:
         seconds = median_seconds(lambda: _seconds(folder, "aphynity_jax.cli.main", "--help"), 1.0)
@@ -76,8 +88,9 @@ def _flags(member: dict[str, Any]) -> list[str]:
     return [f"--{name.replace('_', '-')}={value}" for name, value in member.items()]
 
 
-def _seconds(scratch: Path, module: str, *arguments: object) -> float:
+def _seconds(scratch: Path, module: str, *arguments: object, fresh: bool = False) -> float:
     variables = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(scratch / "compiled")}
+    variables |= {"APHYNITY_CACHE": str(scratch / "cache")} if fresh else {}
     command, began = [sys.executable, "-m", module, *map(str, arguments)], time.perf_counter()
     done = subprocess.run(command, cwd=ROOT, env=variables, capture_output=True, text=True)
     if done.returncode:

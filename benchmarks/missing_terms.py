@@ -125,9 +125,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.missing_terms", description=__doc__)
     add = parser.add_argument
     add("folder", type=Path, help="holds cases.json and score.py")
-    add(
-        "--out", type=Path, default=PUBLISHED, help="a JSON Lines file (default: the published one)"
-    )
+    add("--out", type=Path, default=PUBLISHED, help="JSON Lines (default: the published file)")
     add("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
     add("--tools", nargs="+", choices=TOOLS, default=list(TOOLS))
     add("--ids", nargs="+", type=int, help="only these systems")

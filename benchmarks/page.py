@@ -11,6 +11,17 @@ RESULTS = Path(__file__).with_name("results.json")
 PAGE = RESULTS.parents[1] / "docs" / "performance.md"
 _START, _END = "<!-- figures: python -m benchmarks.page -->", "<!-- end of figures -->"
 
+_FIT = {
+    "seconds": "Time, s",
+    "cpu_seconds": "CPU, s",
+    "released_cpu_seconds": "Release 0.1, CPU s",
+    "warm_seconds": "Once compiled, s",
+    "peak_gb": "Memory, GB",
+    "error": "Error",
+    "peer": "Peer",
+    "peer_seconds": "Its time, s",
+    "peer_error": "Its error",
+}
 _STEP = {
     "devices": "Devices",
     "compile_seconds": "Compile, s",
@@ -68,9 +79,9 @@ def _sections(results: Mapping[str, Figures]) -> Iterator[str]:
         machines.setdefault(_described(one["machine"]), []).append(f"`{name}`")
     for machine, names in machines.items():
         yield f"On {machine}" + (f": {', '.join(names)}." if len(machines) > 1 else ".")
-    for ending, columns in (("_step", _STEP), ("_accuracy", _ACCURACY)):
+    for ending, columns in (("_fit", _FIT), ("_step", _STEP), ("_accuracy", _ACCURACY)):
         if chosen := {name: one for name, one in results.items() if name.endswith(ending)}:
-            rows = ([f"`{name}`", *map(one.get, columns)] for name, one in chosen.items())
+            rows = ([f"`{n}`", *(one.get(k, "") for k in columns)] for n, one in chosen.items())
             yield _table(["Benchmark", *columns.values()], rows)
     if peaks := [one["machine"]["peak_gflops"] for one in results.values() if "gflops" in one]:
         yield f"A large matrix product peaked at {_cell(max(peaks))} GFLOP/s."

@@ -98,10 +98,10 @@ def _bioreactor(folder: Path, way: str, out: Path) -> Record:
 
     if way == "varies_with":
         params = {"Y": ap.Param(0.4, lower=0.0), "mu": ap.Param(0.4, lower=0.0, varies_with="S")}
-        model = {"physics": ap.Physics(field, ("X", "S"), params=params), "residual": None}
+        physics, residual = ap.Physics(field, ("X", "S"), params=params), None
     else:
         model = runpy.run_path(str(folder / f"{way}.py"))
-    physics, residual = model["physics"], model.get("residual", ap.Residual())
+        physics, residual = model["physics"], model.get("residual", ap.Residual())
     data = ap.read_data(folder / "data.csv", physics, trajectory="batch")
     found, record = explained(out, physics, data, {"Y": 0.5}, residual=residual)
     if found.verdict != "formula":

@@ -5,11 +5,25 @@ from difflib import get_close_matches
 
 
 class AphynityError(ValueError):
-    """Something that the user can put right. The message names the cause and the remedy."""
+    """Something that the user can put right. The message names the cause and the remedy.
+
+    Example:
+        >>> try:
+        ...     result.forecast([1.0], [0.0, 1.0], inputs=[0.0, 0.0])
+        ... except ap.AphynityError as error:
+        ...     print(error)
+        x0 has shape (1,), but (2,) was expected.
+    """
 
 
 class AphynityWarning(UserWarning):
-    """A result was produced, but there is a reason to doubt it."""
+    """A result was produced, but there is a reason to doubt it.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=ap.AphynityWarning):
+        ...     states = result.forecast([1.0, 0.0], [0.0, 1.0], inputs=[0.0, 0.0])
+    """
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> AphynityError:

@@ -119,3 +119,13 @@ def test_a_narrow_range_leaves_rivals_and_suggests_an_experiment():
 def test_unknown_names_are_refused(options, message):
     with pytest.raises(ap.AphynityError, match=message):
         culture(abs, **options)
+
+
+def test_readings_cut_off_at_zero_are_not_taken_for_a_source():
+    physics = ap.Physics(lambda t, x, u, p: -p["k"] * x, ("x",), params={"k": 0.7})
+    t, starts = np.linspace(0, 30, 121), np.array([[1.0], [2.0], [3.0]])
+    noisy = starts * np.exp(-t) + 0.02 * np.random.default_rng(0).normal(size=(3, 121))
+    data = ap.read_data({"t": t, "x": np.maximum(noisy, 0)[..., None]}, physics)
+    found = ap.explain(ap.fit(physics, data, None))
+    assert (found.verdict, found.terms) == ("nothing missing", {})
+    assert "x seems cut off at a limit" in " ".join(found.warnings)

@@ -12,6 +12,7 @@ from aphynity_jax.discovery.rivals import (
     is_stable,
     joined_intervals,
     next_experiment,
+    restates,
     rivals_of,
     term_intervals,
     weights_of,
@@ -83,7 +84,8 @@ def conclude(contest: Contest, like: Fitted, withheld: Sequence[str]) -> tuple[V
     rivals = rivals_of(fit, ranking.fits) if sound else []
     intervals, reasons = joined_intervals(posterior, rivals, withheld)
     # The odds must be decisive against all the rivals together, not against each.
-    serious = rivals if weights_of([leader, *rivals])[0] < expit(DECISIVE) else []
+    serious = [one for one in rivals if not restates(one, leader, screen)]
+    serious = serious if weights_of([leader, *serious])[0] < expit(DECISIVE) else []
     states = like.model.physics.states
     warnings = [f"{name} is not pinned down: {reason}." for name, reason in reasons.items()]
     displaced = screen.prices.displaced(leader.estimate.weights["physics"]) * (verdict == "formula")

@@ -25,11 +25,16 @@ from aphynity_jax.discovery.weighting import weighted
 from aphynity_jax.inference.comparison import by_evidence
 from aphynity_jax.inference.continuation import continuation, magnifies_errors, resumed
 from aphynity_jax.inference.field_sample import known_at
-from aphynity_jax.inference.guards import GRID_VALUES
+from aphynity_jax.inference.guards import GRID_VALUES, NUMERICAL_ERROR
 from aphynity_jax.inference.least_squares import Estimate, minimise
 from aphynity_jax.inference.problem import HIDDEN_STARTS
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
-from aphynity_jax.inference.substeps import CHECK_TOLERANCE, SOLVER_TOLERANCE, StepTest
+from aphynity_jax.inference.substeps import (
+    CHECK_TOLERANCE,
+    SOLVER_TOLERANCE,
+    StepTest,
+    solver_error,
+)
 from aphynity_jax.inference.unknowns import FREE
 from aphynity_jax.models.forecaster import Weights
 from aphynity_jax.models.physics import measures_every_state
@@ -53,11 +58,13 @@ class Fit:
 
     Attributes:
         behind: The nats by which its evidence falls short of the best formula's.
+        resolved: Whether the sub-steps suffice. If not, it may fit by the solver's error.
     """
 
     candidates: CandidateModel
     estimate: Estimate
     behind: float = 0.0
+    resolved: bool = True
 
     @cached_property
     def formula(self) -> Formula:
@@ -249,7 +256,7 @@ class Search:
         entries += [(p.formula, about.weights | {"physics": moved(z, p.shift)}) for p in proposals]
         if self._candidates is None or not all(self._candidates.holds(one) for one, _ in entries):
             self._candidates = CandidateModel(self.sites, (formula for formula, _ in entries))
-        fits = self._ranked(self._fit(about, *entry) for entry in entries)
+        fits = self._pruned(self._ranked(self._fit(about, *entry) for entry in entries))
         for _ in range(2):
             leader, followed = fits[0], self._followed(fits[0].estimate)
             last = followed[-1]
@@ -267,6 +274,23 @@ class Search:
                 break
         kept = [f for i, f in enumerate(fits) if i < 2 or f.behind < RIVALRY or f.is_plain_physics]
         return followed, kept
+
+    def _pruned(self, fits: list[Fit]) -> list[Fit]:
+        """With the leader less each of its terms, for as long as that is better.
+
+        To first order a term can look needed that only makes up for the linearisation.
+        """
+        while not self.gridded and (leader := fits[0]).leaves_noise and len(leader.formula) > 1:
+            terms, known = leader.formula, {keys_of(fit.formula) for fit in fits}
+            shorter = [
+                self._fit(leader.estimate, formula, leader.estimate.weights)
+                for formula in (terms[:i] + terms[i + 1 :] for i in range(len(terms)))
+                if keys_of(formula) not in known and self.sites.have_every_law(formula)
+            ]
+            fits = self._ranked([*fits, *shorter])
+            if len(fits[0].formula) >= len(terms):
+                break
+        return fits
 
     def _reweighed(
         self, followed: list[Estimate], fits: list[Fit]
@@ -296,7 +320,21 @@ class Search:
         problem = about.problem.changed(model=model.with_substeps(substeps), priors=HIDDEN_STARTS)
         starts = about.simulation.starts
         found = minimise(problem, weights, FREE, starts=starts, steps=self.steps, damping=1e-6)
+        while self._solver_matters(found, about):
+            if found.model.integrator.substeps >= _MOST_SUBSTEPS:
+                return Fit(self._candidates, found, resolved=False)
+            finer = found.model.with_substeps(2 * found.model.integrator.substeps)
+            found = replace(found, problem=found.problem.changed(model=finer))
+            found = resumed(found, FREE, steps=self.steps)
         return Fit(self._candidates, found)
+
+    def _solver_matters(self, found: Estimate, about: Estimate) -> bool:
+        """Whether a contender's evidence owes a nat to the solver, as in a few precise rows."""
+        integrator, problem = found.model.integrator, found.problem
+        fixed = not (self.gridded or integrator.adaptive)
+        if not (fixed and NUMERICAL_ERROR**2 < found.loss < 2 * about.loss):
+            return False
+        return np.sum(solver_error(problem, found.simulation) ** 2) / 2 > problem.inflation
 
     def _followed(self, estimate: Estimate) -> list[Estimate]:
         if len(self.lengths) == 1:
@@ -318,11 +356,17 @@ class Search:
             floor = [(1 + len(one.formula)) * floors for one in (fit, rival)]
             return by_evidence(fit.estimate, rival.estimate, prices[0] - prices[1], floor).gain
 
-        usable = [fit for fit in fits if fit.is_plain_physics or self._keeps_signs(fit)]
+        usable = [
+            fit for fit in fits if fit.is_plain_physics or (fit.resolved and self._keeps_signs(fit))
+        ]
         usable.sort(key=lambda fit: len(fit.formula))
         best, floors = usable[0], numerical_floors(usable[0].estimate.problem)
         for fit in usable[1:]:
             best = fit if gain(fit, best) > 0 else best
+        # Each pair counts its own effective observations, so a chain of small gains can lead to a
+        # formula that a far shorter one beats.
+        shorter = (fit for fit in usable if len(fit.formula) < len(best.formula))
+        best = next((fit for fit in shorter if gain(fit, best) > 0), best)
         ranked = [
             replace(fit, behind=max(-gain(fit, best), 1e-9)) for fit in usable if fit is not best
         ]

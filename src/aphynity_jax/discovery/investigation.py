@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.discovery.candidate_model import OWN_NAMES, Formula
+from aphynity_jax.discovery.censoring import uncensored
 from aphynity_jax.discovery.conclusion import Conclusion, conclude
 from aphynity_jax.discovery.findings import Evidence, Findings
 from aphynity_jax.discovery.held_out import followed
@@ -86,8 +87,10 @@ def _findings(result: Result, rows: Split, extra: list[Term]) -> Findings:
     physics, table = result.physics, rows.whole
     fitted = replace(result._fitted, estimated=rows.estimated)
     short = followed(fitted, table, rows.window_lengths[:1])
+    shown = rows.train if rows.interleaved else rows.validation or table
     data, growing = weighted(short)
-    if growing:
+    data, censored = uncensored(short, data)
+    if growing or censored:
         rows = _arranged(result, data)
         table = rows.whole
         short = followed(fitted, table, rows.window_lengths[:1])
@@ -124,7 +127,7 @@ def _findings(result: Result, rows: Split, extra: list[Term]) -> Findings:
         sample=sample,
         sites=sites,
         formula=formula,
-        table=rows.train if rows.interleaved else rows.validation or table,
+        table=shown,
         window=rows.in_rows(lengths[-1]),
         function=completing_function(sites, formula, best.values()) if formula else None,
     )
@@ -145,6 +148,11 @@ def _findings(result: Result, rows: Split, extra: list[Term]) -> Findings:
             *(
                 f"The errors of {name} grow with the signal, so the search weighs them so."
                 for name in growing
+            ),
+            *(
+                f"{name} seems cut off at a limit, so the search takes the readings there to lie "
+                "at it or beyond."
+                for name in censored
             ),
             *explanation_warnings(result, verdict, conclusion.posterior, confounding, approximate),
         ),

@@ -192,6 +192,8 @@ def between_rows(sites: Sites, reference: Reference, simulated: bool = True) -> 
     model, weights, track, known = estimate.model, estimate.weights, estimate.track, sites.known
     table, count, rng = track.table, len(known.physics.states), np.random.default_rng(0)
     rows = np.flatnonzero(~table.opens[1:] & (np.diff(table.t) > 0))
+    if not table.has_impulse[rows].all():
+        rows = rows[~table.has_impulse[rows]]
     pairs = Windows(rows, rows + 1).spread(int(np.clip(2**18 // table.row_size, 4, _POINTS // 2)))
     rows, by_network = np.append(pairs.first, pairs.last), simulated and np.any(model.scales.output)
     x = track.at(rows)

@@ -9,6 +9,8 @@ import numpy as np
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.discovery.candidate_model import COEFFICIENTS, CONSTANTS
 from aphynity_jax.discovery.formula import RIVALRY, Fit
+from aphynity_jax.discovery.screening import Screen
+from aphynity_jax.discovery.sites import Site
 from aphynity_jax.inference.intervals import intervals
 from aphynity_jax.inference.parameter_report import parameter_report
 from aphynity_jax.inference.problem import Problem
@@ -19,6 +21,8 @@ from aphynity_jax.inference.unknowns import FREE
 # Starts and inputs that are tried, and how far they may pass the data, as a share of its range.
 _EXPERIMENTS, _BEYOND = 64, 0.25
 _MOST_ROWS = 1024
+# Laws that agree to this share lead a modeller to the same conclusions.
+_SAME_LAW = 0.01
 
 
 def rivals_of(leader: Fit, fits: Sequence[Fit]) -> list[Fit]:
@@ -27,6 +31,22 @@ def rivals_of(leader: Fit, fits: Sequence[Fit]) -> list[Fit]:
         for fit in fits
         if fit.estimate is not leader.estimate and fit.behind < leader.behind + RIVALRY
     ]
+
+
+def restates(rival: Fit, leader: Fit, screen: Screen) -> bool:
+    """Whether it is the same law in other words, as x**1.999 is x**2, also beyond the data."""
+    seen = screen.responses.values
+    values = seen * np.random.default_rng(0).uniform(1 - _BEYOND, 1 + _BEYOND, seen.shape)
+    pushes: dict[Site, np.ndarray] = {}
+    with np.errstate(all="ignore"):
+        for side, fit in enumerate((leader, rival)):
+            for (site, term), amount in fit.formula:
+                both = pushes.setdefault(site, np.zeros((2, seen.shape[1])))
+                both[side] += amount * term.value(np, values.__getitem__)
+        return all(
+            np.linalg.norm(own - other) < _SAME_LAW * np.linalg.norm(own)
+            for own, other in pushes.values()
+        )
 
 
 def weights_of(fits: Sequence[Fit]) -> np.ndarray:

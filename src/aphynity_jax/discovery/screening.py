@@ -11,7 +11,7 @@ from aphynity_jax.discovery.candidate_model import Formula, Key, key_of, keys_of
 from aphynity_jax.discovery.library import ONE, library
 from aphynity_jax.discovery.prices import Prices
 from aphynity_jax.discovery.responses import Responses
-from aphynity_jax.discovery.sites import Site, Sites
+from aphynity_jax.discovery.sites import Sites
 from aphynity_jax.discovery.terms import Candidate, Term
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.inference.correlation import DECISIVE
@@ -100,7 +100,7 @@ class Screen:
             if idle == 2 or not beam:
                 break
         self.unfinished = not idle and bool(beam)
-        lawful = (p for p in self._found.values() if self._has_every_law(p.formula))
+        lawful = (p for p in self._found.values() if self.sites.have_every_law(p.formula))
         return sorted(lawful, key=_score)
 
     def fit(self, candidates: Sequence[Candidate]) -> Proposal:
@@ -288,10 +288,6 @@ class Screen:
             / 2
             * np.log(squares + responses.rest + (1 + terms) * responses.floor + 1e-300)
         )
-
-    def _has_every_law(self, formula: Formula) -> bool:
-        sites: set[Site] = {candidate.site for candidate, _ in formula}
-        return sites >= set(self.sites.functions)
 
     def _best(self) -> float:
         return min(map(_score, self._found.values()))

@@ -3,7 +3,7 @@
 A law lets one rate enter every equation that its parameter does, so mass stays conserved.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from aphynity_jax.discovery.terms import Variable, variables_of
+from aphynity_jax.discovery.terms import Candidate, Variable, variables_of
 from aphynity_jax.inference.field_sample import FieldSample, Scope
 from aphynity_jax.inference.simulation import in_tiles, shared_weights
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
@@ -51,6 +51,10 @@ class Sites:
     @property
     def parameters(self) -> list[str]:
         return [site for site in self.reads if isinstance(site, str)]
+
+    def have_every_law(self, formula: Iterable[tuple[Candidate, float]]) -> bool:
+        """Whether it has a term for each of the `functions`."""
+        return {candidate.site for candidate, _ in formula} >= set(self.functions)
 
     def given(self, params: Mapping[str, Any], values: Mapping[str, Array]) -> dict[str, Any]:
         """What the known field receives, where some parameters have these `values`."""

@@ -49,6 +49,7 @@ def complete(known):
         grid=known.grid,
         start=known.start,
         start_time=known.start_time,
+        impulses=known.impulses,
         breakpoints=known.breakpoints,
         noise=known.noise,
         positive=known.positive,

@@ -7,13 +7,16 @@ from typing import Literal
 
 import numpy as np
 
+from aphynity_jax.discovery.candidate_model import Formula
 from aphynity_jax.discovery.formula import Fit, Ranking, Search, grid_values
 from aphynity_jax.discovery.held_out import Score, score
 from aphynity_jax.discovery.responses import Reference
 from aphynity_jax.discovery.sites import Site, Sites
 from aphynity_jax.discovery.terms import Term
+from aphynity_jax.discovery.writing import common_sites
 from aphynity_jax.inference.comparison import Comparison, by_held_out
 from aphynity_jax.inference.continuation import continuation
+from aphynity_jax.inference.correlation import DECISIVE
 from aphynity_jax.inference.guards import POOR_ERROR
 from aphynity_jax.inference.problem import HIDDEN_STARTS
 from aphynity_jax.inference.state_estimates import StateEstimates
@@ -60,7 +63,7 @@ class Contest:
         network_helps = self.compare("network", "physics").better
         helps = self.compare("formula", "physics")
         # Where only noise is left, the evidence that chose the terms is sound by itself.
-        if self.best.is_plain_physics or not (noise_is_left or helps.better):
+        if self.best.is_plain_physics or helps.worse or not (noise_is_left or helps.better):
             drifts = alone > min(POOR_ERROR, _DRIFT * self.short_error)
             if not self.ranking.physics.leaves_noise and (network_helps or drifts):
                 return "no formula"
@@ -71,7 +74,13 @@ class Contest:
         close = error <= _MOST_LEFT * alone and (error <= _CLOSE or not network_helps)
         longest = _LONGEST if noise_is_left or error <= _CLOSE else _LONGEST_ROUGH
         short = self.best.length <= longest and not self._cancels
-        return "formula" if short and (whole or close) else "no formula"
+        # Where none is right, formulas that act in different places are mere curve fits.
+        located = noise_is_left or bool(common_sites(self._contenders, self.ranking.screen))
+        return "formula" if short and located and (whole or close) else "no formula"
+
+    @property
+    def _contenders(self) -> list[Formula]:
+        return [fit.formula for fit in self.ranking.fits if fit.behind < DECISIVE]
 
     @property
     def _cancels(self) -> bool:

@@ -73,9 +73,9 @@ def terms_of(fit: Fit, screen: Screen, amounts: Sequence[Amount]) -> dict[str, d
     return found
 
 
-def shared_facts(formulas: Sequence[Formula], screen: Screen) -> str:
-    """What they all agree on: where they act, what they read, and the shape of the first."""
-    sites, physics = screen.sites, screen.sites.known.physics
+def common_sites(formulas: Sequence[Formula], screen: Screen) -> set[Site]:
+    """The equations and functions on which all of them act."""
+    sites = screen.sites
 
     def states(candidate: Candidate) -> set[Site]:
         """A law acts where its parameter does."""
@@ -85,7 +85,12 @@ def shared_facts(formulas: Sequence[Formula], screen: Screen) -> str:
         slopes = screen.responses.slopes[..., sites.parameters.index(site)]
         return set(np.flatnonzero(slopes.any(axis=0)).tolist())
 
-    acts = set.intersection(*(set().union(*(states(c) for c, _ in one)) for one in formulas))
+    return set.intersection(*(set().union(*(states(c) for c, _ in one)) for one in formulas))
+
+
+def shared_facts(formulas: Sequence[Formula], screen: Screen) -> str:
+    """What they all agree on: where they act, what they read, and the shape of the first."""
+    sites, physics, acts = screen.sites, screen.sites.known.physics, common_sites(formulas, screen)
     reads = [set().union(*(candidate.term.reads for candidate, _ in one)) for one in formulas]
     if not all(formulas):
         return "The physics alone is one of them."

@@ -76,7 +76,9 @@ def ode_jacobian(
             reached = by_state[at] @ reached[:active]
             chain[at] = reached = np.add(reached, chain[at], out=reached)
         physics = model.physics
-        if readings is None:
+        if readings is None and physics.observed == physics.states:
+            jacobian = chain
+        elif readings is None:
             jacobian = chain.take([physics.states.index(name) for name in physics.observed], 1)
         else:
             jacobian = readings[..., :count] @ chain
@@ -91,7 +93,7 @@ def _most_forward(states: int) -> int:
     return 4 * states + 8
 
 
-@program("keys", "width")
+@program("keys", "width", short_axes=True)
 def _step_jacobians(
     model: Forecaster,
     weights: Weights,

@@ -5,6 +5,7 @@ flag changes.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
@@ -17,23 +18,41 @@ Value = TypeVar("Value")
 # XLA's older code generator for CPUs takes half as long, and its code is as quick. Splitting a
 # small program among threads only repeats the generator's set-up.
 _QUICK = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_codegen_split_count", 1))
+# A call into the library of vector kernels costs more than a sum over a few states does.
+_SHORT_AXES = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 # For what runs once or twice, on a few thousand numbers.
 _UNOPTIMISED = (*_QUICK, ("xla_backend_optimization_level", 0))
 
 
+def full_precision() -> AbstractContextManager[None]:
+    """For tracing, unless the user has chosen a precision.
+
+    By default a GPU rounds the factors of a float32 product to 11 bits, and a TPU to 8. That is
+    far above the noise of good data, and would bias the user's own field too.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
 def program(
-    *static: str, once: bool = False
+    *static: str, once: bool = False, short_axes: bool = False
 ) -> Callable[[Callable[Arguments, Value]], Callable[Arguments, Value]]:
     """Compile a function that is called from the host, with the `static` arguments fixed.
 
-    With `once`, compiling quickly matters more than running quickly.
+    With `once`, compiling quickly matters more than running quickly. `short_axes` says that its
+    sums and products run over a few numbers each.
     """
 
     def decorate(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+        @wraps(function)
+        def precise(*arguments: Arguments.args, **named: Arguments.kwargs) -> Value:
+            with full_precision():
+                return function(*arguments, **named)
+
         @cache
         def compiled() -> Callable[Arguments, Value]:
-            options = _accepted(_UNOPTIMISED if once else _QUICK)
-            return jax.jit(function, static_argnames=static, compiler_options=options)
+            wanted = (_UNOPTIMISED if once else _QUICK) + _SHORT_AXES * short_axes
+            options = dict(filter(_is_accepted, wanted)) or None
+            return jax.jit(precise, static_argnames=static, compiler_options=options)
 
         @wraps(function)
         def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Value:
@@ -45,12 +64,12 @@ def program(
 
 
 @cache
-def _accepted(options: tuple[tuple[str, int], ...]) -> dict[str, int] | None:
-    """The names of XLA's options change between releases, so they are tried first."""
+def _is_accepted(option: tuple[str, int | str]) -> bool:
+    """The names of XLA's options change between releases, so each is tried first."""
     if jax.default_backend() != "cpu":
-        return None
+        return False
     try:
-        jax.jit(lambda x: x, compiler_options=dict(options)).lower(np.zeros(())).compile()
+        jax.jit(lambda x: x, compiler_options=dict([option])).lower(np.zeros(())).compile()
     except jax.errors.JaxRuntimeError:
-        return None
-    return dict(options)
+        return False
+    return True

@@ -167,10 +167,15 @@ def _in_threads(
     before_waiting: Callable[[], None] = lambda: None,
 ) -> list[Any]:
     double, device = jax.enable_x64.value, jax.default_device.value
+    precision = jax.default_matmul_precision.value
 
     def run(arguments: Any) -> Any:
-        # JAX keeps these two for each thread.
-        with jax.enable_x64(double), jax.default_device(device):
+        # JAX keeps these for each thread.
+        with (
+            jax.enable_x64(double),
+            jax.default_device(device),
+            jax.default_matmul_precision(precision),
+        ):
             return function(*arguments)
 
     # Set here, since threads that each set and restore BLAS's limit would undo each other's.

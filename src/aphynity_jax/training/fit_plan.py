@@ -1,5 +1,6 @@
 """Everything that is settled before the networks train, the fit of the physics alone included."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 
 from aphynity_jax.data.trajectories import Trajectories
-from aphynity_jax.errors import AphynityError
+from aphynity_jax.errors import AphynityError, AphynityWarning
 from aphynity_jax.inference.continuation import continuation, finished, longest_unspoilt
 from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.physics_fit import StiffError, fit_physics, starts_absorb_model_error
@@ -41,6 +42,10 @@ Found = TypeVar("Found")
 STIFF = (
     "The equations are stiff, so the fit changed to the implicit solver Kvaerno5. To go straight "
     "to it, pass --solver kvaerno5, or Settings(solver=diffrax.Kvaerno5())."
+)
+EMULATED = (
+    "This model needs float64, which a TPU can only emulate: slowly, and not for every operation. "
+    "Pass --platform cpu, or decide with --float64 or --no-float64 (Settings(float64=...))."
 )
 
 
@@ -152,6 +157,9 @@ def set_up(
     double = settings.float64
     if double is None:
         double = jax.enable_x64.value or needs_float64(model, weights, rows.train, rows.survey)
+        if double and (settings.platform or jax.default_backend()) == "tpu":
+            rows = replace(rows, limits=(*rows.limits, EMULATED))
+            warnings.warn(EMULATED, AphynityWarning, stacklevel=3)
     return cast(model, np.float64 if double else np.float32), rows
 
 

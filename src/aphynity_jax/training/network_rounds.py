@@ -167,9 +167,9 @@ def _round(
     precision, determined = evident_precision(curvature, distance, usual)
     prior = replace(prior, weight_precision=precision)
     problem, starts = problem.changed(priors=Priors(True, prior)), start.simulation.starts
-    # Any draw from the posterior lies half a nat a direction above the optimum, so one nat is well
-    # within the doubt. Errors with a pattern are not yet noise, and are followed further.
-    enough = max(1 / inflation, ROUGH)
+    # The cost of draws from the posterior scatters by this much, so a smaller gain is within the
+    # doubt. Errors with a pattern are not yet noise, and are followed further.
+    enough = max(np.sqrt(determined / 2) / inflation, ROUGH)
     estimate = minimise(
         problem,
         start.weights,

@@ -20,6 +20,7 @@ from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.noise import by_family
 from aphynity_jax.models.param_space import ParamPrior
 from aphynity_jax.numerics.batch_map import over_batch
+from aphynity_jax.numerics.programs import full_precision
 
 NORMS = ("absolute", "relative", "none")
 SUPERVISIONS = ("trajectory", "derivative")
@@ -33,6 +34,9 @@ class Objective:
         norm: "absolute"; "relative" to the size of the state; or "none", for plain augmentation.
         supervision: Match "trajectory" forecasts, or finite differences as the "derivative".
         fixed_multiplier: Keep λ at its first value.
+
+    Example:
+        >>> plain_augmentation = ap.Settings(objective=ap.Objective(norm="none"))
     """
 
     norm: Literal["absolute", "relative", "none"] = "absolute"
@@ -54,13 +58,15 @@ class Losses(NamedTuple):
 
 
 def losses(model: Forecaster, objective: Objective, weights: Weights, batch: Batch) -> Losses:
-    local = _locals(model, weights, batch)
-    states = _euler_states if objective.supervision == "derivative" else _forecast_states
-    deviances = over_batch(partial(_deviance, states), model, weights)(local, batch)
-    present = by_family(model.physics.families, "informative", jnp.asarray(batch.observed))
-    observations = jnp.maximum(jnp.sum(present), 1).astype(deviances.dtype)
-    trajectory = jnp.sum(deviances * _weights(batch)) / observations
-    return Losses(trajectory, _norm(model, objective, weights, local, batch))
+    # Here, since users compile `step` themselves.
+    with full_precision():
+        local = _locals(model, weights, batch)
+        states = _euler_states if objective.supervision == "derivative" else _forecast_states
+        deviances = over_batch(partial(_deviance, states), model, weights)(local, batch)
+        present = by_family(model.physics.families, "informative", jnp.asarray(batch.observed))
+        observations = jnp.maximum(jnp.sum(present), 1).astype(deviances.dtype)
+        trajectory = jnp.sum(deviances * _weights(batch)) / observations
+        return Losses(trajectory, _norm(model, objective, weights, local, batch))
 
 
 def prior_cost(

@@ -1,0 +1,48 @@
+"""Fits from beginning to end, each beside its peer and, if its source is given, release 0.1."""
+
+import json
+import subprocess
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from benchmarks import commands
+from benchmarks.isolation import Figures, isolated
+from experiments.trial import SYSTEMS
+
+_SYSID_PYTHON = commands.ROOT / ".venv" / "sysid" / "bin" / "python"
+
+
+def _beside_release(function: str, arguments: tuple[object, ...], machine: Figures) -> Figures:
+    figures = isolated(f"small_fits.{function}", *arguments)
+    if machine.get("released"):
+        # A new process takes this one's path, and so finds the released package first.
+        sys.path.insert(0, machine["released"])
+        try:
+            released = isolated(f"small_fits.{function}", *arguments)
+        finally:
+            sys.path.pop(0)
+        figures["released_cpu_seconds"] = released["cpu_seconds"]
+    return figures
+
+
+def tanks(machine: Figures) -> Figures:
+    figures = _beside_release("tanks", (machine["tanks"],), machine)
+    if not _SYSID_PYTHON.exists():
+        return figures | {"note": "jax-sysid was skipped. `make bench` installs it."}
+    command = [_SYSID_PYTHON, Path(__file__).with_name("sysid_tanks.py"), machine["tanks"]]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+    return figures | {"peer": "jax-sysid"} | json.loads(lines[-1])
+
+
+QUICK: dict[str, Callable[[Figures], Figures]] = {
+    "import_fit": partial(_beside_release, "imports", ()),
+    "physics_fit": partial(_beside_release, "predators", (False,)),
+    "hybrid_fit": partial(_beside_release, "predators", (True,)),
+}
+SLOW: dict[str, Callable[[Figures], Figures]] = {
+    **{f"{one.replace('-', '_')}_fit": partial(commands.experiment, one) for one in SYSTEMS},
+    **{f"chain_{n}_fit": partial(_beside_release, "chain", (n,)) for n in (10, 20, 50, 100)},
+    "tanks_fit": tanks,
+}
