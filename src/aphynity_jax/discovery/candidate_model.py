@@ -140,7 +140,8 @@ class CandidateModel:
         def own(params: dict[str, Any], added: dict[Site, Array]) -> dict[str, Any]:
             laws = {}
             for name in (name for name in sites.parameters if name in (*added, *sites.functions)):
-                value = added.get(name, 0.0) + (0 if name in sites.functions else params[name])
+                value = added.get(name, 0.0) * (params[name] if name in sites.relative else 1)
+                value += 0 if name in sites.functions else params[name]
                 bounds = numeric[name].arrays()[1:] if name in numeric else (-np.inf, np.inf)
                 laws[name] = within(value, *map(float, bounds))
             return sites.given({n: v for n, v in params.items() if n not in OWN_NAMES}, laws)

@@ -311,6 +311,7 @@ class Search:
         assert self._candidates is not None
         model, weights = self._candidates.model(formula, weights)
         model = model.with_noise(about.model.scales.noise)
+        model = model.with_spreads(about.model.scales.population)
         substeps = about.model.integrator.substeps
         if not (model.integrator.adaptive or self.gridded):
             # Well below the errors, or a term would make up for the solver's.

@@ -20,9 +20,11 @@ from aphynity_jax.discovery.candidate_model import Formula
 from aphynity_jax.discovery.sites import Site, Sites
 from aphynity_jax.inference.field_sample import known_at
 from aphynity_jax.inference.guards import NUMERICAL_ERROR
+from aphynity_jax.inference.impulses import jumps_at
 from aphynity_jax.inference.jacobians import step_jacobians
 from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.normal_equations import Linearisation
+from aphynity_jax.inference.population import decorrelating
 from aphynity_jax.inference.problem import Problem
 from aphynity_jax.inference.simulation import (
     WindowIndex,
@@ -35,7 +37,7 @@ from aphynity_jax.inference.state_estimates import StateEstimates, first_estimat
 from aphynity_jax.inference.substeps import SOLVER_TOLERANCE
 from aphynity_jax.inference.unknowns import FREE, Unknowns
 from aphynity_jax.models.forecaster import cast
-from aphynity_jax.models.param_space import by_run, slots
+from aphynity_jax.models.param_space import Deviates, by_run, has_population, slots
 from aphynity_jax.numerics.programs import program
 
 # The most points at which terms are evaluated, and the most rows of the operator.
@@ -152,7 +154,21 @@ def along_trajectory(sites: Sites, reference: Reference, stride: int) -> Respons
     states = np.where(
         np.isfinite(simulation.states), simulation.states, model.scales.centre[:count]
     )
+    # A row stands for the time on both sides of it, and an impulse there acts on the later one.
+    after = np.append(before[1:], 0)
+    jumps = jumps_at(model, weights, table, index.rows, states)
+    states = states + jumps * (after / np.maximum(before + after, 1e-300))[:, None]
     points = (weights["runs"][table.run[rows]], table.t[rows], states[pushed], table.u[rows])
+    run, drawn = linear.run_of_window[owner], Deviates.of(physics).local
+    by_own = columns[:, unknowns.shared : -1]
+    summed = float(np.sum((summing @ linear.columns[:, -1]) ** 2))
+    squares = linear.error_squares
+    if len(drawn):
+        # Deviates are not free: they are a part of the errors, which a run's rows share.
+        columns[:, -1] -= np.sum(by_own[:, drawn] * weights["runs"][run][:, drawn], axis=1)
+        white = decorrelating(by_own[:, drawn] * model.scales.population, run)
+        columns, operator = white @ columns, np.stack([white @ one for one in operator])
+        by_own = np.delete(columns[:, unknowns.shared : -1], drawn, axis=1)
     values = np.column_stack([points[2], points[3], points[1]]).T.astype(float)
     pushes = _own_pushes(sites, reference, values, points)
     slopes = sites.slopes(
@@ -163,20 +179,20 @@ def along_trajectory(sites: Sites, reference: Reference, stride: int) -> Respons
     operators: dict[Site, np.ndarray | sparse.csr_array] = dict(enumerate(operator))
     for k, name in enumerate(sites.parameters):
         operators[name] = np.einsum("srp,ps->rp", operator, slopes[..., k])
+        if name in sites.relative:
+            operators[name] *= _constants(estimate, table.run[rows])[:, slots(physics)[name]]
 
     target = sum((operators[site] @ push for site, push in pushes.items()), -columns[:, -1])
     free = columns[:, : len(sites.known.space.unit)].copy()
     for name in set(sites.functions) & set(places := slots(sites.known.physics)):
         free[:, places[name]] = 0
-    run = linear.run_of_window[owner]
-    own_runs = [columns[:, unknowns.shared : -1] * (run == one)[:, None] for one in np.unique(run)]
-    squares = linear.error_squares
+    own_runs = [by_own * (run == one)[:, None] for one in np.unique(run)]
     return Responses(
         values,
         operators,
         np.concatenate([free, *own_runs], axis=1),
         target,
-        rest=max(squares - float(np.sum((summing @ linear.columns[:, -1]) ** 2)), 0.0),
+        rest=max(squares - summed, 0.0),
         floor=squares * numerical_floors(estimate.problem).mean() / (estimate.loss + 1e-300),
         count=problem.count / estimate.problem.inflation,
         slopes=slopes,
@@ -246,6 +262,9 @@ def _refined(estimate: Estimate, stride: int) -> tuple[Problem, int]:
     model, windows, track = estimate.model, estimate.problem.windows, estimate.track
     substeps = 4 if model.integrator.adaptive else model.integrator.substeps
     parts = 1 if stride > 1 else min(2 * -(-substeps // 3), 8)
+    if has_population(model.physics):
+        # Each run says little, so many of them count for more than a fine quadrature does.
+        parts = min(parts, 2)
     most = _POINTS * stride // parts // max(len(model.physics.states) // 4, 1)
     windows = Windows(windows.first, np.minimum(windows.last, windows.first + most))
     windows = windows.spread(max(int(most / np.mean(windows.steps + 1)), 1))
@@ -288,6 +307,8 @@ def _own_pushes(
         found[site] = found.get(site, 0) + np.nan_to_num(push)
     if reference.function is not None:
         found |= {name: reference.function(name, values) for name in sites.functions}
+        for name in set(sites.functions) & set(sites.relative):
+            found[name] /= model.space.flat_values(weights["physics"])[slots(model.physics)[name]]
     if model.tiers:
         found |= enumerate(
             residual_at(model, weights, points[2], points[3], points[0]).T.astype(float)
@@ -299,14 +320,21 @@ def _local_values(
     sites: Sites, estimate: Estimate, pushes: dict[Site, np.ndarray], run: np.ndarray
 ) -> np.ndarray:
     """(point, parameter), under the reference's laws."""
-    model, weights, places = estimate.model, estimate.weights, slots(sites.known.physics)
-    z = by_run(model.physics, np.asarray(weights["physics"], float), weights["runs"])
-    constants, found = model.space.flat_values(z)[run], np.zeros((len(run), len(sites.parameters)))
+    constants, places = _constants(estimate, run), slots(sites.known.physics)
+    found = np.zeros((len(run), len(sites.parameters)))
     for k, name in enumerate(sites.parameters):
-        found[:, k] = pushes.get(name, 0) + (
+        unit = constants[:, places[name]] if name in sites.relative else 1
+        found[:, k] = unit * pushes.get(name, 0) + (
             0 if name in sites.functions else constants[:, places[name]]
         )
     return found
+
+
+def _constants(estimate: Estimate, run: np.ndarray) -> np.ndarray:
+    """(point, z) the parameters' values in each point's run."""
+    model, weights = estimate.model, estimate.weights
+    z = by_run(model.physics, np.asarray(weights["physics"], float), weights["runs"])
+    return model.space.flat_values(z)[run]
 
 
 def _known_weights(sites: Sites, estimate: Estimate) -> dict[str, np.ndarray]:

@@ -18,7 +18,8 @@ from aphynity_jax.inference.field_sample import FieldSample, Scope
 from aphynity_jax.inference.simulation import in_tiles, shared_weights
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.models.param import Learned
-from aphynity_jax.models.param_space import numeric_params, slots
+from aphynity_jax.models.param_space import Deviates, numeric_params, slots
+from aphynity_jax.models.physics import Physics
 from aphynity_jax.numerics.programs import program
 
 Site = int | str
@@ -55,6 +56,11 @@ class Sites:
     def have_every_law(self, formula: Iterable[tuple[Candidate, float]]) -> bool:
         """Whether it has a term for each of the `functions`."""
         return {candidate.site for candidate, _ in formula} >= set(self.functions)
+
+    @property
+    def relative(self) -> list[str]:
+        """The parameters whose terms are shares of their value, since runs differ by a factor."""
+        return [name for name in self.parameters if _is_lognormal(self.known.physics, name)]
 
     def given(self, params: Mapping[str, Any], values: Mapping[str, Array]) -> dict[str, Any]:
         """What the known field receives, where some parameters have these `values`."""
@@ -95,7 +101,9 @@ def sites_of(sample: FieldSample) -> Sites:
             enters = (
                 np.flatnonzero(known[..., entry].any(axis=0)).tolist() if not entry.ndim else []
             )
-            if name in physics.varying and not params[name].per_run:
+            if name in physics.varying and (
+                not params[name].per_run or _is_lognormal(physics, name)
+            ):
                 functions[name] = tuple(map(physics.variables.index, physics.varying[name]))
             elif len(enters) and name not in physics.varying and set(enters) <= set(sees):
                 reads[name] = tuple(sorted(set.intersection(*(sees[i] for i in enters))))
@@ -111,6 +119,11 @@ def sites_of(sample: FieldSample) -> Sites:
         shapes,
         _definitions(sample, known),
     )
+
+
+def _is_lognormal(physics: Physics, name: str) -> bool:
+    deviates = Deviates.of(physics)
+    return slots(physics).get(name, -1) in deviates.entries[deviates.logarithmic]
 
 
 def _call_of(sample: FieldSample, name: str) -> tuple[tuple[int, ...], tuple[int, ...]] | None:

@@ -64,21 +64,25 @@ def completing_function(sites: Sites, formula: Formula, values: Mapping[str, Any
     guesses = [
         f"params[{name!r}] = replace(params[{name!r}], "
         f"guess={_within(numeric[name], values[name])!r}"
-        + (", varies_with=(), prior=None, fixed=True)" if name in sites.functions else ")")
+        + ", varies_with=(), prior=None" * (name in sites.functions)
+        + (", fixed=True)" if name in sites.functions and name not in sites.relative else ")")
         for name in slots(physics)
     ]
     guesses += [f"del params[{name!r}]" for name in sites.shapes]
     unused = (name for i in count(1) if (name := f"c{i}") not in physics.params)
     variables = [variable.code(physics) for variable in sites.variables]
 
-    def parameter(value: float, signed: bool = False) -> str:
-        bound = f", {'lower' if value > 0 else 'upper'}=0.0" * signed
+    def parameter(value: float, signed: bool = False, fixed: bool = False) -> str:
+        bound = f", {'lower' if value > 0 else 'upper'}=0.0" * signed + ", fixed=True" * fixed
         guesses.append(f"params[{(name := next(unused))!r}] = ap.Param({value:.7g}{bound})")
         return f"params[{name!r}]"
 
     terms, by_name = [], dict[str, list[str]]()
     for (site, term), value in formula:
-        coefficient, text = parameter(value), re.sub(r"\b([a-z]+)\(", r"jnp.\1(", term.text)
+        # A population's typical value takes the place of its law's first coefficient.
+        fixed = site in sites.relative and site in sites.functions and site not in by_name
+        coefficient = parameter(value, fixed=fixed)
+        text = re.sub(r"\b([a-z]+)\(", r"jnp.\1(", term.text)
         constants = [parameter(constant, signed=True) for constant in term.constants]
         code = f"{coefficient} * {replace(term, text=text).written(variables, constants)}"
         if isinstance(site, int):
@@ -86,7 +90,7 @@ def completing_function(sites: Sites, formula: Formula, values: Mapping[str, Any
         else:
             by_name.setdefault(
                 site, [] if site in sites.functions else [f"params[{site!r}]"]
-            ).append(code)
+            ).append(f"params[{site!r}] * {code}" if site in sites.relative else code)
     laws = []
     for name, parts in by_name.items():
         law = " + ".join(parts)

@@ -12,7 +12,7 @@ from aphynity_jax.discovery.library import ONE, product
 from aphynity_jax.discovery.screening import Screen
 from aphynity_jax.discovery.sites import Site
 from aphynity_jax.discovery.terms import Candidate, Term
-from aphynity_jax.models.param_space import per_run_slots, slots
+from aphynity_jax.models.param_space import separate_slots, slots
 
 Amount = TypeVar("Amount", float, list[float])
 
@@ -29,18 +29,21 @@ def added(terms: Sequence[tuple[str, float]], digits: int = 4) -> str:
 
 
 def laws_of(fit: Fit, digits: int = 6) -> dict[str, str]:
-    """Python text for each parameter that is a function. A per-run constant keeps its name."""
+    """Python text for each parameter that is a function. A per-run constant keeps its name.
+
+    That of a population is the typical run's.
+    """
     sites, model, found = fit.candidates.sites, fit.estimate.model, {}
     values, places = model.space.flat_values(fit.estimate.weights["physics"]), slots(model.physics)
     for name in sites.parameters:
         terms = [(term.written(sites.names), c) for (site, term), c in fit.formula if site == name]
         if not terms:
             continue
-        text = added(terms, digits)
+        text = added([(term, c * _unit(fit, name)) for term, c in terms], digits)
         if name in sites.functions:
             found[name] = text[2:] if text[0] == "+" else f"-{text[2:]}"
         else:
-            own = places[name] in per_run_slots(model.physics)
+            own = places[name] in separate_slots(model.physics)
             found[name] = f"{name if own else f'{values[places[name]]:.{digits}g}'} {text}"
     return found
 
@@ -66,7 +69,7 @@ def terms_of(fit: Fit, screen: Screen, amounts: Sequence[Amount]) -> dict[str, d
                 found.setdefault(sites.known.physics.states[state], {}),
                 term.written(sites.names),
             )
-            scaled = np.multiply(factor, amount)
+            scaled = np.multiply(factor * _unit(fit, candidate.site), amount)
             own[text] = np.add(
                 own.get(text, 0), np.sort(scaled) if scaled.ndim else scaled
             ).tolist()
@@ -105,6 +108,14 @@ def shared_facts(formulas: Sequence[Formula], screen: Screen) -> str:
         shape = _shape(screen.responses.values[variable], np.asarray(curve))
         text += f" Over the data, the best {shape} with {sites.names[variable]}."
     return text
+
+
+def _unit(fit: Fit, site: Site) -> float:
+    """What a coefficient of one at this site amounts to, in the typical run."""
+    if site not in fit.candidates.sites.relative:
+        return 1.0
+    model, z = fit.estimate.model, fit.estimate.weights["physics"]
+    return float(model.space.flat_values(z)[slots(model.physics)[str(site)]])
 
 
 def _shape(x: np.ndarray, y: np.ndarray) -> str:

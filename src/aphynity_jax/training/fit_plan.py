@@ -186,6 +186,7 @@ def plan_fit(
         weights, track = begun.weights, begun.track
         scales = with_hidden_scales(model.scales, model.physics, track)
         model = replace(model, integrator=begun.model.integrator, scales=scales)
+        model = model.with_spreads(found[-1].model.scales.population)
     stages = schedule(model, weights, rows, settings)
     if settings.remat is None:
         remat = needs_remat(stages, rows.train.row_size, model.integrator.substeps)

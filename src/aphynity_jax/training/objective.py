@@ -18,11 +18,13 @@ from aphynity_jax.errors import unknown_name
 from aphynity_jax.inference.network_prior import WEIGHT_PRECISION
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.noise import by_family
-from aphynity_jax.models.param_space import ParamPrior
+from aphynity_jax.models.param_space import Deviates, ParamPrior
 from aphynity_jax.numerics.batch_map import over_batch
 from aphynity_jax.numerics.programs import full_precision
 
 NORMS = ("absolute", "relative", "none")
+# Gradient steps are too coarse to keep the runs within a narrower population than this.
+_LEAST_SPREAD = 0.01
 SUPERVISIONS = ("trajectory", "derivative")
 
 
@@ -80,6 +82,9 @@ def prior_cost(
     if (prior := ParamPrior.of(model.physics)).weight.any():
         z, runs = jnp.asarray(weights["physics"]), weights["runs"]
         cost += inflation * prior.cost(model.physics, model.space.unit, z, runs)
+    if len(drawn := Deviates.of(model.physics).local):
+        spreads = jnp.maximum(model.scales.population, _LEAST_SPREAD)
+        cost += jnp.sum(jnp.square(weights["runs"][:, drawn] / spreads)) / 2
     return jnp.asarray(cost, model.dtype)
 
 
