@@ -129,3 +129,26 @@ def test_readings_cut_off_at_zero_are_not_taken_for_a_source():
     found = ap.explain(ap.fit(physics, data, None))
     assert (found.verdict, found.terms) == ("nothing missing", {})
     assert "x seems cut off at a limit" in " ".join(found.warnings)
+
+
+def test_a_rate_that_the_library_lacks_is_taken_from_the_other_equation():
+    def flow(a, b, half):
+        return jnp.arctan(3 * a) * a / (half + a * b)
+
+    def slope(_, x):
+        rate = np.arctan(3 * x[0]) * x[0] / (0.5 + x[0] * x[1])
+        return [-rate, 2 * rate - 0.3 * x[1]]
+
+    physics = ap.Physics(
+        lambda t, x, u, p: jnp.array([-p["v"] * flow(*x, p["half"]), -p["k"] * x[1]]),
+        ("a", "b"),
+        params={"v": 0.7, "half": ap.Param(0.8, lower=0.0), "k": 0.2},
+    )
+    starts = [(3, 0.1), (1, 2), (2, 4), (4, 1)]
+    x = np.array([solve_ivp(slope, (0, 6), s, t_eval=TIMES, rtol=1e-9).y.T for s in starts])
+    x += 0.005 * np.random.default_rng(0).normal(size=x.shape)
+    found = ap.explain(ap.fit(physics, ap.read_data({"t": TIMES, "x": x}, physics), None))
+    ((term, amount),) = found.terms["b"].items()
+    values = [eval(term, {"arctan": np.arctan, "a": a, "b": 7.0}) for a in FOOD]
+    assert_allclose(amount * np.array(values), 2 * flow(FOOD, 7.0, 0.5), rtol=0.02)
+    assert found.params["k"] == pytest.approx(0.3, rel=0.01)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from aphynity_jax.discovery.candidate_model import Formula, Key, key_of
+from aphynity_jax.discovery.own_terms import OWN_COST
 from aphynity_jax.discovery.sites import Site, Sites
 from aphynity_jax.discovery.terms import Candidate, Term
 from aphynity_jax.inference.correlation import DECISIVE
@@ -13,8 +14,6 @@ from aphynity_jax.models.param_space import entry_names, per_run_slots, slots
 
 # For adding any term at all: prior odds of about seven to one against.
 _ANY_TERM = 2.0
-# The cost of a term that the physics has in another equation, as mass balance often implies.
-_OWN_TERM = 1.5
 
 
 class Prices:
@@ -55,7 +54,7 @@ class Prices:
     def of_term(self, candidate: Candidate) -> float:
         site, term = self._same.get(key_of(candidate), candidate)
         own = isinstance(site, int) and self._own.get(term.text, site) != site
-        return self._each + self.sites[site] + (min(term.cost, _OWN_TERM) if own else term.cost)
+        return self._each + self.sites[site] + (min(term.cost, OWN_COST) if own else term.cost)
 
     def displaced(self, z: np.ndarray) -> list[str]:
         """The parameters that have changed sign, or all but vanished, beside their guesses."""

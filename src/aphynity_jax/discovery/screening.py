@@ -174,6 +174,12 @@ class Screen:
             or len(c.term.reads) <= 1
             or c.term in extra
         ]
+        wanted += [
+            Candidate(site, term)
+            for site, on in reads.items()
+            for term in sites.own
+            if isinstance(site, int) and term.reads <= set(on)
+        ]
         wanted.sort(key=lambda one: one.term.cost + self.prices.sites[one.site])
         most = _BUDGET // len(responses.target)
         wanted, self.left_out = wanted[:most], max(len(wanted) - most, 0)

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from aphynity_jax.discovery.terms import Candidate, Variable, variables_of
+from aphynity_jax.discovery.own_terms import own_terms
+from aphynity_jax.discovery.terms import Candidate, Term, Variable, variables_of
 from aphynity_jax.inference.field_sample import FieldSample, Scope
 from aphynity_jax.inference.simulation import in_tiles, shared_weights
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
@@ -36,6 +37,7 @@ class Sites:
             adds to any other parameter.
         shapes: For those that are `Learned`, the shape of their one output.
         definitions: The states whose derivative is simply another state.
+        own: The physics' own terms that the library may lack.
     """
 
     known: Forecaster
@@ -44,6 +46,7 @@ class Sites:
     functions: tuple[str, ...]
     shapes: dict[str, tuple[int, ...]]
     definitions: tuple[int, ...]
+    own: tuple[Term, ...]
 
     @property
     def names(self) -> list[str]:
@@ -118,6 +121,7 @@ def sites_of(sample: FieldSample) -> Sites:
         tuple(functions),
         shapes,
         _definitions(sample, known),
+        tuple(own_terms(sample)),
     )
 
 

@@ -15,11 +15,13 @@ from aphynity_jax.discovery.sites import Site, Sites
 from aphynity_jax.discovery.terms import Term
 from aphynity_jax.discovery.writing import common_sites
 from aphynity_jax.inference.comparison import Comparison, by_held_out
-from aphynity_jax.inference.continuation import continuation
+from aphynity_jax.inference.continuation import continuation, resumed
 from aphynity_jax.inference.correlation import DECISIVE
 from aphynity_jax.inference.guards import POOR_ERROR
 from aphynity_jax.inference.problem import HIDDEN_STARTS
 from aphynity_jax.inference.state_estimates import StateEstimates
+from aphynity_jax.inference.unknowns import FREE
+from aphynity_jax.models.physics import measures_every_state
 from aphynity_jax.runs.fitted import Fitted
 from aphynity_jax.runs.functions import call_function
 from aphynity_jax.training.split import Split
@@ -118,15 +120,19 @@ def hold_contest(
     model, lengths = fitted.model, rows.window_lengths[: 1 if fitted.grid_shape else None]
     has_network = fitted.uses_network or bool(sites.functions)
     model = model if fitted.uses_network else sites.known
-    followed = continuation(
-        model,
-        fitted.weights,
-        track,
-        lengths,
-        priors=HIDDEN_STARTS,
-        steps=10,
-        grid_values=grid_values(track),
+    follow = partial(
+        continuation, model, priors=HIDDEN_STARTS, steps=10, grid_values=grid_values(track)
     )
+    followed = follow(fitted.weights, track, lengths)
+    if (
+        not has_network
+        and measures_every_state(model.physics)
+        and followed[0].problem.inflation > 1
+    ):
+        # On whole runs a missing term bends the parameters, and the search would start far off.
+        short = resumed(followed[0], FREE)
+        if 2 * short.loss < followed[0].loss:
+            followed = follow(short.weights, short.track, lengths)
 
     def function(name: str, values: np.ndarray) -> np.ndarray:
         return call_function(fitted, name, *values[list(sites.reads[name])])
