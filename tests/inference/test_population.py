@@ -9,8 +9,12 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.optimize import minimize
+from scipy.special import wrightomega
 
 import aphynity_jax as ap
+from aphynity_jax.data.splits import held_out
+from aphynity_jax.data.timeline import tabulate
+from aphynity_jax.inference.population import decorrelating
 from aphynity_jax.reporting.runs_plot import draw_runs
 from aphynity_jax.reporting.summary import print_summary
 
@@ -184,6 +188,39 @@ def test_a_normal_population_of_lines_has_the_textbook_estimates_and_intervals()
     covariance = 625 * np.eye(len(t)) + found["spread"] ** 2 * np.outer(t, t)
     exact = stats.multivariate_normal(found["typical"] * t, covariance).logpdf(values).sum()
     assert result.metrics["log_likelihood"] == pytest.approx(exact, abs=2e-3)
+
+
+def test_a_varying_parameter_takes_the_part_of_the_spread_that_is_a_law():
+    """Elimination saturates, so a constant rate would differ between doses by a factor of four."""
+    rng, t = np.random.default_rng(0), np.array([0.0, 1.0, 2.0, 3.0, 4.0])
+    deviates, first = rng.normal(0, 0.15, (24, 1)), np.tile([[2.0], [8.0], [20.0]], (8, 1))
+    level = 4 * wrightomega(np.log(first / 4) + (first - 3 * np.exp(deviates) * t) / 4)
+    rate = ap.Param(0.3, lower=0.0, population=True, varies_with=("x",))
+    physics = ap.Physics(lambda t, x, u, p: -p["rate"] * x, ("x",), params={"rate": rate})
+    data = ap.read_data({"t": t, "x": rng.normal(level, 0.03)[..., None]}, physics)
+    with warnings.catch_warnings(action="ignore", category=ap.AphynityWarning):
+        result = ap.fit(physics, data, None, settings=QUICK)
+    assert result.physics_alone.population["rate"].spread > 0.4
+    assert result.population["rate"].spread == pytest.approx(deviates.std(), rel=0.2)
+    x = np.array([1.0, 5.0, 15.0])
+    law = 3 * np.exp(deviates.mean()) / (4 + x)
+    np.testing.assert_allclose(result.functions["rate"](x=x), law, rtol=0.1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_decorrelating_whitens_the_errors_of_a_population(seed):
+    rng = np.random.default_rng(seed)
+    effects, run = 5 * rng.normal(size=(15, 2)), rng.integers(0, 7, 15)
+    covariance = np.eye(15) + effects @ effects.T * (run == run[:, None])
+    white = decorrelating(effects, run).toarray()
+    np.testing.assert_allclose(white @ covariance @ white.T, np.eye(15), atol=1e-10)
+
+
+def test_short_runs_give_a_fifth_of_their_rows_to_validation_and_not_only_the_last():
+    table = tabulate(read(VALUES), "hold", np.inf)
+    held = held_out(table, by_run=False, blocks=4)
+    assert held.sum() == 24 and table.measured[held].all()
+    assert set(table.t[held]) == set(TIMES[2:])
 
 
 def test_what_cannot_be_a_population_is_refused():

@@ -125,13 +125,18 @@ class ParamSpace:
 
     def flat_values(self, z: np.ndarray) -> np.ndarray:
         """The value of each entry of z, on the host."""
-        return np.asarray(self.unit, float) * np.sinh(
-            np.clip(z, self.lower, self.upper), dtype=float
-        )
+        return np.asarray(self.unit, float) * np.sinh(np.clip(z, *self.limits), dtype=float)
+
+    @property
+    def limits(self) -> tuple[Any, Any]:
+        """Of a run's z. Bounds that meet only hold a typical value, and leave the runs free."""
+        xp, free = self.lower.__array_namespace__(), self.lower < self.upper
+        return xp.where(free, self.lower, -_REACH), xp.where(free, self.upper, _REACH)
 
     def value(self, entries: int | slice, z: Any) -> Any:
         """Of some entries, at their coordinates `z`."""
-        return self.unit[entries] * jnp.sinh(within(z, self.lower[entries], self.upper[entries]))
+        lower, upper = self.limits
+        return self.unit[entries] * jnp.sinh(within(z, lower[entries], upper[entries]))
 
     def values(self, physics: Physics, z: Any) -> dict[str, Any]:
         """Every numeric parameter, in the user's units."""

@@ -124,7 +124,7 @@ class Fitted:
         z = by_run(physics, z, np.asarray(self.usual_local if local is None else local)[None])[0]
         space = self.model.space
         # NumPy's sinh depends on the processor in its last bit. A stored run's values should not.
-        sines = [math.sinh(one) for one in np.clip(z, space.lower, space.upper)]
+        sines = [math.sinh(one) for one in np.clip(z, *space.limits)]
         flat = np.asarray(space.unit, float) * sines
         free = {name: flat[where] for name, where in slots(physics).items()}
         params = numeric_params(physics)

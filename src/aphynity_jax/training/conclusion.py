@@ -26,7 +26,13 @@ from aphynity_jax.inference.substeps import CHECK_TOLERANCE, StepTest, step_afte
 from aphynity_jax.inference.uncertainty import hybrid_uncertainty, uncertainty
 from aphynity_jax.inference.unknowns import FREE
 from aphynity_jax.models.forecaster import cast
-from aphynity_jax.models.param_space import entry_names, has_population, separate_slots, slots
+from aphynity_jax.models.param_space import (
+    entry_names,
+    has_population,
+    numeric_params,
+    separate_slots,
+    slots,
+)
 from aphynity_jax.runs.fitted import Fitted, KnownRun
 from aphynity_jax.runs.prediction import extremes
 from aphynity_jax.runs.result import Result
@@ -134,7 +140,9 @@ def _fitted(plan: FitPlan, found: list[Estimate], member: FitState | None) -> Fi
         # The networks stay in the run, switched off.
         hybrid, weights = member.outcome()
         model = replace(hybrid, integrator=model.integrator)
-    if member is not None and model.physics.varying:
+    # A population's typical value is reported with its runs' values, so it must stay as it is.
+    drawn = (numeric_params(model.physics)[name].population for name in model.physics.varying)
+    if member is not None and model.physics.varying and not any(drawn):
         weights = recentred(model, cast(weights, model.dtype), short.track)
     table = short.track.table
     states = short.track.at(sample_rows(table, max(2**23 // table.row_size, 8)))
