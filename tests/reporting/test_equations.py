@@ -1,5 +1,7 @@
 """A field read as SymPy gives the numbers that JAX gives."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ import sympy
 
 import aphynity_jax as ap
 from aphynity_jax.numerics.symbolic import expressions
-from aphynity_jax.reporting.equations import Equations, _known
+from aphynity_jax.reporting.equations import Equations, _read
 
 SYMBOLS = np.array(sympy.symbols("a b c"))
 MATRIX = np.array([[1, -2, 0], [0, 0.1, 3], [1, 1, 1]])
@@ -50,7 +52,20 @@ def test_a_network_is_an_undefined_function_and_its_slope_is_not_taken_for_zero(
     def gradient_flow(t, x, u, params):
         return jax.grad(lambda y: params["f"](y)[0])(x)
 
-    assert str(_known(ap.Physics(friction, "v"), {}, {"f": (1,)}, False)["v"]) == "-f(v)"
+    def read(field):
+        return _read(
+            physics := ap.Physics(field, "v"), {}, {"f": (1,)}, False, physics.rate, ("v",)
+        )
+
+    assert str(read(friction)["v"]) == "-f(v)"
     with pytest.warns(ap.AphynityWarning, match="differentiates a network"):
-        found = _known(ap.Physics(gradient_flow, "v"), {}, {"f": (1,)}, False)
-    assert str(found["v"]) == "physics_v(v)"
+        assert str(read(gradient_flow)["v"]) == "physics_v(v)"
+
+
+def test_the_outputs_of_an_instrument_follow_the_derivatives(body):
+    physics = body.candidate(0.2, observed="glow", observe=lambda t, x, u, params: 2 * x**4)
+    fitted = body.result._fitted
+    result = ap.Result(replace(fitted, model=replace(fitted.model, physics=physics)))
+    assert (
+        str(result.sympy()["glow"]) == "2*x**4" and r"\mathrm{glow} &= 2\,x^{4}" in result.latex()
+    )

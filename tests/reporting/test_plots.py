@@ -51,7 +51,7 @@ def swings(rows, count):
 
 def test_an_ode_shows_observed_and_hidden_states_and_inputs(tmp_path):
     figure = drawn(ODE, swings(60, 5), swing, blow_up, warmup=8)
-    axes = np.reshape(figure.axes, (4, 3))
+    axes = np.reshape(figure.axes, (4, 4))
     assert [one.get_ylabel() for one in axes[:, 0]] == [NAME, "error", "v\n(hidden)", "_force"]
     t, forecast = axes[2, 2].lines[0].get_data()
     np.testing.assert_allclose(forecast, np.cos(t))

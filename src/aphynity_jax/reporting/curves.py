@@ -12,7 +12,7 @@ from aphynity_jax.inference.normal_equations import LEAST_DAMPING
 from aphynity_jax.inference.simulation import WindowIndex, measure, simulate
 from aphynity_jax.models.forecaster import Weights
 from aphynity_jax.reporting.following import follow
-from aphynity_jax.runs.bands import SHRINK, Predictor, shaken_values
+from aphynity_jax.runs.bands import Predictor, Shake
 from aphynity_jax.runs.result import Result
 
 _POINTS = 300
@@ -94,9 +94,7 @@ def _trajectories(result: Result, model: Predictor, data: Trajectories) -> list[
 
     (states, observed), source, limits = simulated(estimate), finer.source[index.rows], {}
     if model.posterior is not None:
-        rng = np.random.default_rng(0)
-        drawn = [simulated(_redrawn(model, estimate, one, rng))[1] for one in model.draws(rng)]
-        variance = np.mean(np.square((np.array(drawn) - observed) / SHRINK), axis=0)
+        variance = model.variance(lambda *draw: simulated(_redrawn(model, estimate, *draw))[1])
         levels = np.empty(observed.shape)
         for i, run in enumerate(data):
             nearest = np.searchsorted(run.t, finer.t[index.rows[index.run == i]])
@@ -113,9 +111,7 @@ def _trajectories(result: Result, model: Predictor, data: Trajectories) -> list[
     return found
 
 
-def _redrawn(
-    model: Predictor, estimate: Estimate, weights: Weights, rng: np.random.Generator
-) -> Estimate:
+def _redrawn(model: Predictor, estimate: Estimate, weights: Weights, shake: Shake) -> Estimate:
     """With drawn weights, and the starts that then match measurements with their noise redrawn."""
     problem, simulation = estimate.problem, estimate.simulation
     known = {run.name: i for i, run in enumerate(model.fitted.runs)}
@@ -129,7 +125,7 @@ def _redrawn(
     deviation = model.deviation(
         simulation.predicted, model.noise * (1 if stated is None else stated)
     )
-    shaken = problem.changed(measured=shaken_values(problem.measured, deviation, rng))  # type: ignore[arg-type]
+    shaken = problem.changed(measured=shake(problem.measured, deviation))
     return minimise(
         shaken,
         estimate.weights | weights | {"runs": runs},

@@ -91,7 +91,9 @@ def subplots(figure: FigureBase, rows: int, columns: int, **sharing: Any) -> np.
 def legend(figure: FigureBase, axes: Iterable[Axes]) -> None:
     """One key above the panels, for all that is labelled in `axes`."""
     pairs = (zip(*one.get_legend_handles_labels(), strict=True) for one in axes)
-    key = {text: handle for handle, text in chain(*pairs)}
+    # Marks of data come first.
+    entries = sorted(chain(*pairs), key=lambda pair: pair[0].get_linestyle() != "None")  # type: ignore[attr-defined]
+    key = {text: handle for handle, text in entries}
     columns = len(key) if len(key) <= 5 else -(-len(key) // 2)
     place: Any = {"loc": "outside upper center", "ncols": max(columns, 1), "columnspacing": 1.2}
     figure.legend(key.values(), key, **place, frameon=False, fontsize=_FONT_SIZE - 1)

@@ -2,8 +2,9 @@
 
 import re
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, cast
 
@@ -42,16 +43,20 @@ class Equations:
         known: Each state's derivative by the physics.
         added: What a network or a formula adds to some of them.
         laws: The parameters that are functions, by the symbols that stand for them in `known`.
+        outputs: What the instruments read, where the physics has an `observe`.
     """
 
     known: Mapping[str, sympy.Expr]
     added: Mapping[str, sympy.Expr]
     laws: Mapping[sympy.Symbol, sympy.Expr]
+    outputs: Mapping[str, sympy.Expr] = field(default_factory=dict)
 
-    def derivatives(self) -> dict[str, sympy.Expr]:
+    def by_name(self) -> dict[str, sympy.Expr]:
+        """Each state's derivative, and then each output that has a name of its own."""
+        outputs = {name: one for name, one in self.outputs.items() if name not in self.known}
         return {
-            state: rate.xreplace(self.laws) + self.added.get(state, 0)
-            for state, rate in self.known.items()
+            name: one.xreplace(self.laws) + self.added.get(name, 0)
+            for name, one in {**self.known, **outputs}.items()
         }
 
     def latex(self) -> str:
@@ -61,6 +66,10 @@ class Equations:
             parts = [_latex(one) for one in (rate, self.added.get(state, 0)) if one != 0] or ["0"]
             right = " + ".join(parts).replace("+ -", "-")
             lines.append(rf"\frac{{d {_name(state)}}}{{d t}} &= {right}")
+        for name, one in self.outputs.items():
+            # A measured state is told from the state itself.
+            left = rf"\widetilde{{{_name(name)}}}" if name in self.known else _name(name)
+            lines += [f"{left} &= {_latex(one)}"] * (one != sympy.Symbol(name))
         lines += [f"{_latex(name)} &= {_latex(law)}" for name, law in self.laws.items()]
         return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
 
@@ -110,26 +119,36 @@ def _equations(
             added[state] = _undefined(
                 f"residual_{state}", sorted(reads, key=physics.variables.index)
             )
-    return Equations(_known(physics, params, functions, bool(fitted.grid_shape)), added, laws)
+    read = partial(_read, physics, params, functions, bool(fitted.grid_shape))
+    outputs = read(physics.output, physics.observed) if physics.observe else {}
+    return Equations(read(physics.rate, physics.states), added, laws, outputs)
 
 
-def _known(
-    physics: Physics, params: dict[str, Any], functions: dict[str, tuple[int, ...]], gridded: bool
+def _read(
+    physics: Physics,
+    params: dict[str, Any],
+    functions: dict[str, tuple[int, ...]],
+    gridded: bool,
+    function: Callable[..., jax.Array],
+    names: tuple[str, ...],
 ) -> dict[str, sympy.Expr]:
-    """`functions` has the shape of each `Learned` parameter's value."""
+    """A `function` of the physics, by the `names` of its values.
 
-    def rate(t: jax.Array, x: jax.Array, u: jax.Array, params: dict[str, Any]) -> jax.Array:
+    `functions` has the shape of each `Learned` parameter's value.
+    """
+
+    def traced(t: jax.Array, x: jax.Array, u: jax.Array, params: dict[str, Any]) -> jax.Array:
         calls = {name: unknown_function(name, shape) for name, shape in functions.items()}
         for name in functions.keys() & params.keys():
             value = jax.numpy.broadcast_to(params[name], functions[name])
             calls[name] = lambda _, value=value: value  # type: ignore[misc]
-        return physics.rate(t, x, u, params | calls)
+        return function(t, x, u, params | calls)
 
     x, u = (np.array([*map(sympy.Symbol, n)], object) for n in (physics.states, physics.inputs))
     try:
         if gridded:
             raise NoFormula("it is a field on a grid")
-        found = expressions(rate, sympy.Symbol("t"), x, u, params)
+        found = expressions(traced, sympy.Symbol("t"), x, u, params)
     except (NoFormula, AphynityError) as error:
         reason = error if isinstance(error, NoFormula) else "it differentiates a network"
         warnings.warn(
@@ -137,9 +156,9 @@ def _known(
             AphynityWarning,
             stacklevel=5,
         )
-        names = (*physics.states, *physics.inputs)
-        found = np.array([_undefined(f"physics_{state}", names) for state in physics.states])
-    return dict(zip(physics.states, found, strict=True))
+        reads = (*physics.states, *physics.inputs)
+        found = np.array([_undefined(f"physics_{name}", reads) for name in names])
+    return dict(zip(names, found, strict=True))
 
 
 def _parameter(symbol: sympy.Symbol, shape: tuple[int, ...], value: Any) -> np.ndarray:

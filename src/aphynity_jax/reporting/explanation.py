@@ -76,7 +76,7 @@ class Explanation(Findings):
     ) -> "Figure":
         """Draw the completed model against the data, and beneath that the law that was found.
 
-        The arguments are those of `Result.plot`.
+        The arguments are those of `Result.plot`, but only the first four runs are drawn.
 
         Example:
             >>> figure = explanation.plot(data.rows(0, 100), bands=False)
@@ -100,7 +100,7 @@ class Explanation(Findings):
         """
         from aphynity_jax.reporting.equations import equations_of_explanation
 
-        return equations_of_explanation(self, values).derivatives()
+        return equations_of_explanation(self, values).by_name()
 
     def latex(self, values: bool = False) -> str:
         """The completed equations, as an `aligned` environment for LaTeX.

@@ -111,13 +111,13 @@ def series_plate(series: Series) -> Plate:
         figure.align_ylabels(axes[:, 0])
         legend(figure, axes[0])
 
-    return Plate(WIDTH if len(data) < 3 else 1.3 * WIDTH, sum(heights) + 0.9, draw)
+    return Plate(WIDTH * max(0.4 * len(data), 1), sum(heights) + 0.9, draw)
 
 
 def axis_name(data: Trajectories | None, name: str) -> str:
     """With the unit that the file gave it."""
     name = "time" if name == "t" and data and "t" not in (*data.observed, *data.inputs) else name
-    return with_unit(name, getattr(data, "units", {}).get(name, ""))
+    return with_unit(name, data.units.get(name, "") if data else "")
 
 
 def _draw_observed(

@@ -26,10 +26,11 @@ from aphynity_jax.reporting.drawing import (
 from aphynity_jax.reporting.field_plot import draw_fields
 from aphynity_jax.reporting.fit_plot import Series, axis_name, series_plate
 from aphynity_jax.reporting.following import kept_data, row_roles
+from aphynity_jax.reporting.runs_plot import draw_runs
 from aphynity_jax.runs.bands import Predictor
 from aphynity_jax.runs.result import Result
 
-_MOST_RUNS = 3
+_MOST_RUNS = 4
 _MOST_PARAMETERS = 8
 _MOST_GRID_VALUES = 2**25
 _TRAINING = {
@@ -49,16 +50,25 @@ def plot_result(
 ) -> Figure:
     """The arguments are those of `Result.plot`."""
     path = None if out is None else picture_path(out)
-    data = runs_to_show(result, data, warmup)
-    hybrid = result._fitted.uses_network or result._fitted.model.has_learned
-    main = result._predictor if bands and not data.grid_shape else without_bands(result)
-    models = {"physics + network" if hybrid else "model": main}
-    if hybrid and result.physics_alone is not result:
-        models["physics alone"] = without_bands(result.physics_alone)
-    figure = figure_of(series_of(result, models, data, warmup))
+    data = runs_to_show(result, data, warmup, most=None)
+    if len(data) > _MOST_RUNS:
+        figure = draw_runs(result, data, warmup)
+    else:
+        figure = figure_of(
+            series_of(result, _models(result, bands and not data.grid_shape), data, warmup)
+        )
     if path is not None:
         save(figure, path, PRINT_DPI)
     return figure
+
+
+def _models(result: Result, bands: bool) -> dict[str, Predictor]:
+    hybrid = result._fitted.uses_network or result._fitted.model.has_learned
+    main = result._predictor if bands else without_bands(result)
+    models = {"physics + network" if hybrid else "model": main}
+    if hybrid and result.physics_alone is not result:
+        models["physics alone"] = without_bands(result.physics_alone)
+    return models
 
 
 def plot_forecast(result: Result, data: Trajectories, path: str | Path, warmup: int = 1) -> Figure:
@@ -72,8 +82,10 @@ def without_bands(result: Result) -> Predictor:
     return Predictor(result._fitted, result._fitted.model.scales.noise)
 
 
-def runs_to_show(result: Result, data: Trajectories | None, warmup: int | None) -> Trajectories:
-    """The first three runs of an ODE, or the first on a grid.
+def runs_to_show(
+    result: Result, data: Trajectories | None, warmup: int | None, most: int | None = _MOST_RUNS
+) -> Trajectories:
+    """The first `most` runs of an ODE, or the first on a grid.
 
     Unless its start is known, a run is shown from its first measurement.
     """
@@ -84,7 +96,7 @@ def runs_to_show(result: Result, data: Trajectories | None, warmup: int | None) 
     runs = [run for run in runs if len(run) > rows] or runs
     if data.grid_shape:
         runs = [runs[0][: max(_MOST_GRID_VALUES // runs[0].x[0].size, rows + 1)]]
-    return replace(data, runs=tuple(runs[:_MOST_RUNS]))
+    return replace(data, runs=tuple(runs[:most]))
 
 
 def series_of(

@@ -16,9 +16,8 @@ from aphynity_jax.reporting.report_tables import (
     error_rows,
     parameter_rows,
     rival_rows,
-    term_entries,
+    term_rows,
 )
-from aphynity_jax.runs.parameter_table import entry_rows
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -68,7 +67,7 @@ def _parts(explanation: Findings) -> Iterator[str]:
         yield _table(parameter_rows(explanation))
     if explanation.terms:
         yield html_tag("h2", "The formula")
-        yield _table(entry_rows(term_entries(explanation), "Coefficient of"))
+        yield _table(term_rows(explanation))
     if explanation.rivals:
         yield html_tag("h2", "Rival formulas")
         yield _table(rival_rows(explanation))

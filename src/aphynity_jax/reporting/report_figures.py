@@ -16,6 +16,7 @@ from aphynity_jax.discovery.findings import Findings
 from aphynity_jax.discovery.held_out import longest_piece
 from aphynity_jax.discovery.responses import variable_values
 from aphynity_jax.errors import AphynityWarning
+from aphynity_jax.inference.field_sample import FieldSample
 from aphynity_jax.models.physics import measures_every_state
 from aphynity_jax.reporting.drawing import (
     ALONE,
@@ -26,6 +27,7 @@ from aphynity_jax.reporting.drawing import (
     Plate,
     label,
     legend,
+    limits,
     picture_path,
     save,
     subplots,
@@ -52,10 +54,14 @@ def plot_explanation(
 ) -> Figure:
     """The arguments are those of `Explanation.plot`."""
     path, evidence = None if out is None else picture_path(out), explanation._evidence
-    shown = runs_to_show(evidence.result, evidence.data if data is None else data, warmup)
+    data = evidence.data if data is None else data
+    shown = runs_to_show(evidence.result, data, warmup)
     series = _series(explanation, shown, warmup, bands)
     plates = () if shown.grid_shape else (law_plate(explanation), residual_plate(explanation))
     figure = figure_of(series, *filter(None, plates))
+    if len(shown) < len(data):
+        note = f"{len(data) - len(shown)} of {len(data)} runs are left out."
+        figure.supxlabel(note, fontsize="small")
     if path is not None:
         save(figure, path, PRINT_DPI)
     return figure
@@ -149,7 +155,12 @@ def law_plate(explanation: Findings) -> Plate | None:
     pairs = [(name, i) for name in sites.functions for i in sites.reads[name]][:_MOST_PANELS]
     if not pairs:
         return None
-    seen = np.column_stack([evidence.sample.values, evidence.sample.at_points(evidence.sample.t)])
+    sample = evidence.sample
+    if (posterior := evidence.conclusion.posterior) is not None:
+        # The states along whole runs. Those of short windows may stray where no law holds.
+        final = posterior.estimate
+        sample = FieldSample(final.model, final.weights, final.track)
+    seen = np.column_stack([sample.values, sample.at_points(sample.t)])
     curves = evidence.result.metrics.get("functions", {})
     formulas = [evidence.formula, *(rival.formula for rival in evidence.conclusion.rivals)]
 
@@ -174,6 +185,7 @@ def law_plate(explanation: Findings) -> Plate | None:
                     {"lw": 0.7, "color": ALONE} if k else {"color": HYBRID, "ls": "--", "zorder": 3}
                 )
                 axes.plot(at, sum(law, 0 * at), label="rivals" if k else "law", **style)
+            axes.set_xlim(limits(at))
             label(axes, x=axis_name(evidence.data, variable), y=name)
         legend(figure, panels)
 

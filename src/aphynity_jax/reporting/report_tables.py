@@ -1,11 +1,12 @@
 """An explanation's tables, for the page and the terminal: rows of text, headings first."""
 
 from itertools import chain
+from operator import add
 
 import numpy as np
 
 from aphynity_jax.discovery.findings import Findings
-from aphynity_jax.formatting import Row
+from aphynity_jax.formatting import Row, listing
 from aphynity_jax.runs.parameter_table import Entry, parameter_entries
 
 _MOST_ENTRIES = 24
@@ -21,7 +22,10 @@ def refitted_entries(explanation: Findings) -> dict[str, list[Entry]]:
     evidence = explanation._evidence
     replaced = set(explanation.laws) & set(evidence.sites.functions)
     params = {name: value for name, value in explanation.params.items() if name not in replaced}
-    return parameter_entries(evidence.result.physics, params, {"intervals": explanation.intervals})
+    physics = evidence.result.physics
+    reasons = {name: f"varies with {listing(on)}" for name, on in physics.varying.items()}
+    report = {"intervals": explanation.intervals, "not_pinned_down": reasons}
+    return parameter_entries(physics, params, report)
 
 
 def term_entries(explanation: Findings) -> list[Entry]:
@@ -56,6 +60,12 @@ def parameter_rows(explanation: Findings) -> list[Row]:
         if len(entries) > _MOST_ENTRIES:
             rows.append((f"{len(entries) - _MOST_ENTRIES} more in explanation.json", *[""] * 4))
     return rows if learned else [row[:-1] for row in rows]
+
+
+def term_rows(explanation: Findings) -> list[Row]:
+    places = [(state, term) for state, terms in explanation.terms.items() for term in terms]
+    numbers = [(one.value_text, one.interval_text) for one in term_entries(explanation)]
+    return [("State", "Term", "Coefficient", "95 % interval"), *map(add, places, numbers)]
 
 
 def rival_rows(explanation: Findings) -> list[Row]:

@@ -5,8 +5,9 @@ The noise of a measurement is added to that.
 """
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -19,10 +20,13 @@ from aphynity_jax.models.noise import LogNormal, Poisson, Student, by_family
 from aphynity_jax.runs.fitted import Fitted, KnownRun
 from aphynity_jax.runs.prediction import Forecast, predict
 
-_DRAWS, _GRID_DRAWS = 48, 12
+# Adds a draw of noise to (values, their standard deviations).
+Shake = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+_DRAWS, _GRID_DRAWS = 32, 8
 # Draws are shrunk by this factor and their effect stretched again, which keeps them first-order:
 # a full step along a direction that the data leave open would derail a network.
-SHRINK = 0.1
+_SHRINK = 0.1
 _LEVEL = 0.975
 
 
@@ -58,21 +62,18 @@ class Predictor:
         forecasts = predict(self.fitted, data, warmup, refine)
         if self.posterior is None:
             return [Band(**vars(forecast)) for forecast in forecasts]
-        levels, rng = [self.levels(run) for run in data], np.random.default_rng(0)
+        levels = [self.levels(run) for run in data]
         deviations = [
             self.deviation(one.observed, sd) for one, sd in zip(forecasts, levels, strict=True)
         ]
-        draws = list(self.draws(rng))
-        variances = [np.zeros(one.observed.shape) for one in forecasts]
+
+        def drawn(weights: Weights, shake: Shake) -> np.ndarray:
+            shaken = _shaken(data, warmup, deviations, shake) if self.fitted.estimated else data
+            fitted = replace(self.fitted, weights=weights, runs=_renamed(self.fitted, data, shaken))
+            return np.concatenate([one.observed for one in predict(fitted, shaken, warmup, refine)])
+
         with warnings.catch_warnings(action="ignore", category=AphynityWarning):
-            for weights in draws:
-                shaken = _shaken(data, warmup, deviations, rng) if self.fitted.estimated else data
-                runs = _renamed(self.fitted, data, shaken)
-                drawn = predict(
-                    replace(self.fitted, weights=weights, runs=runs), shaken, warmup, refine
-                )
-                for variance, other, one in zip(variances, drawn, forecasts, strict=True):
-                    variance += np.square((other.observed - one.observed) / SHRINK) / len(draws)
+            variances = np.split(self.variance(drawn), np.cumsum([len(run) for run in data]))
             rivals = [predict(rival, data, warmup, refine) for rival in self.rivals]
         bands = []
         for i, one in enumerate(forecasts):
@@ -81,20 +82,26 @@ class Predictor:
             bands.append(Band(**vars(one), low=ends["low"], high=ends["high"]))
         return bands
 
-    def draws(self, rng: np.random.Generator) -> Iterator[Weights]:
-        """Weights that depart from the fitted ones by `SHRINK` of a draw from the posterior.
+    def variance(self, predicted: Callable[[Weights, Shake], np.ndarray]) -> np.ndarray:
+        """Of what is `predicted` from drawn weights, and from measurements with drawn noise.
 
-        For a run that was not fitted, that includes the spread of each population.
+        For a run that was not fitted, the draws include the spread of each population.
         """
         assert self.posterior is not None
         weights, unknowns = self.fitted.weights, self.posterior.normal.linear.unknowns
         # A run folder may have kept only the first runs' data.
-        own = weights | {"runs": weights["runs"][: unknowns.runs]}
-        for _ in range(_GRID_DRAWS if self.fitted.grid_shape else _DRAWS):
-            moved = unknowns.moved(own, SHRINK * self.posterior.draw(rng, new_run=True))
-            yield moved | {
-                "runs": np.concatenate([moved["runs"], weights["runs"][unknowns.runs :]])
-            }
+        own, rest = np.split(weights["runs"], [unknowns.runs])
+        rng, count = np.random.default_rng(0), _GRID_DRAWS if self.fitted.grid_shape else _DRAWS
+        total = np.zeros(())
+        for seed in range(1, count + 1):
+            step, ends = self.posterior.draw(rng, new_run=True), []
+            # A central difference, since a network's weights have large effects of second order.
+            for size in (_SHRINK, -_SHRINK):
+                moved = unknowns.moved(weights | {"runs": own}, size * step)
+                moved["runs"] = np.concatenate([moved["runs"], rest])
+                ends.append(predicted(moved, partial(_shake, np.random.default_rng(seed), size)))
+            total = total + np.square((ends[0] - ends[1]) / (2 * _SHRINK), dtype=float)
+        return total / count
 
     def levels(self, run: Trajectory) -> np.ndarray:
         """Broadcasts against `run.x`. A row with no standard deviation gets the usual one."""
@@ -148,20 +155,20 @@ class Predictor:
         return ends
 
 
-def shaken_values(
-    values: np.ndarray, deviation: np.ndarray, rng: np.random.Generator
+def _shake(
+    rng: np.random.Generator, size: float, values: np.ndarray, deviation: np.ndarray
 ) -> np.ndarray:
-    """With `SHRINK` of their noise added. A count or a concentration keeps its sign."""
-    shaken = values + SHRINK * deviation * rng.standard_normal(values.shape)
-    return np.where(shaken * values > 0, shaken, values)
+    shift = size * deviation * rng.standard_normal(values.shape)
+    # A count or a concentration must keep its sign.
+    return values + np.where(np.abs(shift) < np.abs(values), shift, 0)
 
 
 def _shaken(
-    data: Trajectories, warmup: int, deviations: list[np.ndarray], rng: np.random.Generator
+    data: Trajectories, warmup: int, deviations: list[np.ndarray], shake: Shake
 ) -> Trajectories:
     runs = tuple(replace(run, x=np.array(run.x, float)) for run in data)
     for run, deviation in zip(runs, deviations, strict=True):
-        run.x[:warmup] = shaken_values(run.x[:warmup], deviation[:warmup], rng)
+        run.x[:warmup] = shake(run.x[:warmup], deviation[:warmup])
     return replace(data, runs=runs)
 
 

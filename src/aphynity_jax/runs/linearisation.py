@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
+from aphynity_jax.numerics.programs import full_precision
 from aphynity_jax.runs.arguments import (
     Columns,
     Values,
@@ -79,5 +80,6 @@ def _jacobians(dynamics: Dynamics, t: Array, x: Array, u: Array) -> StateSpace:
         rate = field(*(one[None] for one in point))
         return rate.ravel(), model.output(weights, local, *point).ravel()
 
-    (a, b), (c, d) = jax.jacfwd(rate_and_output, argnums=(0, 1))(x.ravel(), u.ravel())
+    with full_precision():
+        (a, b), (c, d) = jax.jacfwd(rate_and_output, argnums=(0, 1))(x.ravel(), u.ravel())
     return StateSpace(a, b, c, d)

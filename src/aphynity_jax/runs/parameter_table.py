@@ -57,9 +57,9 @@ def parameter_entries(
     return found
 
 
-def entry_rows(entries: Iterable[Entry], heading: str = "Parameter") -> list[Row]:
+def entry_rows(entries: Iterable[Entry]) -> list[Row]:
     rows = ((one.parameter, one.value_text, one.interval_text) for one in entries)
-    return [(heading, "Value", "95 % interval"), *rows]
+    return [("Parameter", "Value", "95 % interval"), *rows]
 
 
 def entry_frame(entries: Iterable[Entry]) -> "DataFrame":

@@ -19,6 +19,7 @@ from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.formatting import Card, Shown, listing
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
+from aphynity_jax.numerics.programs import full_precision
 from aphynity_jax.runs import arguments
 from aphynity_jax.runs.arguments import Columns, is_compiling, is_traced
 from aphynity_jax.runs.bands import Predictor
@@ -141,7 +142,8 @@ class Result(Shown, Outcome):
         """Draw the model against the data, with 95 % bands and a panel of its errors.
 
         Args:
-            data: The runs to show, of which the first three are drawn. Default: the fitted data.
+            data: The runs to show. Default: the fitted data. More than four get a small panel
+                each, without bands, so choose some for detail, as in `data[:4]`.
             warmup: Draw a forecast from this many rows, as `predict` makes it. Default: each run's
                 initial condition is estimated from all of its rows.
             bands: Whether to shade where 95 % of new measurements are expected.
@@ -162,7 +164,8 @@ class Result(Shown, Outcome):
     def sympy(self, values: bool = False) -> dict[str, "Expr"]:
         """The equations in SymPy, as a dict from each state to its derivative.
 
-        A network or a parameter that varies is an undefined function of what it reads.
+        The outputs of `observe` follow. A network or a parameter that varies is an undefined
+        function of what it reads.
 
         Args:
             values: Whether the shared parameters are written as their fitted values.
@@ -173,7 +176,7 @@ class Result(Shown, Outcome):
         """
         from aphynity_jax.reporting.equations import equations_of_result
 
-        return equations_of_result(self, values).derivatives()
+        return equations_of_result(self, values).by_name()
 
     def latex(self, values: bool = False) -> str:
         """The equations of `sympy`, as an `aligned` environment for LaTeX.
@@ -379,7 +382,8 @@ class Result(Shown, Outcome):
                     f"are {x.shape} and {u.shape}."
                 )
             one = (jnp.asarray(t, x.dtype)[None], x.reshape(1, *shape), u[None])
-            return jax.vmap(term, axis_name=BATCH_AXIS)(*one).reshape(x.shape)
+            with full_precision():
+                return jax.vmap(term, axis_name=BATCH_AXIS)(*one).reshape(x.shape)
 
         def precise(t: Any, x: Any, u: Any = None) -> Any:
             # Inside a JAX program, the caller's precision holds.

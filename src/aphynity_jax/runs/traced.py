@@ -24,6 +24,7 @@ from aphynity_jax.inference.substeps import CHECK_TOLERANCE, LOOSE_TOLERANCE, MO
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.models.param_space import slots
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
+from aphynity_jax.numerics.programs import full_precision
 from aphynity_jax.numerics.splines import spline_slopes
 from aphynity_jax.runs.fitted import Fitted
 
@@ -167,7 +168,9 @@ def _stepped(
 
     jumps = (np.asarray(model.physics.breakpoints, x.dtype) - t) / dt
     edges = jnp.pad(jnp.clip(jumps, 0, 1), 1, constant_values=(0, 1))
-    return jax.lax.scan(segment, x, jnp.stack([edges[:-1], edges[1:]], axis=1))[0]
+    # Here, and not around the forecast, since the derivative's rule is traced later.
+    with full_precision():
+        return jax.lax.scan(segment, x, jnp.stack([edges[:-1], edges[1:]], axis=1))[0]
 
 
 def _repeat_reversibly(count: Array, step: Callable[[Array, Array], Array], x: Array) -> Array:
