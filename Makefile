@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 
 .DEFAULT_GOAL := help
-.PHONY: help venv test lint pendulum wave reaction-diffusion bench reliability sweep tables explanations check-wheel check-git check-oldest check-newest check-kills
+.PHONY: help venv test lint docs pendulum wave reaction-diffusion bench reliability sweep tables explanations check-wheel check-git check-oldest check-newest check-kills
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-20s %s\n", $$1, $$2 }' Makefile
@@ -24,6 +24,9 @@ lint: $(READY) ## Check style, format and types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY) ## Build the manual into build/site
+	PATH="$(CURDIR)/$(BIN):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build --strict $(ARGS)
 
 pendulum: $(READY) ## Fit the damped pendulum
 	$(BIN)/python -m experiments.pendulum $(ARGS)

@@ -1,21 +1,120 @@
-"""The manual's Python runs as it is written."""
+"""The tutorials, the manual's Python and the docstrings' examples run as they are written."""
 
+import contextlib
+import doctest
+import inspect
+import io
 import re
+import runpy
+import shutil
 import sys
 import types
+from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+import aphynity_jax as ap
+from aphynity_jax.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"(<!-- not run -->\s*)?^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"(?:<!-- ([^\n]*) -->\s*)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+FIRST_FIT, API = "tutorials/first_fit.py", ROOT / "docs/api.md"
+NUMBER = re.compile(r"(?<![\w*])-?\d+\.?\d*")
 
 
 def blocks(text):
     """Each is preceded by empty lines, so that a traceback gives the page's line."""
-    matches = (match for match in BLOCK.finditer(text) if not match[1])
-    return ["\n" * text.count("\n", 0, match.start(2)) + match[2] for match in matches]
+    matches = (m for m in BLOCK.finditer(text) if m[2] == "python")
+    matches = (m for m in matches if m[1] in (None, f"after {FIRST_FIT}"))
+    return ["\n" * text.count("\n", 0, match.start(3)) + match[3] for match in matches]
+
+
+def marked(comment):
+    return [m[3] for p in PAGES for m in BLOCK.finditer(p.read_text("utf-8")) if m[1] == comment]
+
+
+@pytest.fixture(scope="module")
+def tutorial(tmp_path_factory):
+    """Runs a script once, and gives its names, with what it printed as `printed`."""
+    folder = tmp_path_factory.mktemp("tutorials")
+    shutil.copytree(ROOT / "tutorials", folder / "tutorials")
+
+    @cache
+    def run(script):
+        with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()) as printed:
+            names = runpy.run_path(script)
+        return names | {"printed": printed.getvalue(), "folder": folder}
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def page_names(tutorial, tmp_path_factory):
+    """Runs a page once, in an empty folder."""
+
+    @cache
+    def run(page):
+        text, module = page.read_text("utf-8"), types.ModuleType("page")
+        if f"<!-- after {FIRST_FIT} -->" in text:
+            vars(module).update(tutorial(FIRST_FIT), __name__="page")
+        with pytest.MonkeyPatch.context() as patch:
+            patch.chdir(tmp_path_factory.mktemp("page"))
+            patch.setitem(sys.modules, "page", module)
+            for block in blocks(text):
+                exec(compile(block, str(page), "exec"), vars(module))
+        return vars(module)
+
+    return run
+
+
+def assert_the_manual_shows(script, printed):
+    assert set(marked(script)) == {(ROOT / script).read_text("utf-8")}
+    assert marked(f"printed by {script}")
+    for shown in marked(f"printed by {script}"):
+        assert NUMBER.sub("0", shown).split() == NUMBER.sub("0", printed).split()
+        numbers = [list(map(float, NUMBER.findall(text))) for text in (shown, printed)]
+        np.testing.assert_allclose(*numbers, rtol=0.01, atol=0.005)
+
+
+def test_the_first_tutorial_is_short_and_finds_the_truth(tutorial):
+    names = tutorial(FIRST_FIT)
+    table = names["explanation"].table()
+    truth = {"stiffness": 4, "mass": 2, "v*abs(v) in d(v)/dt": -0.5}
+    assert table["value"].to_dict() == pytest.approx(truth, rel=0.003)
+    assert ((table["high"] - table["low"]) / abs(table["value"])).between(1e-4, 0.01).all()
+    assert (names["folder"] / "spring.png").read_bytes().startswith(b"\x89PNG")
+    assert len((ROOT / FIRST_FIT).read_text("utf-8").splitlines()) < 15
+    assert_the_manual_shows(FIRST_FIT, names["printed"])
+
+
+def test_the_tutorials_data_are_the_examples_with_units(tmp_path):
+    main(["example", str(tmp_path)])
+    files = (ROOT / "tutorials/spring.csv", tmp_path / "data.csv")
+    np.testing.assert_allclose(
+        *(np.loadtxt(f, delimiter=",", skiprows=1) for f in files), atol=2e-4
+    )
+
+
+def test_the_hybrids_plan_misses_by_under_a_tenth_of_the_physics_alone(tutorial, monkeypatch):
+    first, script = tutorial(FIRST_FIT), "tutorials/control.py"
+    # It makes the first tutorial's fit, by the same lines, so the tests make that only once.
+    lines = (ROOT / FIRST_FIT).read_text("utf-8").splitlines()
+    fitting = {line for line in lines if line.startswith(("    return", "physics", "data", "res"))}
+    assert len(fitting & set((ROOT / script).read_text("utf-8").splitlines())) == 4
+    monkeypatch.setattr(ap, "fit", lambda *_: first["result"])
+    names = tutorial(script)
+    assert names["misses"]["hybrid"] < names["misses"]["physics alone"] / 10
+    assert_the_manual_shows(script, names["printed"])
+
+
+@pytest.mark.filterwarnings("ignore::aphynity_jax.AphynityWarning")
+def test_the_right_model_is_ranked_first(tutorial):
+    names = tutorial(script := "tutorials/compare_models.py")
+    assert names["ranking"]["verdict"].to_dict() == {"quadratic": "best", "linear": "worse"}
+    assert_the_manual_shows(script, names["printed"])
 
 
 def test_only_marked_blocks_are_left_out():
@@ -28,9 +127,28 @@ def test_only_marked_blocks_are_left_out():
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page.read_text("utf-8"))], ids=lambda page: page.name
 )
-def test_a_page_runs_in_an_empty_folder(page, tmp_path, monkeypatch):
+def test_a_page_runs_in_an_empty_folder(page, page_names):
+    page_names(page)
+
+
+def docstrings(name):
+    """Its own, and then those of its public members."""
+    value = getattr(ap, name)
+    yield name, inspect.cleandoc(value.__doc__ or "")
+    for member, one in inspect.getmembers(value) if inspect.isclass(value) else ():
+        function = getattr(one, "fget", getattr(one, "func", one))
+        ours = str(getattr(function, "__module__", "")).startswith("aphynity_jax")
+        if ours and not member.startswith("_") and inspect.isroutine(function):
+            yield f"{name}.{member}", function.__doc__ or ""
+
+
+@pytest.mark.filterwarnings("ignore::aphynity_jax.AphynityWarning")
+@pytest.mark.parametrize("name", ap.__all__)
+def test_a_public_name_has_a_summary_and_examples_that_run(name, page_names, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    module = types.ModuleType("page")
-    monkeypatch.setitem(sys.modules, "page", module)
-    for block in blocks(page.read_text("utf-8")):
-        exec(compile(block, str(page), "exec"), vars(module))
+    texts = dict(docstrings(name))
+    assert re.match(r"\S[^\n]*\.\n\n", texts[name]) and "\nExample:\n    >>> " in texts[name]
+    runner = doctest.DocTestRunner(verbose=False)
+    for place, text in texts.items():
+        test = doctest.DocTestParser().get_doctest(text, page_names(API), place, None, 0)
+        assert not runner.run(test).failed

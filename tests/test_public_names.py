@@ -16,4 +16,5 @@ def test_type_checkers_see_what_python_loads():
 
 def test_every_name_is_in_the_manual():
     page = (Path(__file__).parents[1] / "docs/api.md").read_text("utf-8")
-    assert set(ap.__all__) <= set(re.findall(r"`(\w+)[(`]", page))
+    assert sorted(re.findall(r"::: aphynity_jax\.(\w+)", page)) == sorted(ap.__all__)
+    assert set(ap.__all__) <= set(re.findall(r"`(\w+)`", page))

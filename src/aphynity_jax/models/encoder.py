@@ -16,7 +16,7 @@ _OUTPUT_SIZE = 0.1
 
 @dataclass(frozen=True)
 class Encoder:
-    """Predicts the `per_run` parameters of a run from its first rows.
+    """A network that predicts the `per_run` parameters of a run from its first rows.
 
     Attributes:
         frames: How many rows it reads.
@@ -25,6 +25,9 @@ class Encoder:
             one number for each per-run value, then the context. Default: a GRU, or on a grid a
             ConvNet.
         width: The default network's units or channels.
+
+    Example:
+        >>> encoder = ap.Encoder(frames=5, context=2)
     """
 
     frames: int

@@ -56,7 +56,7 @@ class Trainer:
 
 
 class TrainState(NamedTuple):
-    """What changes during training.
+    """The weights, the optimiser's state and λ, which are what changes during training.
 
     Attributes:
         weights: The physical parameters and the networks.
@@ -67,6 +67,10 @@ class TrainState(NamedTuple):
         best: The weights with the lowest validation score so far.
         best_score: That score.
         stopped: Whether further steps change nothing.
+
+    Example:
+        >>> int(state.step)
+        10
     """
 
     weights: Weights
@@ -88,7 +92,12 @@ class StepInfo(NamedTuple):
 
 
 def init(trainer: Trainer, key: jax.Array) -> TrainState:
-    """The state before the first step. `key` is a JAX random key."""
+    """Make the `TrainState` before the first step, from a JAX random key.
+
+    Example:
+        >>> float(ap.init(trainer, jax.random.key(0)).multiplier)
+        10.0
+    """
     weights = jax.tree.map(jnp.asarray, trainer.weights)
     return TrainState(
         weights=weights,
@@ -103,7 +112,15 @@ def init(trainer: Trainer, key: jax.Array) -> TrainState:
 
 
 def step(trainer: Trainer, state: TrainState, batch: Batch) -> tuple[TrainState, StepInfo]:
-    """One Adam step on λ L_traj + ‖F_a‖². A step that is not finite is counted, but not taken."""
+    """Take one Adam step on λ L_traj + ‖F_a‖², and give the next state and the batch's losses.
+
+    A step that is not finite is counted, but not taken.
+
+    Example:
+        >>> batch = jax.tree.map(lambda stack: stack[0], batches(jax.random.key(2), 1))
+        >>> jax.eval_shape(ap.step, trainer, state, batch)[1]._fields
+        ('loss', 'norm', 'finite')
+    """
 
     def lagrangian(free: Weights) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
         model, weights = trainer.model, state.weights | free
@@ -133,7 +150,14 @@ def step(trainer: Trainer, state: TrainState, batch: Batch) -> tuple[TrainState,
 
 
 def update_lambda(trainer: Trainer, state: TrainState, info: StepInfo) -> TrainState:
-    """Raise λ by τ₂ times the loss. `info` is one step's, or an epoch's mean."""
+    """Raise λ, the weight of the trajectory loss, at the rate τ₂.
+
+    `info` is one step's, or an epoch's mean.
+
+    Example:
+        >>> bool(ap.update_lambda(trainer, state, info).multiplier >= state.multiplier)
+        True
+    """
     if trainer.objective.fixed_multiplier:
         return state
     raised = state.multiplier + trainer.multiplier_rate * info.loss

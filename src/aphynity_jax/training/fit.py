@@ -60,6 +60,12 @@ def fit(
         resume: Go on from what `out` holds. Everything else must be as it was.
         overwrite: Replace the run that `out` holds.
         progress: Whether to show a progress bar. Default: on a terminal.
+
+    Example:
+        >>> first_swing = data.rows(0, 30)
+        >>> alone = ap.fit(physics, first_swing, residual=None, settings=ap.Settings(starts=1))
+        >>> sorted(alone.params)
+        ['mass', 'stiffness']
     """
     began, settings = time.perf_counter(), Settings() if settings is None else settings
     check_run(seed, out, resume, overwrite)

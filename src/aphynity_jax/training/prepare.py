@@ -29,11 +29,18 @@ def prepare(
     settings: Settings | None = None,
     seed: int = 0,
 ) -> tuple[Trainer, Batches]:
-    """What `fit` has before its first gradient step. The arguments are `fit`'s.
+    """Set up a training loop of your own, as `fit` does before its first gradient step.
+
+    The arguments are those of `fit`, but `Residual.auto()` is refused.
 
     Returns:
         The trainer for `init`, `step` and `update_lambda`, and `batches(key, count)`, which gives
         that many batches stacked on a first axis.
+
+    Example:
+        >>> trainer, batches = ap.prepare(physics, opening, drag, settings=brief)
+        >>> len(batches(jax.random.key(0), 20).observed)
+        20
     """
     settings = Settings() if settings is None else settings
     model, rows = set_up(physics, data, residual, validation, encoder, settings)

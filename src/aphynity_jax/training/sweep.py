@@ -48,8 +48,8 @@ class Sweep(Shown):
         best: The first member, as `fit` would have returned it.
 
     Example:
-        >>> def best_seeds(found: ap.Sweep) -> list[int]:
-        ...     return [row["seed"] for row in found.table[:3]]
+        >>> [row["rank"] for row in found.table]
+        [1, 2]
     """
 
     table: list[dict[str, Any]]
@@ -83,7 +83,9 @@ def sweep(
     overwrite: bool = False,
     progress: bool | None = None,
 ) -> Sweep:
-    """Fit every combination of the given values. The other arguments are `fit`'s.
+    """Fit every combination of some seeds, rates and guesses, as one vmapped program.
+
+    The arguments that are not listed here are those of `fit`.
 
     Args:
         seed: One or several.
@@ -95,6 +97,11 @@ def sweep(
         sample_seed: Decides which.
         chunk: The most members that train at once. Default: as many as fit in memory.
         out: Becomes the best member's run folder, with `sweep.csv` in it.
+
+    Example:
+        >>> again = ap.sweep(physics, opening, drag, multiplier=[1, 100], settings=brief)
+        >>> sorted(row["multiplier"] for row in again.table)
+        [1.0, 100.0]
     """
     began, settings = time.perf_counter(), Settings() if settings is None else settings
     check_run(0, out, resume, overwrite)
