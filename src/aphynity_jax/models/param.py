@@ -45,7 +45,7 @@ class Param:
     population: bool = False
 
     def __repr__(self) -> str:
-        return short_repr(self)
+        return short_repr(self).replace(", per_run=True" * self.population, "")
 
     def __post_init__(self) -> None:
         guess, lower, upper = self.arrays()

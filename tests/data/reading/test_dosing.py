@@ -71,6 +71,13 @@ def test_doses_that_the_model_does_not_read_are_reported(read):
         read("TIME,AMT,conc,MDV", ["0,5,.,1", "1,.,2,0"], model(impulses=None, inputs=()))
 
 
+def test_doses_under_another_header_and_columns_in_memory_are_checked_too():
+    columns = {"ID": [1, 1], "TIME": [0, 1], "DOSE": [5, 0], "DV": [0, 2], "WT": [60, 60]}
+    np.testing.assert_array_equal(ap.read_data(columns, model())[0].x[:, 0], [np.nan, 2])
+    with pytest.raises(ap.AphynityError, match="column 'RATE'"):
+        ap.read_data(columns | {"RATE": [2, 0]}, model())
+
+
 def test_stacked_arrays_hold_the_amounts_after_the_inputs():
     u = np.array([[[60, 5], [60, np.nan], [60, 2]]])
     (run,) = ap.read_data({"t": np.arange(3), "x": np.ones((1, 3, 1)), "u": u}, model())

@@ -58,7 +58,7 @@ class Driven:
         )
 
 
-def as_dosing_table(source: Table | Variables) -> Table | Variables:
+def as_dosing_table(source: Table | Variables, physics: Driven) -> Table | Variables:
     """Named arrays as a table, if they are the columns of a dosing table."""
     if isinstance(source, Table):
         return source
@@ -67,12 +67,12 @@ def as_dosing_table(source: Table | Variables) -> Table | Variables:
     if len(columns) < len(source.arrays) or len(shapes) != 1 or columns[0].ndim != 1:
         return source
     table = Table(source.label, list(source.arrays), columns)
-    return table if _dosing_columns(table) else source
+    return table if _dosing_columns(table, physics) else source
 
 
 def with_dosing_defaults(table: Table, physics: Driven, options: Options) -> Options:
     """In a dosing table, ID labels the runs, and DV and AMT serve for names that have no column."""
-    if not (physics.impulses and (named := _dosing_columns(table))):
+    if not (physics.impulses and (named := _dosing_columns(table, physics))):
         return options
     headers, columns = Headers.of(table), dict(options.columns)
     for header, names in (("dv", physics.observed), ("amt", physics.impulses)):
@@ -87,9 +87,11 @@ def with_dosing_defaults(table: Table, physics: Driven, options: Options) -> Opt
 
 def checked_doses(table: Table, selection: Selection, physics: Driven, options: Options) -> Table:
     """Refuse what a dosing table says and the model would not heed. Empty the dose rows' DV."""
-    named = _dosing_columns(table)
+    named, used = _dosing_columns(table, physics), selection.channels[len(physics.observed) :]
     if not named:
         return table
+    impulses = [used[physics.inputs.index(name)] for name in physics.impulses]
+    named = {"amt": impulses[0]} | named if impulses else named
     read = {selection.time, selection.trajectory, *selection.channels}
 
     def numbers(name: str) -> np.ndarray:
@@ -107,13 +109,12 @@ def checked_doses(table: Table, selection: Selection, physics: Driven, options: 
     if "evid" in named:
         reset = "only EVID 0, 1 and 2 are supported. For a reset, begin a run with another ID"
         refuse("evid", ~np.isin(numbers("evid"), (0, 1, 2)), reset)
-    used = selection.channels[len(physics.observed) :]
     if named["amt"] not in used and dosed.any():
         warn(
             f"{table.place(named['amt'])} holds doses, which the model does not read. Name the "
             f'state that they go to: impulses={{"{physics.states[0]}": "AMT"}}.'
         )
-    if named["amt"] not in [used[physics.inputs.index(name)] for name in physics.impulses]:
+    if named["amt"] not in impulses:
         return table
     if "evid" in named:
         fault = "there is an amount, but EVID is not 1. Set EVID to 1, or empty the cell"
@@ -138,7 +139,9 @@ def checked_doses(table: Table, selection: Selection, physics: Driven, options: 
     return replace(table, columns=columns)
 
 
-def _dosing_columns(table: Table) -> dict[str, int]:
+def _dosing_columns(table: Table, physics: Driven) -> dict[str, int]:
     """Each column by its plain name. Empty unless this is a dosing table."""
     named = {plain(split_unit(header)[0]).lstrip("#"): i for i, header in enumerate(table.headers)}
-    return named if "amt" in named and {"dv", "evid", "mdv", "id"} & set(named) else {}
+    flagged = bool({"dv", "evid", "mdv"} & set(named))
+    dosing = (flagged or "id" in named) if "amt" in named else flagged and physics.impulses
+    return named if dosing else {}

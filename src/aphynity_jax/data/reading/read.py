@@ -111,7 +111,8 @@ def read_data(
     for number, one in enumerate(sources, 1):
         name = Path(one).stem if isinstance(one, str | os.PathLike) else f"run{number}"
         label = f"Source {number}" if len(sources) > 1 else "The data"
-        opened = as_dosing_table(open_source(with_its_name(one, physics, options), label, options))
+        opened = open_source(with_its_name(one, physics, options), label, options)
+        opened = as_dosing_table(opened, physics)
         if isinstance(opened, Variables):
             for part, variables in chosen_groups(opened, physics, options):
                 reader = stacked_runs if is_stacked(variables, physics, options) else named_runs
