@@ -61,7 +61,7 @@ def draw_runs(result: Result, data: Trajectories, warmup: int | None) -> Figure:
         for one, (text, pair), colour in zip(
             block[-1], pairs.items(), (HYBRID, ALONE), strict=False
         ):
-            _draw_agreement(one, *(values[:, i] for values in pair), colour)
+            _draw_agreement(one, pair[0][:, i], pair[1][:, i], colour)
             whose = "typical run" if text == "typical run" else "each run"
             label(one, title=f"All {len(data)} runs", x=f"predicted, {whose}", y=f"observed {name}")
         for unused in (*block[:-1].flat[count:], *block[-1, len(pairs) :]):
@@ -113,15 +113,15 @@ def _draw_run(axes: Axes, run: Trajectory, i: int, lines: dict[str, Curve]) -> N
     points = outline(run.t[known] - origin, run.x[known, i])
     axes.plot(*points, "o", ms=3 if known.sum() < 60 else 1, color=DATA, label="data")
     if len(given := run.t[run.has_impulse] - origin):
-        below = {"transform": axes.get_xaxis_transform(), "clip_on": False}
-        axes.plot(given, 0 * given, "^", ms=5, color=NETWORK, label="impulse", **below)
+        (marks,) = axes.plot(given, 0 * given, "^", ms=5, color=NETWORK, label="impulse")
+        marks.set(transform=axes.get_xaxis_transform(), clip_on=False)
     axes.set_ylim(bounds)
 
 
 def _draw_agreement(axes: Axes, predicted: np.ndarray, measured: np.ndarray, colour: str) -> None:
     rows = np.flatnonzero(np.isfinite(measured) & np.isfinite(predicted))
     bounds, many = limits(measured[rows], predicted[rows]), len(rows) > _MOST_POINTS
-    style = {"ms": 1 if many else 2.5, "mew": 0, "alpha": 0.6, "rasterized": many}
-    axes.plot(drawable(predicted[rows], bounds), measured[rows], "o", color=colour, **style)
+    (points,) = axes.plot(drawable(predicted[rows], bounds), measured[rows], "o", color=colour)
+    points.set(markersize=1 if many else 2.5, markeredgewidth=0, alpha=0.6, rasterized=many)
     axes.plot(bounds, bounds, color=DATA, linewidth=0.8)
     axes.set(xlim=bounds, ylim=bounds)
