@@ -1,7 +1,10 @@
 site_name: aphynity_jax
 site_description: Grey-box modelling in JAX
 site_dir: build/site
-exclude_docs: /site/
+exclude_docs: |
+  /site/*.py
+  __pycache__/
+extra_css: [site/wide.css]
 hooks: [docs/site/hooks.py]
 watch: [README.md, CONTRIBUTING.md, src]
 validation:
