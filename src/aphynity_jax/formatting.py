@@ -95,9 +95,14 @@ def interval_digits(low: float, high: float) -> int:
     return int(np.clip(2.5 + log10(ratio), 3, 9)) if np.isfinite(ratio) else 6
 
 
+def number_text(value: float, digits: int) -> str:
+    """To so many significant digits, but as 6760 and not as 6.76e+03."""
+    return f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}"
+
+
 def interval_text(low: float, high: float) -> str:
     digits = interval_digits(low, high)
-    return f"{low:.{digits}g} to {high:.{digits}g}"
+    return f"{number_text(low, digits)} to {number_text(high, digits)}"
 
 
 def printable(text: str) -> str:

@@ -148,6 +148,19 @@ def test_the_export_carries_its_gradient(result, tmp_path):
     np.testing.assert_allclose(found, expected, atol=2e-5)
 
 
+def test_a_gradient_that_cannot_be_exported_is_left_out_with_a_warning(tmp_path):
+    @jax.custom_jvp
+    def decay(x):
+        return -x
+
+    # Like an implicit solver's, its derivative calls back into Python.
+    decay.defjvp(lambda x, dx: (-x[0], jax.pure_callback(np.negative, x[0], x[0]) / x[0] * dx[0]))
+    result = at_its_guesses(ap.Physics(lambda t, x, u, params: decay(x), "x"))
+    with pytest.warns(ap.AphynityWarning, match="no gradient"):
+        result.export(tmp_path / "file")
+    assert not jax.export.deserialize(bytearray((tmp_path / "file").read_bytes())).has_vjp()
+
+
 def test_a_field_is_differentiated_in_reverse():
     grid = ap.Grid(2 * np.pi / 40)
 

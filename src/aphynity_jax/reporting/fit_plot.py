@@ -133,11 +133,12 @@ def _draw_observed(
     widths = [end - main.observed[:, i] for end in ends]
     # Errors far beyond the data's own range would say only that the model has strayed.
     reach = 2 * np.ptp(limits(reference))
-    bounds = limits(np.clip(np.r_[missed, -missed], -reach, reach), *widths, reach=1)
+    bounds = limits(np.clip(np.r_[missed, -missed], -reach, reach), *widths, reach=3)
     for axes, y in ((values, measured), (errors, drawable(missed, bounds))):
         _draw_rows(axes, scale * run.t, y, series, series.roles[column])
     lines = {model: (scale * one.t, one.observed[:, i]) for model, one in curves.items()}
-    shown = _draw_models(values, reference, lines, *ends)
+    with_band = np.r_[reference, limits(reference, *ends, reach=1) if ends else ()]
+    shown = _draw_models(values, with_band, lines)
     if ends:
         some = slice(None, None, -(-len(t) // _MOST_SHADED))
         for axes, (low, high), view in ((values, ends, shown), (errors, widths, bounds)):
@@ -167,10 +168,9 @@ def _draw_models(
     axes: Axes,
     reference: np.ndarray,
     lines: Mapping[str, tuple[np.ndarray, np.ndarray]],
-    *others: np.ndarray,
 ) -> tuple[float, float]:
     """Gives the limits of the panel, which a model that blows up does not stretch."""
-    bounds = limits(reference, *(y for _, y in lines.values()), *others)
+    bounds = limits(reference, *(y for _, y in lines.values()))
     for (model, (t, y)), style in zip(lines.items(), _STYLES, strict=False):
         axes.plot(*outline(t, drawable(y, bounds)), label=model, **style)
     axes.set_ylim(bounds)

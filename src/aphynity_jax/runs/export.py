@@ -1,12 +1,13 @@
 """The fitted forecaster as a file that `jax.export` runs without this package."""
 
 import os
+import warnings
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 
-from aphynity_jax.errors import AphynityError
+from aphynity_jax.errors import AphynityError, AphynityWarning
 from aphynity_jax.runs.files import replacing, writing
 from aphynity_jax.runs.fitted import Fitted
 from aphynity_jax.runs.traced import Dynamics, is_cubic, traced_forecast
@@ -30,11 +31,25 @@ def export(fitted: Fitted, input_shape: tuple[int, ...], path: str | os.PathLike
     try:
         with fitted.precision():
             exported = jax.export.export(jax.jit(forecast), platforms=_PLATFORMS)(*specs)
-            program = exported.serialize(vjp_order=1)
+            program = _serialised(exported)
     except (NotImplementedError, ValueError) as error:
         raise AphynityError(
-            f"JAX cannot export this model: {str(error).splitlines()[0]} Use a fixed-step solver "
-            "such as RK4, and a field without callbacks."
+            f"JAX cannot export this model: {str(error).splitlines()[0]} Use a field without "
+            "callbacks."
         ) from error
     with writing(Path(path)), replacing(Path(path)) as partial:
         partial.write_bytes(program)
+
+
+def _serialised(exported: jax.export.Exported) -> bytearray:
+    try:
+        return exported.serialize(vjp_order=1)
+    except (NotImplementedError, ValueError):
+        warnings.warn(
+            "The export has no gradient, since JAX cannot export that of this model. That is so "
+            "with an implicit solver, whose derivative calls back into Python. It still forecasts, "
+            "and result.forecast can be differentiated.",
+            AphynityWarning,
+            stacklevel=4,
+        )
+        return exported.serialize()

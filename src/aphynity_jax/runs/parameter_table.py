@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from aphynity_jax.formatting import Row, interval_digits, interval_text
+from aphynity_jax.formatting import Row, interval_digits, interval_text, number_text
 from aphynity_jax.models.param_space import numeric_params
 from aphynity_jax.models.physics import Physics
 
@@ -25,7 +25,7 @@ class Entry(NamedTuple):
 
     @property
     def value_text(self) -> str:
-        return f"{self.value:.{interval_digits(self.low, self.high)}g}"
+        return number_text(self.value, interval_digits(self.low, self.high))
 
     @property
     def interval_text(self) -> str:

@@ -326,7 +326,8 @@ class Result(Shown, Outcome):
         """Write the forecaster and its gradient with `jax.export`, so that they run with JAX alone.
 
         `jax.export.deserialize(bytes).call(x0, ts)` gives the states at the times `ts`. A model
-        with inputs or impulses takes them as a third argument, (time, column).
+        with inputs or impulses takes them as a third argument, (time, column). With an implicit
+        solver the gradient is left out, and a warning says so.
 
         Example:
             >>> from pathlib import Path
