@@ -152,3 +152,23 @@ def test_a_rate_that_the_library_lacks_is_taken_from_the_other_equation():
     values = [eval(term, {"arctan": np.arctan, "a": a, "b": 7.0}) for a in FOOD]
     assert_allclose(amount * np.array(values), 2 * flow(FOOD, 7.0, 0.5), rtol=0.02)
     assert found.params["k"] == pytest.approx(0.3, rel=0.01)
+
+
+def test_the_law_of_a_parameter_that_only_the_sensor_reads():
+    physics = ap.Physics(
+        lambda t, x, u, p: -u / 100,
+        ("charge",),
+        inputs=("current",),
+        observed=("drop",),
+        observe=lambda t, x, u, p: p["resistance"] * u,
+        params={"resistance": ap.Param(0.1, lower=0.0, varies_with="charge")},
+        start={"charge": 1.0},
+    )
+    rng, t = np.random.default_rng(0), np.arange(90.0)
+    current = rng.uniform(0.5, 1.5, 90)
+    charge = 1 - (np.cumsum(current) - current) / 100
+    drop = (0.03 + 0.06 * np.exp(-5 * charge)) * current + 1e-4 * rng.normal(size=90)
+    data = ap.read_data({"t": t, "current": current, "drop": drop}, physics)
+    law = ap.explain(ap.fit(physics, data, None)).laws["resistance"]
+    found = eval(law, {"exp": np.exp, "tanh": np.tanh, "charge": charge})
+    assert_allclose(found, 0.03 + 0.06 * np.exp(-5 * charge), rtol=0.01)

@@ -6,6 +6,7 @@ The best becomes the trajectory about which the next are proposed, until none is
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -45,6 +46,11 @@ from aphynity_jax.training.split import Split
 RIVALRY = 5.0
 # In standard deviations of the data. Errors beyond this are too large for a first-order step.
 _FAR = 0.1
+# Likewise. A fit within this is close.
+_CLOSE = 0.01
+# Of the squared error of the physics alone. No formula of a real system is exact, and a long record
+# makes every detail significant. So where a pattern is left, each fitted number must remove this.
+_IMMATERIAL = 1e-3
 # In nats, between the predictions of two formulas.
 _SAME = 0.01
 _ROUNDS, _MOST_SUBSTEPS = 5, 32
@@ -75,6 +81,11 @@ class Fit:
         """Whether it has no term, but for a constant in the place of each function."""
         functions = self.candidates.sites.functions
         return all(site in functions and not term.reads for (site, term), _ in self.formula)
+
+    @property
+    def numbers(self) -> int:
+        """How many coefficients and constants were fitted."""
+        return sum(1 + len(term.constants) for (_, term), _ in self.formula)
 
     @property
     def length(self) -> int:
@@ -129,6 +140,18 @@ def _is_same(fit: Fit, other: Fit) -> bool:
     return keys_of(fit.formula) == keys_of(other.formula) or nats < _SAME or bool(rounding)
 
 
+def _before_drift(followed: list[Estimate]) -> int | None:
+    """How many lengths come before a close fit's errors outgrow its windows, if they do.
+
+    Such errors are small disturbances that add up. They say less of a term the longer they run.
+    """
+    for count, (short, longer) in enumerate(pairwise(followed), start=1):
+        disturbed = short.loss < _CLOSE**2 and short.problem.inflation > 1
+        if disturbed and longer.loss > max(16 * short.loss, NUMERICAL_ERROR**2):
+            return count
+    return None
+
+
 class Search:
     """One search, with the sites in `closed` left alone."""
 
@@ -144,6 +167,8 @@ class Search:
     def run(self, followed: list[Estimate], like: Reference) -> Ranking:
         """From the fitted model, `followed` on windows of each length."""
         fits, tried, differenced = list[Fit](), set(), self.gridded or not self._measured
+        has_network = bool(np.any(followed[0].model.scales.output) or self.sites.functions)
+        self.lengths = self.lengths[: _before_drift(followed) if has_network else None]
         reference, cut_short = replace(like, estimate=self._linear(followed)), True
         for _ in range(_ROUNDS):
             estimate = reference.estimate
@@ -162,8 +187,7 @@ class Search:
                 break
             tried |= {keys_of(one.formula) for one in proposals}
             # With no network, the first reference is the physics alone.
-            plain = not np.any(estimate.model.scales.output) and not self.sites.functions
-            before = keys_of(fits[0].formula) if fits else frozenset() if plain else None
+            before = keys_of(fits[0].formula) if fits else None if has_network else frozenset()
             error = fits[0].estimate.loss if fits else np.inf
             followed, fits = self._reweighed(*self._contest(estimate, proposals, fits))
             # A round that leaves a pattern and most of the error is only adding to a series.
@@ -193,7 +217,7 @@ class Search:
         """
         most = min(4 * followed[0].loss, _FAR**2)
         near = [i for i, one in enumerate(followed) if not (i and one.loss > most)]
-        for i in near[1:]:
+        for i in (i for i in near[1:] if i < len(self.lengths)):
             if magnifies_errors(followed[i], followed[i].problem.windows):
                 self.lengths = self.lengths[:i]
                 break
@@ -206,7 +230,7 @@ class Search:
     def _responses(self, reference: Reference) -> Responses:
         if self.gridded:
             return between_rows(self.sites, reference)
-        return along_trajectory(self.sites, reference, max(self.rows.survey.lag // 4, 1))
+        return along_trajectory(self.sites, reference, self.rows.survey.lag)
 
     def _screen(self, responses: Responses, estimate: Estimate) -> Screen:
         table, steps = self.rows.whole, np.zeros(len(self.sites.variables))
@@ -354,7 +378,8 @@ class Search:
             prices = [
                 self.prices.of(one.formula, one.estimate.weights["physics"]) for one in (fit, rival)
             ]
-            floor = [(1 + len(one.formula)) * floors for one in (fit, rival)]
+            each = 0 if fit.leaves_noise or rival.leaves_noise else immaterial
+            floor = [(1 + len(one.formula)) * floors + one.numbers * each for one in (fit, rival)]
             return by_evidence(fit.estimate, rival.estimate, prices[0] - prices[1], floor).gain
 
         usable = [
@@ -362,6 +387,9 @@ class Search:
         ]
         usable.sort(key=lambda fit: len(fit.formula))
         best, floors = usable[0], numerical_floors(usable[0].estimate.problem)
+        immaterial = (
+            _IMMATERIAL * next((f for f in usable if f.is_plain_physics), best).estimate.losses
+        )
         for fit in usable[1:]:
             best = fit if gain(fit, best) > 0 else best
         # Each pair counts its own effective observations, so a chain of small gains can lead to a

@@ -11,17 +11,15 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax import Array
 from scipy import sparse
 
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.discovery.candidate_model import Formula
+from aphynity_jax.discovery.response_operator import Nodes, response_operator, summing_of
 from aphynity_jax.discovery.sites import Site, Sites
 from aphynity_jax.inference.field_sample import known_at
 from aphynity_jax.inference.guards import NUMERICAL_ERROR
-from aphynity_jax.inference.impulses import jumps_at
-from aphynity_jax.inference.jacobians import step_jacobians
 from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.normal_equations import Linearisation
 from aphynity_jax.inference.population import decorrelating
@@ -40,8 +38,10 @@ from aphynity_jax.models.forecaster import cast
 from aphynity_jax.models.param_space import Deviates, by_run, has_population, slots
 from aphynity_jax.numerics.programs import program
 
-# The most points at which terms are evaluated, and the most rows of the operator.
-_POINTS, _ROWS = 2400, 640
+# The most points at which terms are evaluated.
+_POINTS = 2400
+# The most by which summed pushes miss an exact response. More means that it has another source.
+_QUADRATURE = 0.1
 # Differences of frames count as this many observations. They only propose, and never decide.
 _DIFFERENCE_COUNT = 200
 
@@ -94,109 +94,73 @@ def numerical_floors(problem: Problem) -> np.ndarray:
     return share**2 * squares / np.maximum(problem.by_quantity(~np.isnan(change)), 1) + 1e-20
 
 
-def along_trajectory(sites: Sites, reference: Reference, stride: int) -> Responses:
-    """For an ODE. One push stands for `stride` rows, where they are closer than need be."""
+def along_trajectory(sites: Sites, reference: Reference, lag: int) -> Responses:
+    """For an ODE, whose measurements change markedly in `lag` rows."""
     estimate = reference.estimate
+    # One push stands for several rows, but for no more than is needed to cover them all: an input
+    # or a hidden state may change much sooner than the measurements do.
+    stride = int(np.clip(lag // 4, 1, max(len(estimate.track.table) // _POINTS + 1, 4)))
     problem, parts = _refined(estimate, stride)
-    model, weights, index, table = (
-        problem.model,
-        estimate.weights,
-        problem.index,
-        problem.track.table,
-    )
-    simulation = problem.simulate(weights)
-    unknowns = Unknowns(model, weights, FREE)
-    linear = Linearisation(problem, simulation, unknowns)
-    steps, readings, _ = step_jacobians(problem, simulation, unknowns)
-    physics, count = model.physics, steps.shape[1]
-    if readings is None:
-        readings = np.eye(count)[None, [physics.states.index(name) for name in physics.observed]]
-    gain = problem.each("gain", simulation) * simulation.sound
-    seen = gain[..., None] * readings[..., :count]
+    model, weights, index = problem.model, estimate.weights, problem.index
+    physics, table, simulation = model.physics, problem.track.table, problem.simulate(weights)
+    linear = Linearisation(problem, simulation, Unknowns(model, weights, FREE))
+    nodes = Nodes.of(index, stride, simpson=parts > 1)
 
-    position = np.arange(len(index)) - index.first[index.window]
-    pushed = position % stride == 0
-    point = np.cumsum(pushed) - 1 + (position % stride > stride // 2)
-    point = np.minimum(point, (np.cumsum(pushed) - 1)[index.last][index.window])
-    before = table.t[index.rows] - table.t[index.rows[index.previous]]
-    weight = (before + np.append(before[1:], 0)) / 2
-    if parts > 1:
-        weight *= np.where(position % 2, 4 / 3, 2 / 3)  # Simpson's rule.
-    summing, owner = _summing(problem)
-    columns = summing @ linear.columns
-    operator = np.zeros((count, len(owner), int(pushed.sum())))
-    assert linear.by_start is not None
-    by_start = summing @ linear.by_start
-    for window, (first, last) in enumerate(zip(index.first, index.last, strict=True)):
-        rows, size = np.flatnonzero(owner == window), gain.shape[1]
-        share = summing[rows][:, first * size : (last + 1) * size].toarray()
-        share = share.reshape(len(rows), last + 1 - first, size)
-        adjoint, own = (
-            np.zeros((len(rows), count)),
-            np.zeros((point[last] + 1 - point[first], len(rows), count)),
-        )
-        with np.errstate(all="ignore"):
-            for entry in range(last, first - 1, -1):
-                # What is read at a row has felt only the pushes before it.
-                read = share[:, entry - first] @ seen[entry]
-                own[point[entry] - point[first]] += weight[entry] * adjoint
-                own[point[entry] - point[first]] += before[entry] / (3 if parts > 1 else 2) * read
-                adjoint = (adjoint + read) @ steps[entry, :, :count]
-        own = np.where(np.abs(own) < 1e100, own, 0).T
-        size_of_start = np.linalg.norm(by_start[rows], axis=0) + 1e-300
-        basis = (
-            scipy.linalg.orth(by_start[rows] / size_of_start, 1e-6) if len(rows) else by_start[rows]
-        )
-        operator[:, rows, point[first] : point[last] + 1] = own - basis @ (basis.T @ own)
-        columns[rows] -= basis @ (basis.T @ columns[rows])
+    run_of_point, points = index.run[nodes.pushed], nodes.points(model, simulation)
+    values = np.column_stack([points[2], points[3], points[1]]).T.astype(float)
+    pushes, known = _own_pushes(sites, reference, values, points), _known_weights(sites, estimate)
+    local = _local_values(sites, estimate, pushes, run_of_point)
+    slopes = sites.slopes(known, local, *_known_points(sites, points))
+    sensed = np.zeros((*problem.present.shape, 0))
+    if physics.observe is not None:
+        states = np.nan_to_num(simulation.states)
+        rows = (weights["runs"][index.run], table.t[index.rows], states, table.u[index.rows])
+        sensed = sites.slopes(known, local[nodes.point], *_known_points(sites, rows), read=True)
+    summing, owner = summing_of(problem)
+    operator, columns = response_operator(linear, nodes, sensed[..., :-1], summing, owner)
 
-    rows = index.rows[pushed]
-    states = np.where(
-        np.isfinite(simulation.states), simulation.states, model.scales.centre[:count]
-    )
-    # A row stands for the time on both sides of it, and an impulse there acts on the later one.
-    after = np.append(before[1:], 0)
-    jumps = jumps_at(model, weights, table, index.rows, states)
-    states = states + jumps * (after / np.maximum(before + after, 1e-300))[:, None]
-    points = (weights["runs"][table.run[rows]], table.t[rows], states[pushed], table.u[rows])
     run, drawn = linear.run_of_window[owner], Deviates.of(physics).local
-    by_own = columns[:, unknowns.shared : -1]
-    summed = float(np.sum((summing @ linear.columns[:, -1]) ** 2))
-    squares = linear.error_squares
+    by_own = columns[:, linear.unknowns.shared : -1]
     if len(drawn):
         # Deviates are not free: they are a part of the errors, which a run's rows share.
         columns[:, -1] -= np.sum(by_own[:, drawn] * weights["runs"][run][:, drawn], axis=1)
         white = decorrelating(by_own[:, drawn] * model.scales.population, run)
         columns, operator = white @ columns, np.stack([white @ one for one in operator])
-        by_own = np.delete(columns[:, unknowns.shared : -1], drawn, axis=1)
-    values = np.column_stack([points[2], points[3], points[1]]).T.astype(float)
-    pushes = _own_pushes(sites, reference, values, points)
-    slopes = sites.slopes(
-        _known_weights(sites, estimate),
-        _local_values(sites, estimate, pushes, table.run[rows]),
-        *_known_points(sites, points),
-    )
+        by_own = np.delete(columns[:, linear.unknowns.shared : -1], drawn, axis=1)
+    operator, direct = np.split(operator, [len(physics.states)])
     operators: dict[Site, np.ndarray | sparse.csr_array] = dict(enumerate(operator))
+    free, places = columns[:, : len(sites.known.space.unit)].copy(), slots(sites.known.physics)
     for k, name in enumerate(sites.parameters):
-        operators[name] = np.einsum("srp,ps->rp", operator, slopes[..., k])
+        own = np.einsum("srp,ps->rp", operator, slopes[..., k]) + direct[k : k + 1].sum(axis=0)
         if name in sites.relative:
-            operators[name] *= _constants(estimate, table.run[rows])[:, slots(physics)[name]]
+            own *= _constants(estimate, run_of_point)[:, places[name]]
+        if name in places:
+            column = _by_quadrature(free[:, places[name]], own.sum(axis=1))
+            free[:, places[name]] = 0 if name in sites.functions else column
+        operators[name] = own
 
     target = sum((operators[site] @ push for site, push in pushes.items()), -columns[:, -1])
-    free = columns[:, : len(sites.known.space.unit)].copy()
-    for name in set(sites.functions) & set(places := slots(sites.known.physics)):
-        free[:, places[name]] = 0
     own_runs = [by_own * (run == one)[:, None] for one in np.unique(run)]
+    squares = linear.error_squares
     return Responses(
         values,
         operators,
         np.concatenate([free, *own_runs], axis=1),
         target,
-        rest=max(squares - summed, 0.0),
+        rest=max(squares - float(np.sum((summing @ linear.columns[:, -1]) ** 2)), 0.0),
         floor=squares * numerical_floors(estimate.problem).mean() / (estimate.loss + 1e-300),
         count=problem.count / estimate.problem.inflation,
         slopes=slopes,
     )
+
+
+def _by_quadrature(exact: np.ndarray, summed: np.ndarray) -> np.ndarray:
+    """A parameter's response as the terms' own sum gives it, if that is all there is to it.
+
+    Beside the exact one, a copy of a known term would seem to add something.
+    """
+    scaled = summed * (exact @ summed) / (summed @ summed + 1e-300)
+    return scaled if np.linalg.norm(exact - scaled) < _QUADRATURE * np.linalg.norm(exact) else exact
 
 
 def between_rows(sites: Sites, reference: Reference, simulated: bool = True) -> Responses:
@@ -277,23 +241,6 @@ def _refined(estimate: Estimate, stride: int) -> tuple[Problem, int]:
     finer = StateEstimates(track.table.divided(parts), track.names, states)
     model = model.with_substeps(-(-model.integrator.substeps // parts))
     return Problem(model, finer, Windows(windows.first * parts, windows.last * parts)), parts
-
-
-def _summing(problem: Problem) -> tuple[sparse.csr_array, np.ndarray]:
-    """(row, value), which sums neighbours and keeps white noise white; and each row's window.
-
-    A push is integrated, so its response is smooth, and little of it is lost.
-    """
-    quantity, entry = np.nonzero(problem.present.T)
-    series = problem.index.window[entry] * problem.present.shape[1] + quantity
-    order = np.argsort(series, kind="stable")
-    entry, quantity, series = entry[order], quantity[order], series[order]
-    position = np.arange(len(series)) - np.searchsorted(series, series)
-    opens = position % -(-len(series) // _ROWS) == 0
-    row = np.cumsum(opens) - 1
-    parts = (np.bincount(row)[row] ** -0.5, (row, entry * problem.present.shape[1] + quantity))
-    summing = sparse.csr_array(parts, shape=(row[-1] + 1, problem.present.size))
-    return summing, problem.index.window[entry[opens]]
 
 
 def _own_pushes(

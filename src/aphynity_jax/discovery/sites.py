@@ -73,14 +73,17 @@ class Sites:
             found[name] = value if shape is None else partial(_constant, value, shape)
         return found
 
-    def slopes(self, weights: Weights, values: np.ndarray, *rows: np.ndarray) -> np.ndarray:
+    def slopes(
+        self, weights: Weights, values: np.ndarray, *rows: np.ndarray, read: bool = False
+    ) -> np.ndarray:
         """(point, state, [parameter, 1]): F_p's derivative by each of `parameters`, then F_p.
 
-        They have these (point, parameter) `values`, at the points (local, t, x, u).
+        They have these (point, parameter) `values`, at the points (local, t, x, u). With `read`, it
+        is the same for what the instruments read.
         """
         model = self.known.with_substeps(1)
         fixed, points = (model, shared_weights(model, weights)), cast((values, *rows), model.dtype)
-        found = in_tiles(partial(_slopes, sites=self), fixed, points, 256).astype(float)
+        found = in_tiles(partial(_slopes, sites=self, read=read), fixed, points, 256).astype(float)
         return np.where(np.isfinite(found), found, 0)
 
 
@@ -167,13 +170,13 @@ def _constant(value: Array, shape: tuple[int, ...], _: Array) -> Array:
     return jnp.broadcast_to(value, shape)
 
 
-@program("sites")
-def _slopes(model: Forecaster, weights: Weights, *points: Array, sites: Sites) -> Array:
+@program("sites", "read")
+def _slopes(model: Forecaster, weights: Weights, *points: Array, sites: Sites, read: bool) -> Array:
     def columns(values: Array, local: Array, t: Array, x: Array, u: Array) -> Array:
         def rate(values: Array) -> Array:
             given = dict(zip(sites.parameters, values, strict=True))
             params = sites.given(model.params(weights, local, (t, x, u)), given)
-            return model.physics.rate(t, x, u, params)
+            return (model.physics.output if read else model.physics.rate)(t, x, u, params)
 
         slopes = [jax.jacfwd(rate)(values)] if len(values) else []
         return jnp.concatenate([*slopes, rate(values)[:, None]], axis=1)

@@ -18,6 +18,8 @@ _SUMMARIES = {
     "too little data": "There is too little data to tell what is missing.",
 }
 _MOST_RIVALS = 5
+# In units of the noise. It would take thousands of rows to see a smaller difference.
+_FAINT = 0.05
 
 
 def summary(verdict: Verdict, conclusion: Conclusion) -> str:
@@ -54,6 +56,8 @@ def experiment_lines(experiment: Mapping[str, Any] | None) -> list[str]:
     driven = (
         ", with the inputs as before" if inputs is None else inputs and f", hold {values(inputs)}"
     )
+    if experiment["separation"] < _FAINT:
+        return ["No run near the range of these data would tell them apart."]
     return [
         f"To tell them apart, start from {values(experiment['start'])}{driven or ''}, and measure "
         f"for {experiment['duration']:.3g}. They would differ by about "
