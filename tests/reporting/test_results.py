@@ -107,6 +107,13 @@ def test_a_forecast_is_drawn_through_the_rows_that_predict_gives(body):
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 
+def test_many_runs_get_a_panel_each(body):
+    data = ap.read_data(body.measured(0)[:1] + body.measured(5, runs=4), body.physics)
+    figure = body.result.plot(data)
+    assert [one.get_title() for one in figure.axes] == [*data.names, "All 5 runs"]
+    assert [one.lines[1].get_label() for one in figure.axes[:2]] == ["fitted data", "new data"]
+
+
 def test_the_evidence_is_schwarzs_and_the_right_model_is_first(body, linear):
     table = ap.compare({"linear": linear, "cubic": body.result}, body.data)
     assert table["verdict"].to_dict() == {"cubic": "best", "linear": "worse"}
@@ -121,6 +128,23 @@ def test_new_data_are_charged_no_parameters_and_may_not_separate(body, linear):
     table = ap.compare({"linear": linear, "cubic": body.result}, late)
     np.testing.assert_allclose(table["unknowns"], 2, atol=0.01)
     assert not table["separated"].any() and "cannot separate" in table.attrs["summary"]
+
+
+def test_models_may_read_other_columns_and_runs_in_another_order(body):
+    runs = [run | {"draught": np.cos(run["time (h)"])} for run in body.measured(6, runs=2)]
+    other = body.candidate(ap.Param(0.2), inputs="draught")
+    fitted, data = body.result._fitted, ap.read_data(runs, other)
+    scales = fitted.model.scales
+    wider = {name: np.append(getattr(scales, name), np.float32(1)) for name in ("centre", "spread")}
+    model = replace(fitted.model, physics=other, scales=replace(scales, **wider))
+    results = {
+        "plain": replace(body.result, _data=ap.read_data(runs[::-1], body.physics)),
+        "with an idle input": ap.Result(replace(fitted, model=model), None, data),
+    }
+    for scored in (None, data, data.rows(5)):
+        assert ap.compare(results, scored)[["behind", "standard_error"]].to_numpy().max() < 0.01
+    with pytest.raises(ap.AphynityError, match="needs draught"):
+        ap.compare(results, ap.read_data(runs, body.physics).rows(5))
 
 
 def test_what_does_not_compare_is_refused(body):

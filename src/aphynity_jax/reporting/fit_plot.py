@@ -135,7 +135,7 @@ def _draw_observed(
     reach = 2 * np.ptp(limits(reference))
     bounds = limits(np.clip(np.r_[missed, -missed], -reach, reach), *widths, reach=3)
     for axes, y in ((values, measured), (errors, drawable(missed, bounds))):
-        _draw_rows(axes, scale * run.t, y, series, series.roles[column])
+        draw_rows(axes, scale * run.t, y, series.roles[column], series.roles, series.refitted)
     lines = {model: (scale * one.t, one.observed[:, i]) for model, one in curves.items()}
     with_band = np.r_[reference, limits(reference, *ends, reach=1) if ends else ()]
     shown = _draw_models(values, with_band, lines)
@@ -148,12 +148,20 @@ def _draw_observed(
     errors.set_ylim(bounds)
 
 
-def _draw_rows(axes: Axes, t: np.ndarray, y: np.ndarray, series: Series, roles: np.ndarray) -> None:
-    told = any(np.any(one != NEW) for one in series.roles)
+def draw_rows(
+    axes: Axes,
+    t: np.ndarray,
+    y: np.ndarray,
+    roles: np.ndarray,
+    every: Sequence[np.ndarray],
+    refitted: bool,
+) -> None:
+    """Measurements, marked by their `roles`. `every` has those of all runs in the figure."""
+    told = any(np.any(one != NEW) for one in every)
     known = np.isfinite(y)
     size = 3.5 if known.sum() < 100 else 2.2 if known.sum() < 1000 else 1.2
     hollow = {"markerfacecolor": "none", "markeredgewidth": size / 4}
-    held = "held out, then refitted" if series.refitted else "held out"
+    held = "held out, then refitted" if refitted else "held out"
     kinds: dict[int, dict[str, Any]] = {
         FITTED: {"label": "fitted data", "marker": "o", "color": DATA, "markeredgewidth": 0},
         HELD_OUT: {"label": held, "marker": "s", "color": HELD, **hollow},

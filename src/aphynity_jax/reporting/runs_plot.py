@@ -1,7 +1,9 @@
 """Many runs of an ODE: a small panel for each, and observed against predicted for all."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,8 +25,8 @@ from aphynity_jax.reporting.drawing import (
     outline,
     panels,
 )
-from aphynity_jax.reporting.fit_plot import axis_name
-from aphynity_jax.reporting.following import follow
+from aphynity_jax.reporting.fit_plot import axis_name, draw_rows
+from aphynity_jax.reporting.following import follow, row_roles
 from aphynity_jax.runs.bands import Predictor
 from aphynity_jax.runs.fitted import Fitted
 from aphynity_jax.runs.prediction import predict
@@ -50,12 +52,14 @@ def draw_runs(result: Result, data: Trajectories, warmup: int | None) -> Figure:
             for text, one in models.items()
         }
         pairs = {text: _pairs(result, one, data, warmup) for text, one in models.items()}
+    roles, refitted = row_roles(result, shown), bool(result.metrics.get("refitted"))
+    marks = [partial(draw_rows, roles=own, every=roles, refitted=refitted) for own in roles]
     height = -(-count // _COLUMNS)
     figure, axes = panels(len(names) * (height + 1), _COLUMNS, (2.3, 1.8))
     clock = "seconds from the first row" if data[0].dated else axis_name(data, "t")
     for i, (name, block) in enumerate(zip(names, np.split(axes, len(names)), strict=True)):
         for k, (one, run) in enumerate(zip(block[:-1].flat, shown, strict=False)):
-            _draw_run(one, run, i, {text: found[k] for text, found in lines.items()})
+            _draw_run(one, run, i, {text: found[k] for text, found in lines.items()}, marks[k])
             x, y = clock * (k + _COLUMNS >= count), axis_name(data, name) * (k % _COLUMNS == 0)
             label(one, title=run.name, x=x, y=y)
         for one, (text, pair), colour in zip(
@@ -101,7 +105,9 @@ def _pairs(
     return found.simulation.predicted, np.where(problem.present, problem.measured, np.nan)
 
 
-def _draw_run(axes: Axes, run: Trajectory, i: int, lines: dict[str, Curve]) -> None:
+def _draw_run(
+    axes: Axes, run: Trajectory, i: int, lines: dict[str, Curve], mark: Callable[..., None]
+) -> None:
     origin, known = run.t[0] * run.dated, np.isfinite(run.x[:, i])
     values = [line.observed[:, i] for line in lines.values()]
     bounds = limits(run.x[:, i] if known.sum() > 1 else values[0], *values, reach=2.0)
@@ -110,8 +116,7 @@ def _draw_run(axes: Axes, run: Trajectory, i: int, lines: dict[str, Curve]) -> N
     ):
         curve = outline(line.t - origin, drawable(line.observed[:, i], bounds))
         axes.plot(*curve, style, color=colour, linewidth=1.2, label=text)
-    points = outline(run.t[known] - origin, run.x[known, i])
-    axes.plot(*points, "o", ms=3 if known.sum() < 60 else 1, color=DATA, label="data")
+    mark(axes, run.t - origin, run.x[:, i])
     if len(given := run.t[run.has_impulse] - origin):
         (marks,) = axes.plot(given, 0 * given, "^", ms=5, color=NETWORK, label="impulse")
         marks.set(transform=axes.get_xaxis_transform(), clip_on=False)

@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from aphynity_jax.formatting import interval_text
 from aphynity_jax.runs.result import Result
 
 _MOST_LISTED = 6
@@ -57,7 +58,8 @@ def print_summary(result: Result, extra: Mapping[str, Any] | None = None) -> Non
     rows = result.metrics.get("error_rows", "the data")
     headline = {"error": f"forecast error / sd, on {rows}"}
     for key, name in (headline | _FIGURES).items():
-        if result.metrics.get(key) is not None and (key != "residual_norm" or alone is not result):
+        value = result.metrics.get(key)
+        if value is not None and (key != "residual_norm" or (value and alone is not result)):
             digits = 6 if key == "log_likelihood" else 3
             found = [model.metrics.get(key) for model in models]
             mine, *others = ("" if one is None else _show(one, digits) for one in found)
@@ -83,12 +85,7 @@ def _interval(result: Result, name: str, run: str | None) -> str:
     ends = ends.get(run) if isinstance(ends, Mapping) else ends
     if ends is None or np.ndim(ends[0]):
         return "in metrics.json"
-    low, high = ends
-    # Enough digits to tell the two ends apart.
-    digits = int(
-        np.clip(2.5 + np.log10(max(abs(low), abs(high), 1e-300) / max(high - low, 1e-300)), 3, 9)
-    )
-    return f"{low:.{digits}g} to {high:.{digits}g}"
+    return interval_text(*ends)
 
 
 def _correlations(result: Result) -> list[tuple[str, float]]:
