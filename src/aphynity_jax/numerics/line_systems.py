@@ -73,29 +73,38 @@ def _shares(shape: tuple[int, ...], periodic: Sequence[bool]) -> np.ndarray:
 
 
 def _tridiagonal_solver(bands: Float[Array, "3 *line point state"], wraps: bool) -> Solver:
+    """Thomas's algorithm, on all lines at once. JAX's own solver cannot be exported."""
     if len(bands) == 1:
         return lambda b: b / (1 - bands[0])
-    below, middle, above = -jnp.swapaxes(bands, -1, -2)
-    middle, corners = middle + 1, (below[..., :1], above[..., -1:])
-    points = np.arange(middle.shape[-1]).reshape((1,) * (middle.ndim - 1) + (-1,))
-    first, last = points == 0, points == points.max()
-    below, above = jnp.where(first, 0, below), jnp.where(last, 0, above)
+    below, middle, above = -jnp.moveaxis(bands, -2, 1)
+    middle += 1
     if wraps:
         # Sherman and Morrison's formula puts the corners back.
-        u = jnp.where(first, -middle, jnp.where(last, corners[1], 0))
-        v = jnp.where(first, 1, jnp.where(last, -corners[0] / middle[..., :1], 0))
+        u = jnp.zeros_like(middle).at[0].set(-middle[0]).at[-1].set(above[-1])
+        v = jnp.zeros_like(middle).at[0].set(1).at[-1].set(-below[0] / middle[0])
         middle -= u * v
 
+    def eliminate(onward: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        inverse = 1 / (row[1] - row[0] * onward)
+        return row[2] * inverse, inverse
+
+    def substitute(known: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (row[0] - row[1] * known,) * 2
+
+    inverses = lax.scan(eliminate, jnp.zeros_like(middle[0]), (below, middle, above))[1]
+    backwards, onwards = below * inverses, above * inverses
+
     def open_ended(b: Array) -> Array:
-        return lax.linalg.tridiagonal_solve(below, middle, above, b[..., None])[..., 0]
+        y = lax.scan(substitute, jnp.zeros_like(b[0]), (b * inverses, backwards))[1]
+        return lax.scan(substitute, jnp.zeros_like(b[0]), (y, onwards), reverse=True)[1]
 
     if wraps:
         u = open_ended(u)
-        u /= 1 + (u * v).sum(axis=-1, keepdims=True)
+        u /= 1 + (u * v).sum(axis=0, keepdims=True)
 
     def solve(b: Array) -> Array:
-        y = open_ended(jnp.swapaxes(b, -1, -2))
-        return jnp.swapaxes(y - u * (v * y).sum(axis=-1, keepdims=True) if wraps else y, -1, -2)
+        y = open_ended(jnp.moveaxis(b, -2, 0))
+        return jnp.moveaxis(y - u * (v * y).sum(axis=0, keepdims=True) if wraps else y, 0, -2)
 
     return solve
 

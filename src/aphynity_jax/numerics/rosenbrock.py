@@ -1,6 +1,7 @@
 """A linearly implicit step for stiff PDEs with walls, or with coefficients that vary."""
 
-from functools import partial
+from functools import reduce
+from operator import add
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from aphynity_jax.numerics.line_systems import line_solvers
-from aphynity_jax.numerics.solvers import FixedStep, Motion, combine
+from aphynity_jax.numerics.solvers import FixedStep, Motion
 
 _GAMMA = 0.435866521508459
 _ALPHA = np.array(
@@ -31,9 +32,10 @@ _GAMMAS = np.array(
 )
 # In Hairer and Wanner's variables, which need no product with the Jacobian.
 _INVERSE = np.linalg.inv(_GAMMAS)
-_STAGES, _CARRIED = (_ALPHA @ _INVERSE).tolist(), (-_INVERSE).tolist()
-_WEIGHTS = ((_ALPHA[-1] + _GAMMAS[-1]) @ _INVERSE).tolist()
-_TIMES, _DRIFTS = _ALPHA.sum(axis=1).tolist(), _GAMMAS.sum(axis=1).tolist()
+# For each stage: its time, its share of the drift, and the earlier stages' weights in its state and
+# in its right-hand side.
+_TABLE = (_ALPHA.sum(axis=1), _GAMMAS.sum(axis=1), (_ALPHA @ _INVERSE)[:, :3], -_INVERSE[:, :3])
+_WEIGHTS = (_ALPHA[-1] + _GAMMAS[-1]) @ _INVERSE
 
 
 class Rosenbrock(FixedStep):
@@ -55,22 +57,27 @@ class Rosenbrock(FixedStep):
         return 3
 
     def reached(self, motion: Motion, y0: Float[Array, "*grid state"]) -> Array:
-        zero = jnp.zeros((), y0.dtype)
+        zero, at = jnp.zeros((), y0.dtype), lax.stop_gradient(y0)
+
+        def response(wait: Array, change: Array) -> Array:
+            found = jax.jvp(motion, (zero, at), (wait, change))[1]
+            return lax.stop_gradient(jnp.where(jnp.isfinite(found), found, 0))
+
         # A wall that is driven is as stiff in time as the field is in its state.
-        slope, drift = jax.jvp(lambda s: motion(s, y0), (zero,), (zero + 1,))
-        drift = jnp.where(jnp.isfinite(drift), drift, 0)
+        drift = response(zero + 1, jnp.zeros_like(at))
+        solvers = line_solvers(lambda y: _GAMMA * response(zero, y), y0, self.periodic, self.wide)
 
-        def response(change: Array) -> Array:
-            found = jax.jvp(partial(motion, zero), (lax.stop_gradient(y0),), (change,))[1]
-            return lax.stop_gradient(_GAMMA * jnp.where(jnp.isfinite(found), found, 0))
+        def summed(weights: Array, stages: Array) -> Array:
+            return reduce(add, (weights[i] * stages[i] for i in range(len(weights))))
 
-        solvers = line_solvers(response, y0, self.periodic, self.wide)
-        stages: list[Array] = []
-        for i in range(4):
-            if i:
-                slope = motion(_TIMES[i], combine(y0, _STAGES[i][:i], stages))
-            stage = _GAMMA * combine(slope + _DRIFTS[i] * drift, _CARRIED[i][:i], stages)
+        # A loop, so that the field and the solvers are compiled once.
+        def take(i: Array, stages: Array) -> Array:
+            time, share, into, carried = (jnp.asarray(a, y0.dtype)[i] for a in _TABLE)
+            slope = motion(time, y0 + summed(into, stages))
+            stage = _GAMMA * (slope + share * drift + summed(carried, stages))
             for solve in solvers:
                 stage = solve(stage)
-            stages.append(stage)
-        return combine(y0, _WEIGHTS, stages)
+            return stages.at[i].set(stage)
+
+        stages = lax.fori_loop(0, 4, take, jnp.zeros((4, *y0.shape), y0.dtype))
+        return y0 + summed(jnp.asarray(_WEIGHTS, y0.dtype), stages)

@@ -65,8 +65,8 @@ class _ExplicitFourStage(FixedStep):
     def reached(self, motion: Motion, y0: PyTree) -> PyTree:
         increments: list[PyTree] = []
         for row in self.couplings:
-            increments.append(motion(sum(row), combine(y0, row, increments)))
-        return combine(y0, self.weights, increments)
+            increments.append(motion(sum(row), _combine(y0, row, increments)))
+        return _combine(y0, self.weights, increments)
 
 
 def rolled_step(
@@ -83,7 +83,7 @@ def rolled_step(
     slopes = jax.lax.scan(stage, jnp.zeros((4, len(y0)), y0.dtype), (table, np.eye(4, dtype=bool)))[
         0
     ]
-    return combine(y0, solver.weights, list(slopes))
+    return _combine(y0, solver.weights, list(slopes))
 
 
 class RK4(_ExplicitFourStage):
@@ -173,9 +173,7 @@ def _has_memory(solver: diffrax.AbstractSolver) -> bool:
     return solver.init(terms, 0.0, 1.0, np.zeros(1), None) is not None
 
 
-def combine(start: PyTree, weights: Sequence[float], increments: list[PyTree]) -> PyTree:
-    """`start`, plus each increment times its weight."""
-
+def _combine(start: PyTree, weights: Sequence[float], increments: list[PyTree]) -> PyTree:
     def leaf(y: jax.Array, *ks: jax.Array) -> jax.Array:
         # The small terms are summed first, so that the state is rounded only once.
         terms = [weight * k for weight, k in zip(weights, ks, strict=True) if weight]
