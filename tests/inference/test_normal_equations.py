@@ -33,9 +33,9 @@ PDE = ap.Physics(
 )
 
 
-@pytest.mark.parametrize(("physics", "row", "tolerance"), [(ODE, (2,), 1e-6), (PDE, (4, 1), 2e-3)])
+@pytest.mark.parametrize(("physics", "row"), [(ODE, (2,)), (PDE, (4, 1))])
 @jax.enable_x64()
-def test_starts_and_per_run_values_are_eliminated_as_by_a_dense_solve(physics, row, tolerance):
+def test_starts_and_per_run_values_are_eliminated_as_by_a_dense_solve(physics, row):
     rng = np.random.default_rng(0)
     t, x = np.cumsum(rng.uniform(0.1, 0.2, 11)), rng.normal(size=(2, 11, *row))
     x[0, 2, 0] = x[1, 0, 1] = np.nan
@@ -54,7 +54,8 @@ def test_starts_and_per_run_values_are_eliminated_as_by_a_dense_solve(physics, r
     def errors(change):
         starts = shot.starts + change[count:].reshape(shot.starts.shape)
         moved = problem.simulate(unknowns.moved(weights, change[:count]), starts)
-        return problem.each("error", moved).ravel()
+        prior = problem.field_prior.offsets(starts) if problem.field_prior else []
+        return np.append(problem.each("error", moved), prior)
 
     nudges = 1e-6 * np.eye(count + shot.starts.size)
     jacobian = np.column_stack([(errors(nudge) - errors(-nudge)) / 2e-6 for nudge in nudges])
@@ -64,8 +65,8 @@ def test_starts_and_per_run_values_are_eliminated_as_by_a_dense_solve(physics, r
     left = columns - jacobian[:, shared:] @ absorbed
 
     normal = Linearisation(problem, shot, unknowns).solved()
-    assert_allclose(normal.gram / problem.count, left.T @ left / problem.count, atol=tolerance)
+    assert_allclose(normal.gram / problem.count, left.T @ left / problem.count, atol=1e-6)
     step = rng.normal(size=shared) / 10 * (unknowns.lower < unknowns.upper)[:shared]
     expected = -absorbed @ np.append(step, 0.1)
     found, starts = normal.followed(step, error=0.1)
-    assert_allclose(np.append(found[shared:], starts), expected, atol=tolerance)
+    assert_allclose(np.append(found[shared:], starts), expected, atol=1e-6)

@@ -83,6 +83,10 @@ def limit(table: Timeline, rows: int) -> Timeline:
     """About `rows` rows at most, as long pieces from all over the data."""
     if len(table) <= rows:
         return table
+    if table.has_sensors:
+        # A piece would begin with a field that nothing tells, so each run keeps its beginning.
+        position = np.arange(len(table)) - np.searchsorted(table.run, table.run)
+        return table.select(np.flatnonzero(position < max(rows // len(table.data), 2)))
     pieces = tile(table, max(rows // 8, 8))
     pieces = pieces.spread(max(int(rows / np.mean(pieces.steps + 1)), 1))
     chosen = [np.arange(a, b + 1) for a, b in zip(pieces.first, pieces.last, strict=True)]

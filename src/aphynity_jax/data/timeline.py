@@ -7,8 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aphynity_jax.data.smoothing import SmoothFrames, smooth_frames
 from aphynity_jax.data.trajectories import Trajectories, Trajectory, any_amount
 from aphynity_jax.errors import AphynityError
+from aphynity_jax.numerics.grid import Grid
+from aphynity_jax.numerics.modes import Modes
+from aphynity_jax.numerics.padding import per_axis
 
 INTERPOLATIONS = ("hold", "linear", "cubic")
 # An interval this many times its neighbours is a pause in the recording, not a step.
@@ -75,6 +79,7 @@ class Timeline:
         slope: Like `u`, its derivative by time where it is cubic; else None.
         hidden: (row,) which measurements are held out, if any are.
         amounts: (row, [grid...,] column) of the impulses that follow each row, if there are any.
+        grid: The physics', if it has one.
     """
 
     data: Trajectories
@@ -88,9 +93,52 @@ class Timeline:
     slope: np.ndarray | None
     hidden: np.ndarray | None = None
     amounts: np.ndarray | None = None
+    grid: Grid | None = None
 
     def __len__(self) -> int:
         return len(self.t)
+
+    @property
+    def grid_shape(self) -> tuple[int, ...]:
+        """That of the states. The data have it too, unless they come from sensors."""
+        return self.data.grid_shape or (self.grid and self.grid.shape) or ()
+
+    @property
+    def has_sensors(self) -> bool:
+        """Whether the states are fields, of which the data hold only a few readings."""
+        return self.grid_shape != self.data.grid_shape
+
+    @cached_property
+    def modes(self) -> Modes:
+        walls = per_axis(self.grid.boundary if self.grid else "neumann", len(self.grid_shape))
+        return Modes(self.grid_shape, tuple(wall == "periodic" for wall in walls))
+
+    @cached_property
+    def smoothed(self) -> SmoothFrames:
+        """A grid's frames, with their gaps filled and most of their noise removed."""
+        present, frames = ~np.isnan(self.observations(np.arange(len(self)))), self.bridged()
+        axes = tuple(range(frames.ndim - 1))
+        usual = np.nansum(frames, axes) / np.maximum(np.sum(~np.isnan(frames), axes), 1)
+        frames = np.where(np.isnan(frames), usual, frames)
+        return smooth_frames(self.modes, frames, present, ~self.opens[1:])
+
+    def bridged(self) -> np.ndarray:
+        """The observations, interpolated over missing values within each stretch."""
+        values = self.observations(np.arange(len(self))).astype(float)
+        if not np.isnan(values).any():
+            return values
+        flat = values.reshape(len(self), -1)
+        rows, known = np.arange(len(self))[:, None], ~np.isnan(flat)
+        before = np.maximum.accumulate(np.where(known, rows, -1))
+        after = np.minimum.accumulate(np.where(known, rows, len(self))[::-1])[::-1]
+        has_before = before >= self.stretches[0][np.cumsum(self.opens) - 1, None]
+        has_after = after <= self.stretch_end[:, None]
+        early = np.where(has_before, before, np.where(has_after, after, rows))
+        late = np.where(has_after, after, early)
+        span = self.t[late] - self.t[early]
+        share = (self.t[:, None] - self.t[early]) / np.where(span > 0, span, np.inf)
+        low, high = (np.take_along_axis(flat, index, 0) for index in (early, late))
+        return (low + share * (high - low)).reshape(values.shape)
 
     @cached_property
     def stretches(self) -> tuple[np.ndarray, np.ndarray]:
@@ -202,7 +250,8 @@ class Timeline:
 
     @property
     def row_size(self) -> int:
-        return int(np.prod(self.data[0].x.shape[1:]))
+        """The values in a row of the data, or with sensors in one of the fields behind it."""
+        return int(np.prod(self.grid_shape if self.has_sensors else self.data[0].x.shape[1:]))
 
     def observations(self, rows: np.ndarray) -> np.ndarray:
         """(*rows.shape, grid..., observed), with NaN where nothing was measured."""
@@ -270,6 +319,7 @@ def tabulate(
     cut: bool = False,
     breakpoints: Sequence[float] = (),
     start_times: Sequence[float | None] | None = None,
+    grid: Grid | None = None,
 ) -> Timeline:
     """Lay the runs out.
 
@@ -291,7 +341,8 @@ def tabulate(
         before = np.cumsum([0, *map(len, data)])
         given = np.concatenate([run.amounts for run in data if run.amounts is not None])
         amounts = (given[before[owner] + np.maximum(source, 0)].T * (source >= 0)).T
-    return Timeline(data, t, u, owner, source, opens, begins, interpolation, cubic, None, amounts)
+    columns = (t, u, owner, source, opens, begins)
+    return Timeline(data, *columns, interpolation, cubic, amounts=amounts, grid=grid)
 
 
 def usual_longest_step(data: Trajectories, start_time: float | None = None) -> float:

@@ -69,6 +69,8 @@ def finished(estimate: Estimate, free: tuple[str, ...], error_control: bool) -> 
         problem, substeps = estimate.problem, estimate.model.integrator.substeps
         errors = solver_error(problem, estimate.simulation)
         nats = float(np.sum(errors**2)) / 2 / problem.inflation
+        if nats > _SOLVER_NATS and problem.track.table.data.grid_shape:
+            nats = estimate.linearised(free).solved().nats_of(errors)
         size = np.sqrt(problem.by_quantity(errors**2) / np.maximum(problem.counts, 1))
         size *= problem.model.scales.noise / problem.noise_floor
         # An error that does not fall with the step is that of rounding, or of a kink in the field.
@@ -95,7 +97,7 @@ def best_starts(problem: Problem, weights: Weights) -> np.ndarray:
     track, windows, model = problem.track, problem.windows, problem.model
     starts = track.at(windows.first)
     # Backward in time, diffusion and stiff kinetics explode.
-    if not track.estimated or track.table.data.grid_shape or model.integrator.adaptive:
+    if not track.estimated or track.table.grid_shape or model.integrator.adaptive:
         return starts
     costs = problem.window_costs(problem.simulate(weights, starts))
     for quarter in (1, 2, 3):

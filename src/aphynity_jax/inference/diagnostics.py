@@ -77,7 +77,7 @@ def far_starts(estimate: Estimate) -> Iterator[str]:
     physics, track = estimate.model.physics, estimate.track
     table = track.table
     first = np.flatnonzero(table.source == 0)
-    if not (physics.initial and len(first)) or table.data.grid_shape:
+    if not (physics.initial and len(first)) or table.grid_shape:
         return
     # A known start does not follow its estimate.
     problem, simulation = estimate.problem, estimate.simulation

@@ -91,9 +91,10 @@ class FieldSample:
         u = np.expand_dims(self.u, tuple(range(1, 1 + self.x.ndim - self.u.ndim)))
         return self.at_points(np.concatenate([self.x, np.broadcast_to(u, shape)], axis=-1))
 
-    def learned(self) -> np.ndarray:
-        """(point, state): F_a."""
-        found = residual_at(self.model, self.weights, self.x, self.u, self.local)
+    def learned(self, tiers: int | None = None) -> np.ndarray:
+        """(point, state): F_a, or the part of it that the narrowest `tiers` give."""
+        model = self.model if tiers is None else self.model.first_tiers(tiers)
+        found = residual_at(model, self.weights, self.x, self.u, self.local)
         return np.nan_to_num(self.at_points(found)) / self.model.state_spread
 
     def known(self, reads: tuple[str, ...] | None = None) -> np.ndarray:
@@ -122,7 +123,7 @@ class FieldSample:
         scaled = (2 * self.values - low - high) / np.where(high > low, high - low, np.inf)
         polynomials = legvander(scaled, _HIGHEST_DEGREE)
         # Few enough that they cannot match a small sample by chance.
-        powers = _powers(len(chosen), min(len(scaled) // 8, _MOST_FUNCTIONS))
+        powers = polynomial_powers(len(chosen), min(len(scaled) // 8, _MOST_FUNCTIONS))
         columns = [polynomials[:, chosen, power].prod(axis=1) for power in powers]
         uses = [[i for i, n in zip(chosen, power, strict=True) if n] for power in powers]
         axes = range(1, self.x.ndim - 1) if spatial else ()
@@ -153,7 +154,7 @@ def imitable(gram: np.ndarray, cross: np.ndarray) -> np.ndarray:
     )
 
 
-def _powers(count: int, most: int) -> list[np.ndarray]:
+def polynomial_powers(count: int, most: int) -> list[np.ndarray]:
     """Every product up to the highest degree that `most` allows, and higher powers of each one."""
     degree = max(d for d in range(_HIGHEST_DEGREE + 1) if math.comb(count + d, d) <= max(most, 1))
     products = itertools.combinations_with_replacement(range(count + 1), degree)

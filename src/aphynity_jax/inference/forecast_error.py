@@ -23,6 +23,7 @@ def forecast_error(
     horizon: int,
     scored: np.ndarray | None = None,
     free: tuple[str, ...] = (),
+    back: int | None = None,
 ) -> float:
     """The root mean square, in standard deviations of the data.
 
@@ -31,6 +32,7 @@ def forecast_error(
         horizon: The most measured intervals that the model can follow, back or ahead.
         scored: (row,) which rows count. Default: all.
         free: ("runs",) for runs whose own parameters are not known either.
+        back: The most intervals from which a state is estimated, if fewer than `horizon`.
     """
     table, knots = track.table, track.table.knots
     scored = np.ones(len(table), bool) if scored is None else scored
@@ -40,12 +42,14 @@ def forecast_error(
     if table.data.grid_shape:
         stretches = stretches.spread(max(GRID_VALUES // (table.row_size * horizon), 1))
     total, count = 0.0, 0
-    for part in range(1, _PARTS):
+    parts = np.arange(1, _PARTS)[:, None]
+    # A grid's are few and costly, so they go side by side, unless each has values of its own.
+    for part in [parts] if table.data.grid_shape and not free else parts:
         origin, end = (stretches.first + k * stretches.steps // _PARTS for k in (part, part + 1))
-        first, origin, end = (one[end > origin] for one in (stretches.first, origin, end))
+        first, origin, end = (one[end > origin] for one in (stretches.first + 0 * end, origin, end))
         if not len(origin):
             continue
-        past = Windows(knots[np.maximum(first, origin - horizon)], knots[origin])
+        past = Windows(knots[np.maximum(first, origin - (back or horizon))], knots[origin])
         ahead = Windows(knots[origin], knots[np.minimum(end, origin + horizon)])
         own, starts = weights, track.at(ahead.first)
         if track.estimated or free:

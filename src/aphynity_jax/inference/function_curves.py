@@ -50,7 +50,8 @@ def recentred(model: Forecaster, weights: Weights, track: StateEstimates) -> Wei
     z, learned = np.array(weights["physics"]), dict(weights["learned"])
     for name, on in physics.varying.items():
         columns = np.broadcast_arrays(*(seen[one].T for one in on))
-        given = {one: column.ravel()[: 2**12] for one, column in zip(on, columns, strict=True)}
+        chosen = np.random.default_rng(0).permutation(columns[0].size)[: 2**12]
+        given = {one: column.ravel()[chosen] for one, column in zip(on, columns, strict=True)}
         entry, own = slots(physics)[name], weights | {"runs": 0 * weights["runs"]}
         typical = np.nanmedian(varied_values(model, own, name, given))
         shift = (np.arcsinh(typical / model.space.unit[entry]) - z[entry]).astype(z.dtype)
@@ -66,6 +67,8 @@ def _seen(model: Forecaster, track: StateEstimates) -> dict[str, np.ndarray]:
     rows = sample_rows(table, max(2**16 // table.row_size, 8))
     parts = (track.at(rows), table.u[rows], table.t[rows, None])
     columns = [part[..., i] for part in parts for i in range(part.shape[-1])]
+    if grid := model.physics.grid:
+        columns += [grid.coordinates(axis)[None] for axis in model.physics.coordinates.values()]
     return dict(zip(model.physics.variables[::-1], columns[::-1], strict=True))
 
 
@@ -77,7 +80,8 @@ def varied_values(
     points = np.zeros((len(next(iter(given.values()))), len(physics.variables)))
     for variable, values in given.items():
         points[:, physics.variables.index(variable)] = values
-    rows = cast((points[:, -1], points[:, :count], points[:, count:-1]), model.dtype)
+    x, u, rest = np.split(points, [count, count + len(physics.inputs)], axis=1)
+    rows = cast((rest[:, 0], x, u, *rest.T[1:]), model.dtype)
     plain, local = model.first_tiers(0).with_substeps(1), weights["runs"].mean(axis=0)
     fixed = (plain, shared_weights(plain, weights), cast(local, model.dtype))
     return np.asarray(in_tiles(_varied, fixed, rows, 256)[name], float)
@@ -85,8 +89,8 @@ def varied_values(
 
 @program()
 def _varied(model: Forecaster, weights: Weights, local: Array, *rows: Array) -> dict[str, Array]:
-    def at(t: Array, x: Array, u: Array) -> dict[str, Array]:
-        params = model.params(weights, local, (t, x, u))
+    def at(*point: Array) -> dict[str, Array]:
+        params = model.params(weights, local, point)
         return {name: params[name] for name in model.physics.varying}
 
     return jax.vmap(at)(*rows)

@@ -14,5 +14,9 @@ NOISE_FLOOR = 1e-5
 HIDDEN_START_SD = 3.0
 # Least squares costs the square of this for each observation. Larger networks take gradient steps.
 MOST_LEAST_SQUARES_WEIGHTS = 2000
+# On a grid, each weight costs a simulation.
+MOST_GRID_WEIGHTS = 256
 # The most values of a grid in one least-squares problem, where its states are read from the data.
 GRID_VALUES = 2**19
+# Likewise, where its starts are estimated through a residual, which costs ten times the physics.
+NETWORK_GRID_VALUES = 2**15

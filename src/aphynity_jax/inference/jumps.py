@@ -18,7 +18,7 @@ _MOST_JUMPS = 64
 
 def reads_time(model: Forecaster, weights: Weights, table: Timeline) -> bool:
     physics = model.physics
-    x = np.zeros((*table.data.grid_shape, len(physics.states)), np.float32)
+    x = np.zeros((*table.grid_shape, len(physics.states)), np.float32)
 
     def both(t: jax.Array, x: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         params = model.params(weights, np.zeros(model.local_size), (t, x, u))

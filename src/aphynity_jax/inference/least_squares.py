@@ -124,6 +124,8 @@ def minimise(
     for _ in range(steps):
         linear = Linearisation(problem, simulation, unknowns)
         normal, gained = linear.solved(damping), 0.0
+        if linear.fields and linear.fields.lead:
+            problem = problem.changed(lead=linear.fields.lead)
         # A poor model's errors count as very few, which is no reason to stop improving it.
         tolerance = asked * min(1, max(problem.count / _FEWEST_ERRORS, 1) / problem.inflation)
         # A damped step may gain little only because it is short.
@@ -140,7 +142,10 @@ def minimise(
             problem, nats = calibrated_population(undamped, simulation, skew)
             settled = nats < 10 * asked
         elif calibrate:
-            problem = problem.calibrated(simulation, normal.leverage(), normal.without_priors())
+            hat = None if linear.fields is None else normal.hat()
+            problem = problem.calibrated(
+                simulation, normal.leverage(hat), normal.without_priors(), hat
+            )
             change = np.log(problem.model.scales.noise / linear.problem.model.scales.noise)
             settled = np.abs(change).max() ** 2 < asked
         if settled and gained < tolerance and gained <= before:

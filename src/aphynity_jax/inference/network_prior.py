@@ -102,6 +102,11 @@ class NetworkPrior:
         model, table = self.model, self.track.table
         rows = sample_rows(table, _POINTS)
         points = (weights["runs"][table.run[rows]], self.track.at(rows), table.u[rows])
+        if table.grid_shape:
+            # The network is pointwise, so points of a grid serve as rows.
+            rng, (local, x, u) = np.random.default_rng(0), points
+            row, *cell = np.unravel_index(rng.permutation(x[..., 0].size)[:_POINTS], x.shape[:-1])
+            points = (local[row], x[row, *cell], u[row, *cell[: u.ndim - 2]])
         fixed = (model.with_substeps(1), shared_weights(model, weights))
         return in_tiles(function, fixed, cast(points, model.dtype), _TILE)
 
@@ -129,7 +134,7 @@ def imitable_effects(
     can both do. A parameter counts if its effect depends on nothing that the tier cannot read.
     """
     physics, tier, table, z = model.physics, model.tiers[-1], track.table, weights["physics"]
-    if physics.observe is not None or isinstance(tier.network, PerState) or not len(z):
+    if physics.observe or table.grid_shape or isinstance(tier.network, PerState) or not len(z):
         return None
     rows = sample_rows(table, _POINTS)
     others = np.random.default_rng(0).permutation(rows)

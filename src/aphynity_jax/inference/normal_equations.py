@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
-from aphynity_jax.inference.grid_jacobians import grid_columns
+from aphynity_jax.inference.grid_columns import grid_columns
 from aphynity_jax.inference.jacobians import ode_jacobian
 from aphynity_jax.inference.problem import Problem, Simulation
 from aphynity_jax.inference.unknowns import Unknowns
@@ -65,7 +65,8 @@ class Linearisation:
 
     Attributes:
         columns: (value, [shared, local, error]).
-        gram: Their Gram matrix, before anything is eliminated.
+        gram: Their Gram matrix, before anything is eliminated but the starts of a grid.
+        fields: How those respond, if they are estimated.
     """
 
     def __init__(self, problem: Problem, simulation: Simulation, unknowns: Unknowns) -> None:
@@ -74,10 +75,10 @@ class Linearisation:
         gain, pull = (problem.each(method, simulation) * scale for method in ("gain", "pull"))
         self.window = np.repeat(index.window, gain[0].size)
         self.run_of_window = index.run[index.first]
-        self.by_start = self.absorbed = None
+        self.by_start = self.fields = None
         self.error_squares = float(np.sum(np.square(pull)))
-        if problem.track.table.data.grid_shape:
-            self.columns, self.absorbed = grid_columns(problem, simulation, unknowns, gain, pull)
+        if problem.track.table.grid_shape:
+            self.columns, self.fields = grid_columns(problem, simulation, unknowns, gain, pull)
         else:
             jacobian = ode_jacobian(problem, simulation, unknowns)
             jacobian *= gain[..., None]
@@ -85,6 +86,8 @@ class Linearisation:
             self.columns = np.concatenate([jacobian[:, states:], pull.reshape(-1, 1)], axis=1)
             self.by_start = jacobian[:, :states].copy() if problem.track.estimated else None
         self.gram = self.columns.T @ self.columns
+        if self.fields is not None:
+            self.gram += self.fields.grams.sum(axis=0)
 
     def solved(self, damping: float = LEAST_DAMPING) -> "NormalEquations":
         return NormalEquations(self, damping)
@@ -104,6 +107,8 @@ class Linearisation:
         unknowns, model, weights = self.unknowns, self.problem.model, self.simulation.weights
         own, run = self.columns[:, unknowns.shared : -1], self.run_of_window[self.window]
         (rows,) = _by_group(own, run, unknowns.runs, self.columns)
+        if self.fields is not None:
+            np.add.at(rows, self.run_of_window, self.fields.grams[:, unknowns.shared : -1])
         z = by_run(model.physics, np.asarray(weights["physics"], float), weights["runs"])
         slopes, errors = (one[:, per_run_slots(model.physics)] for one in self._parameter_prior(z))
         at, drawn = np.arange(slopes.shape[1]), Deviates.of(model.physics).local
@@ -173,8 +178,8 @@ class NormalEquations:
             self.runs = Blocks(rows[..., own], np.delete(rows, own, axis=-1), damping, stuck)
             gram = np.delete(np.delete(gram, own, 0), own, 1) - self.runs.taken()
         self._local_gain = (linear.gram[-1, -1] - gram[-1, -1]) / 2
-        if linear.absorbed is not None:
-            self._local_gain += (linear.error_squares - linear.gram[-1, -1]) / 2 / (1 + damping)
+        if linear.fields is not None:
+            self._local_gain += linear.fields.gain / (1 + damping)
         self.gram = gram + linear.prior_gram
         if "physics" in unknowns.keys:
             where = unknowns.span(linear.simulation.weights, "physics")
@@ -254,10 +259,10 @@ class NormalEquations:
         amounts = np.column_stack([np.tile(shared, (len(own), 1)), own, np.full(len(own), error)])
         if self.starts is not None:
             return step, self.starts.follow(amounts[..., None])[..., 0]
-        if linear.absorbed is None:
+        if linear.fields is None:
             return step, 0.0
         amounts[:, -1] /= 1 + self.damping
-        return step, -np.einsum("wc...,wc->w...", linear.absorbed, amounts)
+        return step, -np.einsum("wc...,wc->w...", linear.fields.absorbed, amounts)
 
     def effects(
         self, shared: np.ndarray, local: np.ndarray | None = None, at: Linearisation | None = None
@@ -280,6 +285,16 @@ class NormalEquations:
             found += _own_effects(linear.by_start, starts, linear.window)
         return found
 
+    def nats_of(self, errors: np.ndarray) -> float:
+        """By how much such `errors` of the solver, in units of the noise, could move the fit.
+
+        A grid has so many values that only the part along the unknowns' effects matters.
+        """
+        linear, errors = self.linear, errors.ravel() / np.sqrt(self.linear.problem.inflation)
+        if linear.problem.track.table.data.grid_shape and not linear.unknowns.local:
+            errors = self.whiten(linear.columns[:, :-1].T @ errors[:, None])
+        return float(np.sum(errors**2)) / 2
+
     def without_priors(self) -> np.ndarray | None:
         """The predictions, to first order, had the shared parameters no priors. None if they have
         none.
@@ -296,7 +311,7 @@ class NormalEquations:
     def hat(self) -> np.ndarray:
         """(entry, grid..., observed, any): columns whose squares sum to each value's leverage.
 
-        Groups share no rows, so one column serves all of them. The starts of a grid are left out.
+        Groups share no rows, so one column serves all of them.
         """
         linear, rng, count = self.linear, np.random.default_rng(0), int(self.moving.sum())
         directions = np.eye(count)
@@ -312,23 +327,16 @@ class NormalEquations:
             columns.append(self.effects(still, signed(self.runs)))
         if self.starts is not None and linear.by_start is not None:
             columns.append(_own_effects(linear.by_start, signed(self.starts), linear.window))
+        if linear.fields is not None:
+            columns.append(linear.fields.hat)
         joined = np.concatenate(columns, axis=1)
         return joined.reshape(*linear.problem.present.shape, joined.shape[1])
-
-    @property
-    def grid_start_leverage(self) -> float:
-        """The share of each value that a grid's estimated starts use up."""
-        linear, problem = self.linear, self.linear.problem
-        if linear.absorbed is None:
-            return 0.0
-        free = int(np.count_nonzero(linear.absorbed[:, -1]))
-        return min(free, problem.track.table.row_size * len(problem.windows)) / problem.count
 
     def leverage(self, hat: np.ndarray | None = None) -> np.ndarray:
         """(observed,) the degrees of freedom that the unknowns take from each quantity."""
         problem, hat = self.linear.problem, self.hat() if hat is None else hat
         squares = np.einsum("...c,...c->...", hat, hat)
-        return problem.by_quantity(squares) + self.grid_start_leverage * problem.counts
+        return problem.by_quantity(squares)
 
 
 def _by_group(

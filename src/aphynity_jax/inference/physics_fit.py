@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from aphynity_jax.inference.guards import POOR_ERROR
 from aphynity_jax.inference.least_squares import ROUGH, Estimate
 from aphynity_jax.inference.problem import Problem
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
+from aphynity_jax.inference.stiffness import with_cheapest_step
 from aphynity_jax.inference.substeps import (
     LOOSE_TOLERANCE,
     MOST_SUBSTEPS,
@@ -31,6 +33,8 @@ _SUBSTEPS_FOR_A_BLOW_UP = 8
 _SEARCH_VALUES, _GRID_SEARCH_VALUES = 2**12, 2**16
 # The search ends once so many starting points have led to its best optimum.
 _AGREEING = 3
+# In z, so a hundredth of a parameter.
+_SAME = 0.01
 # In z: a guess is taken to be within a factor of twenty, 95 times in 100.
 GUESS_SD = 1.5
 
@@ -58,6 +62,7 @@ def fit_physics(
     estimated: bool,
     starts: int,
     error_control: bool,
+    for_network: bool = False,
 ) -> list[Estimate]:
     """The estimate on windows of each length that could be followed, shortest first.
 
@@ -65,36 +70,46 @@ def fit_physics(
         model: With no tiers.
         estimated: Whether the windows' starts are estimated, and not read from the data.
         starts: The most starting points to try, the guesses first.
-        error_control: Whether the sub-steps are chosen here.
+        error_control: Whether the sub-steps are chosen here, and on a grid the kind of step.
+        for_network: Whether a residual will train with that step.
     """
     free = ("physics",) if model.encoder else FREE
     gridded = bool(table.data.grid_shape)
     values = _GRID_SEARCH_VALUES if gridded else _SEARCH_VALUES
     sample = limit(table, max(values // table.row_size, 4 * lengths[0], 16))
+    sample = table if table.has_sensors else sample
     trials = list(_starting_points(model, weights, starts))
     if error_control:
+        first = first_estimates(model, sample, estimated, trials[0][1])
+        model = with_cheapest_step(model, weights, first, for_network)
         tests = (
             StepTest(model, w, first_estimates(model, sample, estimated, x)) for w, x in trials
         )
         # Loosely, since the guesses may be far off.
         needed = next(filter(None, (test.enough(LOOSE_TOLERANCE) for test in tests)), None)
-        first = first_estimates(model, sample, estimated, trials[0][1])
         model = model.with_substeps(needed or _unless_stiff(model, weights, first))
         if model.physics.hidden and sample.begins.any() and not gridded:
             model = model.with_substeps(_from_known_starts(model, weights, first))
 
-    def follow(rows: Timeline, trial: Trial, lengths: tuple[int, ...]) -> list[Estimate]:
-        track = first_estimates(model, rows, estimated, trial[1])
+    def follow(
+        rows: Timeline, trial: Trial, lengths: tuple[int, ...], fixed: bool = False
+    ) -> list[Estimate]:
+        track = replace(first_estimates(model, rows, estimated, trial[1]), fixed=fixed)
         return continuation(model, trial[0], track, lengths, free, error_control=error_control)
 
     # Where the sample is all there is, the search is the fit.
     exhaustive = sample is table and not gridded
+    complete = gridded and measures_every_state(model.physics)
     best, trial, agreeing = list[Estimate](), trials[0], 0
     for number, tried in enumerate(trials if exhaustive or len(trials) > 1 else ()):
         route = lengths if exhaustive else lengths[: 1 if gridded else 2]
-        found = follow(sample, tried, route)
+        # Of many frames, smoothed ones are starts enough to find the basin, at a tenth of the cost.
+        found = follow(sample, tried, route, sample is not table and complete)
         shared = min(len(found), len(best)) - 1
         gain = by_evidence(found[shared], best[shared]).gain if best else np.inf
+        if gridded and best and _same_optimum(found[-1], best[-1]):
+            # Frames hold so many values that a hair's breadth between two searches is decisive.
+            gain = 0.0
         # Of equal optima the earliest is kept, so that the guess decides between them.
         if gain > 2 * ROUGH:
             best, trial, agreeing = found, (found[-1].weights, tried[1]), 0
@@ -106,6 +121,8 @@ def fit_physics(
             break
     if not exhaustive:
         model = best[-1].model if best else model
+        if error_control and best:
+            model = with_cheapest_step(model, trial[0], best[-1].track, for_network)
         best = follow(table, trial, lengths)
     last = best[-1]
     if error_control and StepTest(last.model, last.weights, last.track).best() is None:
@@ -123,11 +140,18 @@ def starts_absorb_model_error(estimate: Estimate) -> bool:
     problem, physics = estimate.problem, estimate.model.physics
     table, first = problem.track.table, problem.index.first
     gridded = table.data.grid_shape and problem.track.estimated and physics.start is None
-    if not (gridded and measures_every_state(physics) and problem.present.all()):
+    if not (gridded and measures_every_state(physics)):
         return False
-    errors = problem.each("error", estimate.simulation)[first]
-    rough = np.mean(np.square(np.diff(errors, axis=int(np.argmax(errors.shape[1:-1])) + 1))) / 2
-    return bool(np.mean(np.square(errors)) > 2 * rough)
+    errors, present = problem.each("error", estimate.simulation)[first], problem.present[first]
+    steps = np.diff(np.where(present, errors, np.nan), axis=int(np.argmax(errors.shape[1:-1])) + 1)
+    if np.isnan(steps).all():
+        return False
+    return bool(np.mean(np.square(errors[present])) > np.nanmean(np.square(steps)))
+
+
+def _same_optimum(one: Estimate, other: Estimate) -> bool:
+    near = (np.allclose(one.weights[key], other.weights[key], 0, _SAME) for key in FREE)
+    return all(near) and not one.model.physics.hidden
 
 
 def _unless_stiff(model: Forecaster, weights: Weights, track: StateEstimates) -> int:

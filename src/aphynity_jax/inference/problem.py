@@ -18,6 +18,7 @@ from scipy.special import chdtrc
 from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.windows import Windows, tile
 from aphynity_jax.inference.correlation import Spectrum, band_energy
+from aphynity_jax.inference.field_prior import FieldPrior, Lead
 from aphynity_jax.inference.guards import BLOW_UP, GRID_VALUES, HIDDEN_START_SD, NOISE_FLOOR
 from aphynity_jax.inference.network_prior import NetworkPrior
 from aphynity_jax.inference.simulation import WindowIndex, measure, simulate, with_known_starts
@@ -75,6 +76,8 @@ class Problem:
         present: (entry, grid..., observed) which values count.
         measured: Likewise, the measurements; a harmless number where there is none.
         counts: (observed,) how many count.
+        field_prior: That on the starts of a grid, if they are estimated.
+        lead: What the last linearisation found of those, if there was one.
         tilt: (z,) the slope of Laplace's determinant, where a population's fit has come to need it.
     """
 
@@ -94,11 +97,19 @@ class Problem:
         self.present = by_family(model.physics.families, "informative", measured)
         if not track.estimated:
             self.present[self.index.first] = False
+        elif track.table.data.grid_shape:
+            # A grid's fit may end on short windows, so a frame that two share must count once.
+            shared = np.isin(windows.last, windows.first) & (windows.steps > 1)
+            self.present[self.index.last[shared]] = False
         self.measured = np.where(self.present, measured, 1.0)
         self.counts = self.by_quantity(self.present)
         self.count = max(int(self.counts.sum()), 1)
         stated = track.table.stated_sd(self.index.rows)
         self._stated_sd = 1.0 if stated is None else stated
+        self.field_prior: FieldPrior | None = None
+        self.lead: Lead | None = None
+        if track.estimated and track.table.grid_shape and len(windows):
+            self.field_prior = FieldPrior.of(model, track, windows.first)
 
     @classmethod
     def tiled(
@@ -120,12 +131,13 @@ class Problem:
         windows = tile(table, length, table.knots)
         if table.data.grid_shape and (grid_values or not track.estimated):
             count = max(
-                (grid_values or GRID_VALUES) // (table.row_size * int(windows.steps.max())), 8
+                (grid_values or GRID_VALUES) // (table.row_size * int(windows.steps.max())),
+                2 if track.estimated else 8,
             )
             windows = windows.spread_by(table.run[windows.first] * bool(model.local_size), count)
         return cls(model, track, windows, priors, inflation)
 
-    def changed(self, **changes: Forecaster | Priors | np.ndarray | float) -> "Problem":
+    def changed(self, **changes: Forecaster | Priors | Lead | np.ndarray | float) -> "Problem":
         """The same windows, with another `model`, `priors`, `inflation` or `tilt`."""
         problem = copy.copy(self)
         vars(problem).update(changes)
@@ -137,6 +149,7 @@ class Problem:
         """With no more windows than a Jacobian of the `free` weights has room for."""
         columns = size_of([weights[key] for key in free if key != "runs"]) + 1
         each = columns * len(self.model.physics.states) * (int(self.windows.steps.max()) + 1)
+        each *= int(np.prod(self.track.table.data.grid_shape))
         windows = self.windows.spread(max(_JACOBIAN_VALUES // each, 1))
         if len(windows) == len(self.windows):
             return self
@@ -181,6 +194,8 @@ class Problem:
         costs = np.add.reduceat(costs, self.index.first) / self.inflation
         if self.start_precision.any():
             costs += self.start_offsets(simulation.starts) ** 2 @ self.start_precision / 2
+        if self.field_prior is not None:
+            costs += self.field_prior.costs(simulation.starts)
         return costs
 
     def prior_cost(self, weights: Weights) -> float:
@@ -287,7 +302,7 @@ class Problem:
     def start_precision(self) -> np.ndarray:
         """(state,) of the normal prior on each window's hidden start."""
         physics, track = self.model.physics, self.track
-        on = self.priors.hidden_starts and track.estimated and not track.table.data.grid_shape
+        on = self.priors.hidden_starts and track.estimated and not track.table.grid_shape
         hidden = np.array([on and name not in physics.observed for name in physics.states])
         return hidden / (HIDDEN_START_SD * np.asarray(self.model.state_spread, float)) ** 2
 

@@ -60,27 +60,33 @@ class WindowIndex:
     def intervals(self, chosen: np.ndarray | slice, dtype: DTypeLike) -> Interval:
         """The step that leads to each chosen entry."""
         found = self.table.intervals(self.rows[self.previous[chosen]], self.rows[chosen])
-        if found.bend is None and not self.table.data.grid_shape:
+        if found.bend is None and not self.table.grid_shape:
             # So that one program serves every interpolation.
             found = found._replace(bend=np.zeros((*found.dt.shape, 2, found.u_end.shape[-1])))
         return cast(found, dtype)
 
     @cached_property
     def calls(self) -> list[tuple[np.ndarray, int]]:
-        """For each, the entry that each (step, lane) reaches, and how many steps are needed.
-
-        An idle step has a first entry.
-        """
+        """`laid_out` for a simulation."""
         count, size = len(self.windows), self.table.row_size
         lanes, length = _LANES, 64
         if count <= _FEW_LANES and self.windows.steps.max() > _LONG:
             # Idle lanes would cost more than a second program does.
             lanes, length = _FEW_LANES, _LONG
-        if self.table.data.grid_shape:
+        if self.table.grid_shape:
             fitting = max(_VALUES_IN_A_CALL // size, 1)
             lanes = min(4 ** int(np.log2(count) / 2), _MOST_GRID_LANES, fitting)
             length = 8 if size < 1024 else 1
-        steps = self.windows.steps
+            if self.table.has_sensors:
+                lanes, length = min(len(self.table.data), _MOST_GRID_LANES, fitting), 32
+        return self.laid_out(lanes, length)
+
+    def laid_out(self, lanes: int, length: int) -> list[tuple[np.ndarray, int]]:
+        """For each call, the entry that each (step, lane) reaches, and how many steps are needed.
+
+        An idle step has a first entry.
+        """
+        count, steps = len(self.windows), self.windows.steps
         before = np.cumsum(steps) - steps
         lane = np.minimum(before * lanes // max(steps.sum(), 1), lanes - 1)
         offset = before - before[np.searchsorted(lane, lane)]

@@ -15,15 +15,17 @@ class StateEstimates:
         table: The rows.
         names: The states.
         states: (row, grid..., state), or None where the observations are taken as the states.
+        fixed: Whether `states` are taken as they are, and not estimated further.
     """
 
     table: Timeline
     names: tuple[str, ...]
     states: np.ndarray | None = None
+    fixed: bool = False
 
     @property
     def estimated(self) -> bool:
-        return self.states is not None
+        return self.states is not None and not self.fixed
 
     def at(self, rows: np.ndarray) -> np.ndarray:
         if self.states is not None:
@@ -42,38 +44,27 @@ class StateEstimates:
         return replace(self, states=merged)
 
 
+def measured_starts(model: Forecaster, table: Timeline) -> StateEstimates:
+    """A grid's frames as they are, or smoothed if they have gaps."""
+    gappy = np.isnan(table.observations(np.arange(len(table)))).any()
+    return replace(first_estimates(model, table, bool(gappy)), fixed=True)
+
+
 def first_estimates(
     model: Forecaster, table: Timeline, estimated: bool, typical: np.ndarray | None = None
 ) -> StateEstimates:
     """A first track: the observations, with their holes bridged if states are `estimated`.
 
-    States that were not measured start at `typical`, or the model's centre.
+    Frames are then smoothed too. States that were not measured start at `typical`, or the model's
+    centre.
     """
     physics = model.physics
     if not estimated:
         return StateEstimates(table, physics.states)
-    observed = _bridged(table, table.observations(np.arange(len(table))).astype(float))
-    states = np.full((*observed.shape[:-1], len(physics.states)), np.nan)
+    observed = table.smoothed.frames if table.data.grid_shape else table.bridged()
+    states = np.full((len(table), *table.grid_shape, len(physics.states)), np.nan)
     for i, name in enumerate(physics.states):
-        if name in physics.observed:
+        if name in physics.observed and not table.has_sensors:
             states[..., i] = observed[..., physics.observed.index(name)]
     fallback = (model.scales.centre if typical is None else typical)[: len(physics.states)]
     return StateEstimates(table, physics.states, np.where(np.isnan(states), fallback, states))
-
-
-def _bridged(table: Timeline, values: np.ndarray) -> np.ndarray:
-    """Interpolate over missing values within each stretch."""
-    if not np.isnan(values).any():
-        return values
-    flat = values.reshape(len(table), -1)
-    rows, known = np.arange(len(table))[:, None], ~np.isnan(flat)
-    before = np.maximum.accumulate(np.where(known, rows, -1))
-    after = np.minimum.accumulate(np.where(known, rows, len(table))[::-1])[::-1]
-    has_before = before >= table.stretches[0][np.cumsum(table.opens) - 1, None]
-    has_after = after <= table.stretch_end[:, None]
-    early = np.where(has_before, before, np.where(has_after, after, rows))
-    late = np.where(has_after, after, early)
-    span = table.t[late] - table.t[early]
-    share = (table.t[:, None] - table.t[early]) / np.where(span > 0, span, np.inf)
-    low, high = (np.take_along_axis(flat, index, 0) for index in (early, late))
-    return (low + share * (high - low)).reshape(values.shape)

@@ -11,13 +11,13 @@ from scipy.special import ndtri, stdtr, stdtrit
 from threadpoolctl import ThreadpoolController
 
 from aphynity_jax.inference.correlation import Spectrum, band_edges, band_energy
-from aphynity_jax.inference.guards import MOST_LEAST_SQUARES_WEIGHTS, NUMERICAL_ERROR
+from aphynity_jax.inference.guards import NUMERICAL_ERROR
 from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.network_prior import WEIGHT_PRECISION, NetworkPrior
 from aphynity_jax.inference.normal_equations import LEAST_DAMPING, NormalEquations
 from aphynity_jax.inference.problem import Priors
 from aphynity_jax.inference.substeps import solver_error
-from aphynity_jax.inference.unknowns import FREE, size_of
+from aphynity_jax.inference.unknowns import FREE, suits_least_squares
 from aphynity_jax.models.param_space import Deviates, per_run_slots, separate_slots
 
 
@@ -126,9 +126,7 @@ def uncertainty(estimate: Estimate, free: tuple[str, ...]) -> Uncertainty:
         variance += part / max(runs - 1, 1)
         of_level[deviates.entries] = 0
         of_level += (part * runs / max(runs - 1, 1)) ** 2 / max(runs - 1, 1)
-    solver_nats = (
-        float(np.sum(solver_error(problem, estimate.simulation) ** 2)) / 2 / problem.inflation
-    )
+    solver_nats = normal.nats_of(solver_error(problem, estimate.simulation))
     # Numerical errors do not average out: all of them may lie along one parameter's effect.
     numerical = estimate.loss < NUMERICAL_ERROR**2 and not all(
         s is None or s.white for s in spectra
@@ -159,8 +157,8 @@ def hybrid_uncertainty(estimate: Estimate) -> Uncertainty:
     """
     model, weights = estimate.model, estimate.weights
     free = (*FREE, *model.penalised_keys)
-    large = size_of([weights[name] for name in free[2:]]) > MOST_LEAST_SQUARES_WEIGHTS
-    if large or model.encoder or estimate.track.table.data.grid_shape or len(model.tiers) > 1:
+    small = suits_least_squares(model, weights, free[2:], estimate.track.table)
+    if not small or model.encoder or len(model.tiers) > 1:
         return uncertainty(estimate, FREE)
     prior = NetworkPrior(
         model, estimate.track, 0.0, WEIGHT_PRECISION / estimate.problem.inflation, centre=weights
@@ -183,7 +181,7 @@ def error_spectra(normal: NormalEquations) -> list[Spectrum | None]:
             found.append(None)
             continue
         widths = np.diff(band_edges(len(series)))
-        leverage = normal.grid_start_leverage * widths + band_energy(hat).sum(axis=1)
+        leverage = band_energy(hat).sum(axis=1)
         spectrum = Spectrum.of(series, leverage)
         if known and spectrum.white:
             spectrum = Spectrum(True, np.ones((1, len(widths))), np.ones(1), np.inf, 1.0)

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aphynity_jax.data.timeline import Timeline
+from aphynity_jax.inference.guards import MOST_GRID_WEIGHTS, MOST_LEAST_SQUARES_WEIGHTS
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.param_space import Deviates, per_run_slots, separate_slots
 
@@ -73,6 +75,16 @@ class Unknowns:
 
 def size_of(tree: Any) -> int:
     return sum(np.size(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def suits_least_squares(
+    model: Forecaster, weights: Weights, keys: tuple[str, ...], table: Timeline
+) -> bool:
+    """Whether the networks among these `keys` are small enough, and on a grid pointwise."""
+    if not table.grid_shape:
+        return size_of([weights[key] for key in keys]) <= MOST_LEAST_SQUARES_WEIGHTS
+    count = size_of([weights[key] for key in keys if key not in FREE])
+    return count <= MOST_GRID_WEIGHTS and all(tier.pointwise for tier in model.tiers)
 
 
 def shifted(weights: Weights, keys: tuple[str, ...], step: Any) -> Weights:

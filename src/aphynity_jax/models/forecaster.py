@@ -45,8 +45,8 @@ from aphynity_jax.numerics.programs import program
 from aphynity_jax.numerics.rollout import Integrator, advance
 
 Weights = dict[str, Any]
-# The time, the state and the inputs.
-Point = tuple[ArrayLike, ArrayLike, ArrayLike]
+# The time, the state and the inputs; then, for one point of a grid, its `coordinates`.
+Point = tuple[ArrayLike, ...]
 
 # How far a varying parameter departs from its typical value, in z. It starts at zero.
 _VARIATION = MLP((16,), outputs=1)
@@ -124,11 +124,15 @@ class Forecaster:
         """What the instruments would read."""
         return self.physics.output(t, x, u, self.params(weights, local, (t, x, u)))
 
-    def _scaled(self, names: tuple[str, ...], t: Any, x: Any, u: Any) -> jax.Array:
+    def _scaled(self, names: tuple[str, ...], t: Any, x: Any, u: Any, *place: Any) -> jax.Array:
         """(grid..., name) at unit size."""
-        scales, columns = self.scales, []
-        for i in map(self.physics.variables.index, names):
-            if i == len(scales.centre):
+        scales, grid, columns = self.scales, self.physics.grid, []
+        for name, i in zip(names, map(self.physics.variables.index, names), strict=True):
+            if grid and i > len(scales.centre):
+                along = grid.coordinates(self.physics.coordinates[name])
+                position = place[i - len(scales.centre) - 1] if place else along
+                column = (position - float(along.mean())) / float(along.std())
+            elif i == len(scales.centre):
                 column = (t - scales.clock[0]) / scales.clock[1]
             else:
                 value = x[..., i] if i < x.shape[-1] else u[..., i - x.shape[-1]]

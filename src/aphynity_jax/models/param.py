@@ -25,7 +25,8 @@ class Param:
         prior: (low, high), the range that holds 95 % of what is known before the fit. The prior is
             log-normal if the parameter cannot be negative and `low` is positive, and else normal.
         varies_with: Makes it an unknown function of these states, inputs or "t", within its bounds
-            and as near to constant as the data allow. The field reads it as before.
+            and as near to constant as the data allow. The field reads it as before. On a grid it
+            has a value at each point, and may also vary with the position: "x", "y" or "z".
         population: Draw each run's value from one distribution, whose typical value and spread are
             fitted. It is log-normal if the lower bound is zero, and else normal. This implies
             `per_run`. The guess and the prior are those of the typical value.

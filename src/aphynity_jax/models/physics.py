@@ -31,7 +31,8 @@ class Physics(Shown):
         inputs: The names of the last axis of `u`.
         observed: What the data hold: states, or with `observe` its outputs. Default: all states.
         params: Name to `Param` or `Learned`. A bare number is a guess.
-        observe: `observe(t, x, u, params)` gives the measured quantities, (grid..., observed).
+        observe: `observe(t, x, u, params)` gives the measured quantities, (grid..., observed). On a
+            grid that has a `shape`, it may give only (observed,): the readings of a few sensors.
         initial: A typical value of each hidden state, where its estimation starts.
         grid: The grid of a PDE, so that a convolutional residual follows its boundary.
         start: The states that are known at the start of each run, each as a number, an array, or
@@ -91,6 +92,11 @@ class Physics(Shown):
             raise AphynityError("Physics needs at least one state, and one observed quantity.")
         self.positive = as_names(positive, "positive")
         for name in (name for names in self.varying.values() for name in names):
+            if name not in self.variables and name in ("x", "y", "z") and grid and not grid.shape:
+                raise AphynityError(
+                    f"To vary with the position {name}, a parameter needs a grid that knows its "
+                    "size: Grid(..., shape=(points,))."
+                )
             if name not in self.variables:
                 raise unknown_name("state or input in varies_with", name, self.variables)
         for name in (*self.initial, *self.positive, *(() if observe else self.observed)):
@@ -129,8 +135,19 @@ class Physics(Shown):
 
     @property
     def variables(self) -> tuple[str, ...]:
-        """What a parameter or a term may depend on: the states, the inputs and the time."""
-        return (*self.states, *self.inputs, "t")
+        """What a parameter or a term may depend on: states, inputs, time and `coordinates`."""
+        return (*self.states, *self.inputs, "t", *self.coordinates)
+
+    @property
+    def coordinates(self) -> dict[str, int]:
+        """From each of "x", "y" and "z" that a parameter varies with, to its axis of the grid."""
+        used = {name for names in self.varying.values() for name in names}
+        axes = range(len(self.grid.shape)) if self.grid and self.grid.shape else ()
+        return {"xyz"[i]: i for i in axes if "xyz"[i] in used - {*self.states, *self.inputs}}
+
+    def grid_shape(self, data: Trajectories) -> tuple[int, ...]:
+        """That of the states, where these are the data."""
+        return data.grid_shape or (self.grid and self.grid.shape) or ()
 
     @property
     def impulse_columns(self) -> tuple[str, ...]:
@@ -189,7 +206,18 @@ class Physics(Shown):
                 f"The data hold the impulses {data.impulses}, but the physics has "
                 f"{self.impulse_columns}. Read them for this physics."
             )
-        if grid_shape is not None and data.grid_shape != grid_shape:
+        if (shape := self.grid and self.grid.shape) and data.grid_shape != shape:
+            if data.grid_shape:
+                raise AphynityError(
+                    f"These data hold fields of shape {data.grid_shape}, but the physics' grid has "
+                    f"shape {shape}. Make them the same."
+                )
+            if self.observe is None:
+                raise AphynityError(
+                    f"These data are a table, but the states are fields of shape {shape}. Say what "
+                    "the sensors read, with observe= and observed=, as in grid.at(x[..., 0], 0.5)."
+                )
+        if grid_shape is not None and self.grid_shape(data) != grid_shape:
             raise AphynityError(
                 f"These data have a grid of shape {data.grid_shape}, but the fitted data have "
                 f"{grid_shape}. Put both on one grid."
@@ -206,6 +234,8 @@ class Physics(Shown):
                     f"`{role}` reads past the end of an array ({error}). x holds {self.states} and "
                     f"u holds {self.inputs}, counted from 0."
                 ) from error
+            except AphynityError:
+                raise
             except Exception:
                 # NumPy arrays lack parts of JAX's interface, and tracing finds every other fault.
                 continue
@@ -312,7 +342,8 @@ class Physics(Shown):
     def output(self, t: Any, x: jax.Array, u: jax.Array, params: dict[str, Any]) -> jax.Array:
         """What the instruments would read in state `x`."""
         if self.observe is not None:
-            return _call(self.observe, "observe", self.observed, t, x, u, params)
+            sensors = bool(self.grid and self.grid.shape)
+            return _call(self.observe, "observe", self.observed, t, x, u, params, sensors)
         if self.observed == self.states:
             return x
         return x[..., np.array([self.states.index(name) for name in self.observed])]
@@ -396,6 +427,7 @@ def _call(
     x: jax.Array,
     u: jax.Array,
     params: dict[str, Any],
+    may_be_sensors: bool = False,
 ) -> jax.Array:
     expected = (*x.shape[:-1], len(names))
     with _user_code(role, "t, x, u, params", f"x of shape {x.shape} and u of shape {u.shape}"):
@@ -403,6 +435,8 @@ def _call(
         if value is None:
             raise AphynityError(f"`{role}` returned nothing. Return an array of shape {expected}.")
         value = jnp.asarray(value)
+    if may_be_sensors and value.ndim < x.ndim:
+        value, expected = jnp.atleast_1d(value), expected[-1:]
     if value.shape != expected:
         raise AphynityError(
             f"`{role}` returned shape {value.shape}, but {expected} was expected: one value for "

@@ -24,7 +24,8 @@ class Residual:
         writes: The states whose derivatives it adds to. Default: all.
         pointwise: On a grid, whether it is blind to neighbouring points.
         network: A Flax module from (grid..., reads) to (grid..., writes), both of unit size.
-            Default: a small `MLP`, or a `ConvNet` on a grid unless `pointwise`.
+            Default: a small `MLP`, or a `ConvNet` on a grid unless `pointwise` or the data come
+            from sensors.
 
     Example:
         >>> drag = ap.Residual(reads=("v",), writes=("v",))
@@ -89,16 +90,19 @@ def is_searched(residual: Residual | None) -> bool:
 
 
 def settle(
-    residual: Residual | None, physics: Physics, boundary: str | tuple[str, ...] | None
+    residual: Residual | None,
+    physics: Physics,
+    boundary: str | tuple[str, ...] | None,
+    sensors: bool = False,
 ) -> tuple[Tier, ...]:
     """Check the names and fill in the defaults. `boundary` is None for an ODE."""
     if residual is not None and not isinstance(residual, Residual):
         raise AphynityError(f"residual must be a Residual or None, not {residual!r}.")
-    return tuple(_settle_one(one, physics, boundary) for one in tiers_of(residual))
+    return tuple(_settle_one(one, physics, boundary, sensors) for one in tiers_of(residual))
 
 
 def _settle_one(
-    residual: Residual, physics: Physics, boundary: str | tuple[str, ...] | None
+    residual: Residual, physics: Physics, boundary: str | tuple[str, ...] | None, sensors: bool
 ) -> Tier:
     readable = (*physics.states, *physics.inputs)
     reads = readable if residual.reads is None else tuple(residual.reads)
@@ -114,6 +118,9 @@ def _settle_one(
             if name not in valid:
                 raise unknown_name(kind, name, valid)
     network = residual.network
+    if network is None and sensors:
+        # A few readings cannot tell what a convolution should do between them.
+        network = MLP((8,), activation="silu")
     if network is None:
         driven = bool(set(reads) & set(physics.inputs))
         network = _default_network(boundary is not None, residual.pointwise, len(own) > 1, driven)

@@ -72,7 +72,7 @@ class Fitted:
         model: The hybrid model, with the noise levels of the shortest windows.
         weights: Its weights. `weights["runs"]` holds the `local` of each of `runs`.
         runs: The runs that trained.
-        grid_shape: Empty for an ODE.
+        grid_shape: That of the states; empty for an ODE.
         interpolation: How inputs go from row to row.
         error_control: Whether a forecast may take more sub-steps than the fit did.
         longest_step: Longer intervals are divided, so that the sub-steps stay accurate.
@@ -115,8 +115,8 @@ class Fitted:
         times = [
             time if from_start and time is not None and fresh(run) else None for time, run in pairs
         ]
-        step, jumps = self.longest_step, physics.breakpoints
-        return tabulate(data, self.interpolation, step, breakpoints=jumps, start_times=times)
+        layout, jumps = (data, self.interpolation, self.longest_step), physics.breakpoints
+        return tabulate(*layout, breakpoints=jumps, start_times=times, grid=physics.grid)
 
     def values(self, local: np.ndarray | None = None) -> dict[str, Any]:
         """The numeric parameters, as floats and arrays. Per-run ones default to typical values."""

@@ -79,8 +79,10 @@ def predict(fitted: Fitted, data: Trajectories, warmup: int, refine: bool = True
         rows = np.arange(first[i], last[i] + 1)
         rows = rows[table.source[rows] >= 0]
         # Rows of inputs before the start have no state.
-        before = [(len(run) - len(rows), 0)] + [(0, 0)] * (states.ndim - 1)
-        x, y = (np.pad(one[rows], before, constant_values=np.nan) for one in (states, observed))
+        x, y = (
+            np.insert(one[rows], [0] * (len(run) - len(rows)), np.nan, axis=0)
+            for one in (states, observed)
+        )
         forecasts.append(Forecast(run.name, run.t, x, y, fitted.values(weights["runs"][i])))
     warn_of_forecast(fitted, table, states)
     return forecasts

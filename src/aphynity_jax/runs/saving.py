@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 from aphynity_jax.data.writing import write_csv
+from aphynity_jax.numerics.exponential import Exponential
+from aphynity_jax.numerics.rosenbrock import Rosenbrock
 from aphynity_jax.runs.files import set_aside, write_arrays, write_json
 from aphynity_jax.runs.fingerprints import probe
 from aphynity_jax.runs.folder import ARRAYS, DATA, HISTORY, METRICS, RunFolder
@@ -52,7 +54,8 @@ def stage(result: Outcome, place: Path) -> Mapping[str, Any]:
         "physics": describe_physics(result.physics),
         "warnings": result.warnings,
     }
-    if timing_of(result.physics) or fitted.interpolation == "cubic":
+    stiff = isinstance(fitted.model.integrator.solver, Exponential | Rosenbrock)
+    if timing_of(result.physics) or stiff or fitted.interpolation == "cubic":
         # A reader of format 1 would forecast it wrongly.
         record["format"] = 2
     for file, entries in ((ARRAYS, numbers), (DATA, measured)):

@@ -15,6 +15,8 @@ from aphynity_jax.models.networks import MLP, ConvNet, PerState
 from aphynity_jax.models.param import Learned, Param
 from aphynity_jax.models.param_space import numeric_params
 from aphynity_jax.models.physics import Physics
+from aphynity_jax.numerics.exponential import Exponential
+from aphynity_jax.numerics.rosenbrock import Rosenbrock
 from aphynity_jax.numerics.solvers import RK4, RK38
 from aphynity_jax.runs.fingerprints import without_addresses
 
@@ -96,12 +98,20 @@ def build_network(record: Mapping[str, Any], given: nn.Module | None, role: str)
 
 def describe_solver(solver: diffrax.AbstractSolver) -> dict[str, Any]:
     name = type(solver).__name__
+    if isinstance(solver, Rosenbrock):
+        return {"name": name, "periodic": list(solver.periodic), "wide": solver.wide}
+    if isinstance(solver, Exponential):
+        return {"name": name}
     if _SOLVERS.get(name) is type(solver) and repr(solver) == repr(_SOLVERS[name]()):
         return {"name": name}
     return {"name": name, "custom": without_addresses(" ".join(repr(solver).split()))}
 
 
 def build_solver(record: Mapping[str, Any], given: Any) -> diffrax.AbstractSolver:
+    if "periodic" in record:
+        return Rosenbrock(tuple(map(bool, record["periodic"])), bool(record["wide"]))
+    if record["name"] == Exponential.__name__ and "custom" not in record:
+        return Exponential()
     if "custom" not in record:
         return solver_named(record["name"])
     if type(given).__name__ != record["name"]:

@@ -20,8 +20,11 @@ from aphynity_jax.inference.function_curves import function_curves, recentred
 from aphynity_jax.inference.identifiability import Tie, find_ties, telling_window
 from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.parameter_report import parameter_report
+from aphynity_jax.inference.physics_fit import starts_absorb_model_error
 from aphynity_jax.inference.problem import HIDDEN_STARTS
-from aphynity_jax.inference.state_estimates import first_estimates
+from aphynity_jax.inference.residual_faults import instability, taken_over, takeover_warnings
+from aphynity_jax.inference.sensors import resting_on_the_start, start_warnings
+from aphynity_jax.inference.state_estimates import first_estimates, measured_starts
 from aphynity_jax.inference.substeps import CHECK_TOLERANCE, StepTest, step_after_impulses
 from aphynity_jax.inference.uncertainty import hybrid_uncertainty, uncertainty
 from aphynity_jax.inference.unknowns import FREE
@@ -50,7 +53,8 @@ def conclude(plan: FitPlan, member: FitState | None) -> Result:
     found = plan.physics_alone if trained is None else _followed(trained)
     fitted, track = _fitted(plan, found, member), found[0].track
     scope = deciding_scope(fitted.model)
-    imitated = imitated_shares(FieldSample(fitted.model, fitted.weights, track), scope)
+    sample = FieldSample(fitted.model, fitted.weights, track)
+    imitated = imitated_shares(sample, scope)
     shares, ties, names = by_parameter(physics, imitated), _ties(plan, found), entry_names(physics)
     tied = dict.fromkeys(_tied(plan, ties), "not identifiable")
     withheld = dict.fromkeys(confounded(shares), "confounded with the residual") | tied
@@ -59,11 +63,16 @@ def conclude(plan: FitPlan, member: FitState | None) -> Result:
     posterior = hybrid_uncertainty(found[-1]) if trained else uncertainty(found[-1], FREE)
     report = fit_figures(plan, found, trained) | parameter_report(
         posterior,
-        withheld,
+        resting_on_the_start(posterior) | withheld,
         profile=trained is None,
         error_control=plan.settings.error_control,
         imitated=imitated,
     )
+    taken = taken_over(sample, report["intervals"]) if len(fitted.model.tiers) > 1 else {}
+    for name in taken:
+        report["not_pinned_down"][name] = withheld[name] = "taken over by the residual"
+        for key in ("intervals", "standard_errors"):
+            report[key].pop(name, None)
     metrics = report | {
         "scope": scope and scope.arguments(bool(fitted.grid_shape)),
         "confounding": shares,
@@ -91,6 +100,9 @@ def conclude(plan: FitPlan, member: FitState | None) -> Result:
         ),
         *(tie.message for tie in ties),
         *confounding_warnings(shares),
+        *takeover_warnings(taken),
+        *start_warnings(posterior),
+        *instability(fitted.model, fitted.weights, track, fitted.training_range),
     )
     held = rows.validation
     return Result(
@@ -120,7 +132,13 @@ def _followed(member: FitState) -> list[Estimate]:
     if not plan.settings.tuned and rows.train.data.grid_shape:
         # The paper's windows are whole runs, which on a grid are too large to differentiate here.
         lengths = (1,)
-    found = continuation(model, weights, track, lengths, priors=HIDDEN_STARTS, steps=10)
+    values = rows.network_values if model.tiers else None
+    lengths = lengths[:1] if values else lengths
+    found = continuation(
+        model, weights, track, lengths, priors=HIDDEN_STARTS, steps=10, grid_values=values
+    )
+    if starts_absorb_model_error(found[-1]):
+        found = continuation(model, weights, measured_starts(model, track.table), lengths)
     if has_population(model.physics):
         # The spreads that go with the networks, which may have taken up a part of them.
         found[-1] = finished(found[-1], FREE, error_control=False)
@@ -155,7 +173,7 @@ def _fitted(plan: FitPlan, found: list[Estimate], member: FitState | None) -> Fi
         model=model.with_noise(noise).with_spreads(last.model.scales.population),
         weights=cast(weights, model.dtype),
         runs=tuple(KnownRun.of(run) for run in table.data),
-        grid_shape=table.data.grid_shape,
+        grid_shape=table.grid_shape,
         interpolation=table.interpolation,
         error_control=plan.settings.error_control,
         longest_step=step,

@@ -42,8 +42,9 @@ def _headline(plan: FitPlan, found: list[Estimate], member: FitState | None) -> 
     rows, last, horizon = plan.rows, found[-1], plan.followed_lengths(found)[-1]
     model, weights = last.model.with_noise(found[0].model.scales.noise), last.weights
     given = rows.validation is not None and rows.held is None
+    back = rows.window_lengths[0] if rows.plentiful_frames else None
     if member is None and not given:
-        return forecast_error(model, weights, last.track, horizon), "fitted rows"
+        return forecast_error(model, weights, last.track, horizon, back=back), "fitted rows"
     table, free = rows.validation if given else rows.whole, tuple[str, ...]()
     assert table is not None
     if member is not None:
@@ -54,13 +55,13 @@ def _headline(plan: FitPlan, found: list[Estimate], member: FitState | None) -> 
         usual = np.tile(model.typical_local(last.weights["runs"]), (len(table.data), 1))
         weights, free = weights | {"runs": usual}, ("runs",) * bool(model.local_size)
     track = first_estimates(model, table, rows.estimated)
-    if rows.estimated:
+    if rows.estimated and (given or not rows.plentiful_frames):
         lengths = rows.window_lengths[: len(found)]
         *_, estimate = continuation(
             model, weights, track, lengths, free, priors=HIDDEN_STARTS, steps=10
         )
         weights, track = estimate.weights, estimate.track
-    error = forecast_error(model, weights, track, horizon, rows.held, free)
+    error = forecast_error(model, weights, track, horizon, rows.held, free, back)
     return error, "validation data" if given else "held-out rows"
 
 

@@ -15,7 +15,8 @@ from aphynity_jax.errors import AphynityError, AphynityWarning
 from aphynity_jax.inference.continuation import continuation, finished, longest_unspoilt
 from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.physics_fit import StiffError, fit_physics, starts_absorb_model_error
-from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
+from aphynity_jax.inference.sensors import check_readings, with_sensor_scales
+from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates, measured_starts
 from aphynity_jax.inference.unknowns import FREE
 from aphynity_jax.models.encoder import Encoder, FrameEncoder, settle_encoder
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
@@ -97,7 +98,7 @@ class FitPlan:
                 last.model, last.weights, track, lengths, FREE, error_control=control
             )
         if starts_absorb_model_error(last := found[-1]):
-            track = first_estimates(last.model, last.track.table, estimated=False)
+            track = measured_starts(last.model, last.track.table)
             found = continuation(
                 last.model, last.weights, track, lengths, FREE, error_control=control
             )
@@ -106,6 +107,7 @@ class FitPlan:
     def followed_lengths(self, found: list[Estimate]) -> tuple[int, ...]:
         """The windows' lengths, without those that chaos kept a continuation from reaching."""
         chaotic = self.settings.tuned and len(found) < len(self.rows.affordable_lengths)
+        chaotic &= not (self.model.tiers and self.rows.network_values)
         return self.rows.window_lengths[: len(found) if chaotic else None]
 
     def with_physics_alone(self, weights: Weights) -> Weights:
@@ -131,10 +133,11 @@ def set_up(
     """Check the arguments, split the data, and build the model. This takes no time."""
     _check(physics, data, validation, encoder, settings)
     boundary = None
-    if data.grid_shape:
+    if physics.grid_shape(data):
         boundary = "neumann" if physics.grid is None else physics.grid.boundary
-    tiers, varying = settle(residual, physics, boundary), len(per_run_slots(physics))
-    encoder = encoder and settle_encoder(encoder, varying, boundary)
+    sensors = physics.grid_shape(data) != data.grid_shape
+    tiers, varying = settle(residual, physics, boundary, sensors), len(per_run_slots(physics))
+    encoder = encoder and settle_encoder(encoder, varying, None if sensors else boundary)
     scales = Scales.ones(physics, len(tiers))
     model = Forecaster(
         ParamSpace.of(physics), scales, physics, tiers, encoder, settings.integrator()
@@ -149,11 +152,13 @@ def set_up(
 
     single = cast(model, np.float32)
     weights = _fresh_weights(single, rows, seed=0)
-    jax.eval_shape(_evaluate, single, weights, *_row(single, rows))
+    check_readings(jax.eval_shape(_evaluate, single, weights, *_row(single, rows))[0].shape, data)
     params = single.functions(weights) | {
         name: param.arrays()[0] for name, param in numeric_params(physics).items()
     }
     physics.check_indices(float(rows.train.t[0]), *_row(single, rows), params)
+    if sensors:
+        model = replace(model, scales=with_sensor_scales(single, weights, rows.whole))
     double = settings.float64
     if double is None:
         double = jax.enable_x64.value or needs_float64(model, weights, rows.train, rows.survey)
@@ -179,6 +184,7 @@ def plan_fit(
             estimated=rows.estimated,
             starts=settings.starts,
             error_control=settings.error_control,
+            for_network=bool(model.tiers),
         )
         # A missing term distorts short windows least, but only long ones tie a hidden state to one
         # scale throughout.
@@ -214,15 +220,14 @@ def unless_stiff(
 
 
 def _first_lengths(model: Forecaster, rows: Split) -> tuple[int, ...]:
-    """Where a network trains on single steps of a clean grid, longer ones would not help it."""
+    """Where a network trains on short windows of a grid, longer ones would not help it."""
     trains = model.tiers or model.has_learned or model.encoder
-    return rows.affordable_lengths[
-        : 1 if trains and not rows.estimated and rows.train.data.grid_shape else None
-    ]
+    enough = rows.plentiful_frames or (rows.train.data.grid_shape and not rows.estimated)
+    return rows.affordable_lengths[: 1 if trains and enough else None]
 
 
 def _row(model: Forecaster, rows: Split) -> tuple[np.ndarray, np.ndarray]:
-    x = np.zeros((*rows.train.data.grid_shape, len(model.physics.states)))
+    x = np.zeros((*rows.train.grid_shape, len(model.physics.states)))
     return cast((x, rows.train.u[0]), model.dtype)
 
 
@@ -231,12 +236,15 @@ def _fresh_weights(model: Forecaster, rows: Split, seed: int) -> Weights:
     return cast(weights, model.dtype)
 
 
-def _evaluate(model: Forecaster, weights: Weights, x: jax.Array, u: jax.Array) -> jax.Array:
-    """Run the user's functions once, so that their faults show before any training."""
+def _evaluate(
+    model: Forecaster, weights: Weights, x: jax.Array, u: jax.Array
+) -> tuple[jax.Array, ...]:
+    """The readings and the field, so that faults in the user's functions show before training."""
     local, t = np.zeros(model.local_size, x.dtype), x.sum()
-    model.output(weights, local, t, x, u)
+    readings = model.output(weights, local, t, x, u)
     model.physics.started(x, u, model.params(weights, local))
-    return jax.vmap(model.field(weights, local), axis_name=BATCH_AXIS)(t[None], x[None], u[None])
+    field = jax.vmap(model.field(weights, local), axis_name=BATCH_AXIS)
+    return readings, field(t[None], x[None], u[None])
 
 
 def _check(
@@ -256,5 +264,5 @@ def _check(
     physics.check(data)
     check_measurements(physics, data)
     if validation is not None:
-        physics.check(validation, data.grid_shape)
+        physics.check(validation, physics.grid_shape(data))
         check_measurements(physics, validation)

@@ -224,7 +224,8 @@ class FitState:
 
     def follow(self, model: Forecaster, weights: Weights, length: int, steps: int) -> Estimate:
         """Estimate the training states again, for other weights."""
-        problem = Problem.tiled(model, self.train, length, HIDDEN_STARTS)
+        values = self.plan.rows.network_values
+        problem = Problem.tiled(model, self.train, length, HIDDEN_STARTS, 1.0, values)
         return minimise(problem, self.localised(weights), steps=steps)
 
 

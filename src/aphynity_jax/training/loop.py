@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from aphynity_jax.inference.least_squares import minimise
+from aphynity_jax.inference.physics_fit import starts_absorb_model_error
 from aphynity_jax.inference.problem import Problem
 from aphynity_jax.training.devices import Placement
 from aphynity_jax.training.epochs import gradient_epoch
@@ -53,9 +54,9 @@ def _review_steps(stage: Stage, epoch: int, row: int, member: FitState, loss: fl
     if member.train.estimated and epoch + 1 >= stage.measured_epochs:
         length = member.plan.rows.in_intervals(stage.window)
         estimate = member.follow(member.stage_model(stage), member.state.weights, length, 1)
-        member = member.updated(
-            train_states=estimate.track.states, noise=estimate.model.scales.noise
-        )
+        member = member.updated(noise=estimate.model.scales.noise)
+        if not starts_absorb_model_error(estimate):
+            member = member.updated(train_states=estimate.track.states)
     elif member.train.table.data.grid_shape and member.state.weights["runs"].size:
         member = _with_runs_refitted(member, stage)
     return review(member, stage, row, loss)

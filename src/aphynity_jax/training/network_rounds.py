@@ -17,8 +17,9 @@ from aphynity_jax.inference.network_prior import (
     evident_precision,
     imitable_effects,
 )
+from aphynity_jax.inference.physics_fit import starts_absorb_model_error
 from aphynity_jax.inference.problem import HIDDEN_STARTS, Priors, Problem
-from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
+from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates, measured_starts
 from aphynity_jax.inference.substeps import StepTest
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.training.algorithm import multiplier_limit
@@ -82,11 +83,13 @@ def refit(member: FitState, stage: Stage) -> FitState:
     member = member.updated(weights=weights)
     if row < 0:
         return member
-    lengths, model = plan.rows.window_lengths, member.stage_model(stage)
+    lengths, model = plan.rows.affordable_lengths, member.stage_model(stage)
     reached = member.progress.history[row, HISTORY.index("window")]
     count = max(int(np.searchsorted(lengths, reached, side="right")), 1)
-    track = first_estimates(model, plan.rows.whole, estimated=True)
+    track = first_estimates(model, plan.rows.whole, plan.rows.estimated)
     found = continuation(model, weights, track, lengths[:count], priors=HIDDEN_STARTS, steps=10)
+    if starts_absorb_model_error(found[-1]):
+        found = continuation(model, weights, measured_starts(model, track.table), lengths[:count])
     last = found[-1]
     for number, length in enumerate(lengths[len(found) - 1 :]):
         estimate, damping = last, 1.0

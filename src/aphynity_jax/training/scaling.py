@@ -53,12 +53,13 @@ def clock_of(table: Timeline) -> np.ndarray:
 
 def with_hidden_scales(scales: Scales, physics: Physics, track: StateEstimates) -> Scales:
     """With each hidden state's size taken from its estimate."""
-    if not physics.hidden:
+    unseen = physics.states if track.table.has_sensors else physics.hidden
+    if not unseen:
         return scales
     states = track.at(_sample(track.table)).reshape(-1, len(physics.states))
     # Trimmed, since a window that says little about a hidden state may put it anywhere.
     found = centre_and_spread(np.clip(states, *np.quantile(states, [0.02, 0.98], axis=0)))
-    hidden = np.flatnonzero(np.isin(physics.states, physics.hidden))
+    hidden = np.flatnonzero(np.isin(physics.states, unseen))
     centre, spread = np.array(scales.centre), np.array(scales.spread)
     centre[hidden], spread[hidden] = found[0][hidden], found[1][hidden]
     return replace(scales, centre=centre, spread=spread)

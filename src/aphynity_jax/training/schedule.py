@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aphynity_jax.data.windows import tile
-from aphynity_jax.inference.guards import MOST_LEAST_SQUARES_WEIGHTS
-from aphynity_jax.inference.unknowns import size_of
+from aphynity_jax.inference.unknowns import suits_least_squares
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.physics import measures_every_state
 from aphynity_jax.training.settings import Settings
@@ -14,6 +13,7 @@ from aphynity_jax.training.split import COMFORTABLE_ROWS, Split
 
 _EPOCHS = 10
 _GRID_BATCH_VALUES = 2**13
+_NOISY_BATCH_VALUES = 2**15
 _PLENTY_OF_VALUES = 2**21
 _JITTER = 0.05
 _REMAT_VALUES = 2**20
@@ -105,16 +105,22 @@ def _tier_stages(
     settings: Settings,
 ) -> list[Stage]:
     table, window = rows.train, rows.in_rows(rows.window_lengths[0])
-    gridded = bool(table.data.grid_shape)
+    gridded = bool(table.grid_shape)
     by_trajectory = settings.objective.supervision == "trajectory"
-    small = size_of([weights[key] for key in free]) <= MOST_LEAST_SQUARES_WEIGHTS
-    small_enough = settings.polish and small and by_trajectory and not gridded and not model.encoder
+    small = suits_least_squares(model.first_tiers(tiers), weights, free, table)
+    small_enough = settings.polish and small and by_trajectory and not model.encoder
     windows = len(tile(table, window))
     plenty = not rows.estimated and len(table) * table.row_size > _PLENTY_OF_VALUES
+    smoothed = rows.estimated and rows.plentiful_frames
+    if smoothed:
+        window = min(window, max(_NOISY_BATCH_VALUES // (2 * table.row_size), 2))
     work = window * model.integrator.substeps
     if gridded:
         size = int(np.clip(_GRID_BATCH_VALUES // (table.row_size * window), 2, 16))
         steps = int(np.clip(2**26 / (size * table.row_size * work), 1000, 8000 if plenty else 4000))
+        if smoothed:
+            # Noise, and not the optimiser, limits what can be learned.
+            steps = int(np.clip(2**22 / (size * table.row_size * work), 250, 4000))
         # A wider tier has little left to learn, and costs the most.
         steps = 3 * steps // 4 if tiers > 1 else steps
     else:
@@ -135,9 +141,9 @@ def _tier_stages(
         epochs = min(epochs, -(-steps // period))
         return Stage(tiers, free, window, epochs, steps, size, period, rate, jitter, rate == 1)
 
-    stages = [gradient(window, size, steps, _EPOCHS, 1.0)]
+    stages = [gradient(window, size, steps, _EPOCHS // 2 if smoothed else _EPOCHS, 1.0)]
     if small_enough:
-        lengths = rows.window_lengths
+        lengths = rows.affordable_lengths
         if model.physics.hidden and len(lengths) > 1:
             # On the shortest windows, a hidden state's start stands in for the missing term, and
             # leads the network astray.
@@ -147,6 +153,9 @@ def _tier_stages(
         stages = stages if asks_for_gradient_steps(settings) else []
         stages += [Stage(tiers, free, length, epochs=4) for length in lengths]
         return [replace(stages[0], opens_tier=True), *stages[1:]]
+    if smoothed:
+        # So many smoothed frames are as good a start as an estimate through the network would be.
+        return [replace(stages[0], measured_epochs=stages[0].epochs + 1)]
     whole = measures_every_state(model.physics) and rows.survey.density == 1
     if rows.estimated and whole and tiers <= 1:
         # Starts that were estimated under a poor model hide its errors, and gradient steps would

@@ -40,7 +40,7 @@ def search_scope(
     seed: int = 0,
 ) -> Residual | None:
     """The residual that `Residual.auto()` stands for; None if the physics alone does as well."""
-    settings, gridded = settings or Settings(), bool(data.grid_shape)
+    settings, gridded = settings or Settings(), bool(physics.grid_shape(data))
     build = partial(set_up, physics, data, Residual(), validation, encoder)
     with on_platform(settings):
         first = unless_stiff(plan_fit, build, settings, build(settings))

@@ -30,6 +30,8 @@ def validate(member: FitState, model: Forecaster, weights: Weights) -> tuple[Fit
     lengths = sorted({every[0], every[len(every) // 2], every[-1]})
     if table.data.grid_shape:
         lengths = sorted({every[0], every[min(len(every) - 1, 1 if track.estimated else 3)]})
+    if rows.estimated and rows.plentiful_frames:
+        lengths = lengths[:1]
     if rows.interleaved:
         track = replace(track, table=rows.train)
     weights = member.localised(weights, validation=True)
@@ -37,7 +39,7 @@ def validate(member: FitState, model: Forecaster, weights: Weights) -> tuple[Fit
     costs: list[np.ndarray] = []
     for length in lengths:
         free = ("runs",) if own_values and not costs else ()
-        problem = Problem.tiled(model, track, length, HIDDEN_STARTS)
+        problem = Problem.tiled(model, track, length, HIDDEN_STARTS, 1.0, rows.network_values)
         estimate = minimise(problem, weights, free, steps=2 if table.data.grid_shape else 6)
         model, weights, track = estimate.model, estimate.weights, estimate.track
         if not costs:

@@ -13,7 +13,7 @@ from aphynity_jax.data.survey import Survey, activity, survey
 from aphynity_jax.data.timeline import Timeline, tabulate, usual_longest_step
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
-from aphynity_jax.inference.guards import GRID_VALUES
+from aphynity_jax.inference.guards import GRID_VALUES, NETWORK_GRID_VALUES
 from aphynity_jax.models.noise import Noise
 from aphynity_jax.models.param_space import has_population
 from aphynity_jax.models.physics import Physics, measures_every_state
@@ -23,8 +23,10 @@ from aphynity_jax.training.settings import Settings
 COMFORTABLE_ROWS = 4096
 _LONGEST_WINDOW = 2**15
 _LONGEST_GRID_WINDOW = 32
+_PLENTIFUL_VALUES = 2**14
 # A record's tail is often at rest, so blocks are held out from all over it.
 _BLOCKS = 4
+_OWN_START_FRAMES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,7 @@ class Split:
         estimated: Whether states are estimated, and not read from the observations.
         window_lengths: In measured intervals, each about four times the last.
         longest_step: The longest interval that the sub-steps are chosen for.
+        complete_state: Whether every state is measured.
         limits: The budgets that changed which rows are used, or how, in plain words.
     """
 
@@ -53,6 +56,7 @@ class Split:
     estimated: bool
     window_lengths: tuple[int, ...]
     longest_step: float
+    complete_state: bool
     limits: tuple[str, ...]
 
     @cached_property
@@ -61,13 +65,30 @@ class Split:
 
     @property
     def observations(self) -> float:
-        return self.survey.density * len(self.train) * self.train.row_size
+        return self.survey.density * len(self.train) * self.train.data[0].x[0].size
+
+    @property
+    def plentiful_frames(self) -> bool:
+        """Whether the frames hold so many values that short windows give tight intervals."""
+        table = self.whole
+        return bool(table.data.grid_shape and self.complete_state) and (
+            len(table) * table.row_size > _PLENTIFUL_VALUES
+        )
+
+    @property
+    def network_values(self) -> int | None:
+        """How many values of a grid a residual is followed over, where not all."""
+        sampled = self.estimated and self.plentiful_frames and not self.interleaved
+        return NETWORK_GRID_VALUES if sampled else None
 
     @property
     def affordable_lengths(self) -> tuple[int, ...]:
         """Those of which least squares can take several windows at once."""
         most = GRID_VALUES / 8 / self.whole.row_size if self.whole.data.grid_shape else math.inf
         lengths = self.window_lengths
+        if self.estimated and self.plentiful_frames:
+            # Longer ones add little, once the field changes visibly within a window.
+            return lengths[: np.searchsorted(lengths, self.survey.lag) + 1]
         return lengths if self.estimated else (lengths[0], *(n for n in lengths[1:] if n <= most))
 
     @property
@@ -115,8 +136,17 @@ def arrange(
     step = np.inf if settings.integrator().adaptive else step
 
     def laid_out(runs: Trajectories) -> Timeline:
-        options = {"breakpoints": physics.breakpoints, "start_times": physics.start_times(runs)}
-        return tabulate(runs, settings.input_interpolation, step, cut=True, **options)
+        # Sensors could not tell the field afresh after a pause.
+        cut = physics.grid_shape(runs) == runs.grid_shape
+        return tabulate(
+            runs,
+            settings.input_interpolation,
+            step,
+            cut=cut,
+            breakpoints=physics.breakpoints,
+            start_times=physics.start_times(runs),
+            grid=physics.grid,
+        )
 
     whole, given = laid_out(data), None if validation is None else laid_out(validation)
     found, limits = survey(whole), []
@@ -148,6 +178,10 @@ def arrange(
         elif not np.isin(whole.run[held], whole.run[~held & whole.measured]).any():
             held = np.isin(whole.run, whole.run[held])
         interleaved = estimated and bool(np.isin(whole.run[held], whole.run[~held]).any())
+        if interleaved and data.grid_shape and measures_every_state(physics):
+            # Frames set their own starts, if a block has a few.
+            blocks = np.count_nonzero(np.diff(held, prepend=False) & held)
+            interleaved = bool(held.sum() * found.density < _OWN_START_FRAMES * blocks)
         train, given = (
             (whole.without(held), whole.without(~held)) if interleaved else cut(whole, held)
         )
@@ -161,7 +195,7 @@ def arrange(
         physics, whole if settings.tuned else train, found, estimated, settings
     )
     parts = (whole, held, train, given, interleaved, found, estimated, lengths, longest_step)
-    return Split(*parts, tuple(limits))
+    return Split(*parts, measures_every_state(physics), tuple(limits))
 
 
 def _estimates_states(
@@ -191,6 +225,9 @@ def _window_lengths(
 ) -> tuple[int, ...]:
     first_knot, last_knot = np.searchsorted(table.knots, table.stretches)
     longest, rows = int(np.max(last_knot - first_knot)), len(table) / len(table.knots)
+    if table.has_sensors:
+        # They cannot tell a short window's start.
+        return (longest,)
     first, density = 1, found.density * rows
     if estimated:
         # Enough observations to settle a start, and enough time for the dynamics to show.
