@@ -37,7 +37,9 @@ def print_summary(result: Result, extra: Mapping[str, Any] | None = None) -> Non
         extra: Further lines, from a label to a number, an array or text.
     """
     console, alone = Console(highlight=False), result.physics_alone
-    table = Table("", "fit", "95 % interval", box=box.SIMPLE_HEAD, show_edge=False)
+    table = Table(
+        "", "fit", "95 % interval", box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True
+    )
     models = [result]
     if alone is not result and result.params:
         table.add_column("physics alone")
@@ -58,12 +60,17 @@ def print_summary(result: Result, extra: Mapping[str, Any] | None = None) -> Non
     rows = result.metrics.get("error_rows", "the data")
     headline = {"error": f"forecast error / sd, on {rows}"}
     for key, name in (headline | _FIGURES).items():
-        value = result.metrics.get(key)
-        if value is not None and (key != "residual_norm" or (value and alone is not result)):
+        found = [model.metrics.get(key) for model in models]
+        if found[0] is None or (key == "residual_norm" and not (found[0] and alone is not result)):
+            continue
+        rows_of = {name: found}
+        if isinstance(found[0], Mapping):
+            parts = (part for part, level in found[0].items() if level is not None)
+            rows_of = {f"{name} of {p}": [(one or {}).get(p) for one in found] for p in parts}
+        for text, values in list(rows_of.items())[:_MOST_LISTED]:
             digits = 6 if key == "log_likelihood" else 3
-            found = [model.metrics.get(key) for model in models]
-            mine, *others = ("" if one is None else _show(one, digits) for one in found)
-            add(name, mine, "", *others)
+            mine, *others = ("" if one is None else _show(one, digits) for one in values)
+            add(text, mine, "", *others)
     for name, value in (extra or {}).items():
         add(str(name), _show(value, 4))
     for column in table.columns:
@@ -116,9 +123,6 @@ def _parameter_lines(result: Result) -> Iterator[tuple[str, str, str, str | None
 def _show(value: Any, digits: int = 6) -> str:
     if isinstance(value, str | Integral) or value is None:
         return str(value)
-    if isinstance(value, Mapping):
-        shown = {name: "by its mean" if one is None else one for name, one in value.items()}
-        return ", ".join(f"{name} {_show(one, digits)}" for name, one in shown.items())
     if isinstance(value, Real):
         return f"{float(value):.{digits}g}"
     array = np.ravel(value)
