@@ -90,6 +90,16 @@ def test_the_first_tutorial_is_short_and_finds_the_truth(tutorial):
     assert_the_manual_shows(FIRST_FIT, names["printed"])
 
 
+def test_the_completed_equations_are_the_true_ones_and_everything_has_a_short_form(tutorial):
+    names = tutorial(FIRST_FIT)
+    rate = names["explanation"].sympy(values=True)["v"].subs({"x": 0.3, "v": -1.2, "force": 2})
+    assert float(rate) == pytest.approx((2 - 4 * 0.3) / 2 + 0.5 * 1.2**2, rel=0.003)
+    shown = {"physics": "stiffness", "data": "x (m)", "result": "mass", "explanation": "v*abs(v)"}
+    for name, word in shown.items():
+        for text in (repr(names[name]), names[name]._repr_html_()):
+            assert word in text and len(text) < 1000
+
+
 def test_the_tutorials_data_are_the_examples_with_units(tmp_path):
     main(["example", str(tmp_path)])
     files = (ROOT / "tutorials/spring.csv", tmp_path / "data.csv")

@@ -14,6 +14,8 @@ from aphynity_jax.reporting.fit_plot import Series
 from aphynity_jax.reporting.following import FITTED, HELD_OUT
 from aphynity_jax.reporting.plots import figure_of, plot_history, runs_to_show
 from aphynity_jax.reporting.summary import print_summary
+from aphynity_jax.runs.forecast_files import write_forecasts
+from aphynity_jax.runs.prediction import Forecast
 
 # Broken as mathtext, and as rich's markup.
 NAME = r"$\x{$ [/b]"
@@ -60,6 +62,21 @@ def test_an_ode_shows_observed_and_hidden_states_and_inputs(tmp_path):
     assert fitted.max() <= 16 < held.min()
     save(figure, tmp_path / "ode.png")
     assert (tmp_path / "ode.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_sensors_are_curves_above_the_field_that_they_see_and_fit_in_a_table(tmp_path):
+    grid, data = ap.Grid(0.5, shape=(6,)), swings(20, 1)
+    options = {"observed": ODE.observed, "inputs": ODE.inputs, "observe": print, "grid": grid}
+    physics, (run,) = ap.Physics(print, "heat", **options), data
+    field = np.add.outer(run.t, np.arange(6.0))[..., None]
+    curve = Curve(run.t, field, field[:, 0], field[:, 0])
+    figure = figure_of(Series(physics, data, {"model": [curve]}, [np.zeros(20)]))
+    assert figure.axes[2].get_ylim() == (0, 3)
+    np.testing.assert_array_equal(figure.axes[2].collections[0].get_array(), field[..., 0].T)
+    forecast = Forecast("", run.t, field, field[:, 0], {})
+    write_forecasts(tmp_path / "a.csv", physics, data, [forecast])
+    written = np.loadtxt(tmp_path / "a.csv", delimiter=",", skiprows=1)
+    np.testing.assert_array_equal(written, np.c_[run.t, run.t])
 
 
 def test_a_long_record_is_drawn_with_few_points():

@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
     check_plot(args.plot)
     with citing(args.model or args.run / MODEL):
         result = load_run(args.run, args.model)
-        check_output(args.out, result._fitted.grid_shape)
+        check_output(args.out, result._data.grid_shape if result._data else ())
         data = _read(args.data, result.physics, result._origin.reading, read_options(args))
         forecasts = result.predict(data, args.warmup, bands=args.bands)
         if args.plot:

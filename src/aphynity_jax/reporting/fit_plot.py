@@ -70,15 +70,15 @@ def series_plate(series: Series) -> Plate:
     """Each observed quantity has its errors beneath it. Hidden states and inputs follow."""
     physics, data = series.physics, series.data
     observed, inputs = data.observed[:_MOST_OBSERVED], data.inputs[:_MOST_INPUTS]
-    # A hidden field on a grid has no one curve.
-    flat = next(iter(series.curves.values()))[0].states.ndim == 2
-    hidden = physics.hidden[: _MOST_HIDDEN * flat]
+    # The states that sensors see are a field, of which only a line can be drawn against time.
+    grid_axes = next(iter(series.curves.values()))[0].states.ndim - 2
+    hidden = physics.hidden[: _MOST_HIDDEN * (grid_axes < 2)]
     inputs = inputs * (data[0].u.ndim == 2)
     impulses = data.impulses[: _MOST_INPUTS * (data[0].u.ndim == 2)]
 
     named = partial(axis_name, data)
     rows = [row for name in observed for row in ((named(name), _TALL), ("error", _SLIM))]
-    rows += [(f"{name}\n(hidden)", _TALL * 0.7) for name in hidden]
+    rows += [("position" if grid_axes else f"{name}\n(hidden)", _TALL * 0.7) for name in hidden]
     rows += [(named(name), _SLIM * 1.3) for name in (*inputs, *impulses)]
     names, heights = zip(*rows, strict=True)
 
@@ -91,6 +91,9 @@ def series_plate(series: Series) -> Plate:
             for i in range(len(observed)):
                 _draw_observed(next(panels), next(panels), series, column, i, scale)
             for i in map(physics.states.index, hidden):
+                if grid_axes:
+                    _draw_field(next(panels), physics, i, main, scale)
+                    continue
                 lines = {model: (scale * one.t, one.states[:, i]) for model, one in curves.items()}
                 _draw_models(next(panels), main.states[:sane, i], lines)
             for i in range(len(inputs)):
@@ -183,6 +186,18 @@ def _draw_models(
         axes.plot(*outline(t, drawable(y, bounds)), label=model, **style)
     axes.set_ylim(bounds)
     return bounds
+
+
+def _draw_field(axes: Axes, physics: Physics, i: int, curve: Curve, scale: float) -> None:
+    rows = np.flatnonzero(np.isfinite(curve.t))
+    rows = rows[:: -(-len(rows) // _MOST_SHADED)]
+    sheet = curve.states[rows, :, i].T
+    places = physics.grid.coordinates(shape=sheet.shape[:1]) if physics.grid else range(len(sheet))
+    bounds = limits(sheet)
+    mesh = axes.pcolormesh(scale * curve.t[rows], places, drawable(sheet, bounds), rasterized=True)
+    mesh.set_clim(bounds)
+    bar = axes.figure.colorbar(mesh, cax=axes.inset_axes((1.01, 0, 0.02, 1)))
+    label(bar.ax, y=f"{physics.states[i]} (hidden)")
 
 
 def _label_time(axes: Axes, run: Trajectory, name: str) -> None:

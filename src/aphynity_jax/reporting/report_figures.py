@@ -160,7 +160,8 @@ def law_plate(explanation: Findings) -> Plate | None:
         # The states along whole runs. Those of short windows may stray where no law holds.
         final = posterior.estimate
         sample = FieldSample(final.model, final.weights, final.track)
-    seen = np.column_stack([sample.values, sample.at_points(sample.t)])
+    with evidence.best.precision():
+        seen = sample.apply(partial(variable_values, sites=sites))
     curves = evidence.result.metrics.get("functions", {})
     formulas = [evidence.formula, *(rival.formula for rival in evidence.conclusion.rivals)]
 

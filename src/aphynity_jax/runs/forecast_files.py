@@ -15,6 +15,7 @@ from aphynity_jax.runs.prediction import Forecast
 
 
 def check_output(path: Path, grid_shape: tuple[int, ...]) -> None:
+    """`grid_shape` is that of the data. Sensors on a grid have none, and fit in a table."""
     suffix = path.suffix.lower()
     if grid_shape and suffix != ".npz":
         raise AphynityError(f"A forecast on a grid is no table. Name an .npz file, not {path}.")
@@ -35,9 +36,10 @@ def write_forecasts(
         with writing(path):
             write_arrays(path, _arrays(physics, forecasts) | {"labels": np.array(labels)})
         return
-    states = np.concatenate([one.states for one in forecasts])
-    observed = np.concatenate([one.observed for one in forecasts])
-    columns: dict[str, Any] = dict(zip(physics.states, states.T, strict=True))
+    observed, columns = np.concatenate([one.observed for one in forecasts]), dict[str, Any]()
+    if forecasts[0].states.ndim == 2:
+        states = np.concatenate([one.states for one in forecasts])
+        columns.update(zip(physics.states, states.T, strict=True))
     for name, values in zip(physics.observed, observed.T, strict=True):
         columns.setdefault(name, values)
     bands = _bands(forecasts, np.concatenate)

@@ -49,7 +49,8 @@ def _traced(fitted: Fitted, name: str, arguments: list[ArrayLike]) -> jax.Array:
             return model.functions(weights)[name](values)
         places = np.array([physics.variables.index(one) for one in physics.varying[name]])
         point = jnp.zeros(len(physics.variables), model.dtype).at[places].set(values)
-        return model.params(weights, local, (point[-1], point[:count], point[count:-1]))[name]
+        x, u, (t, *place) = jnp.split(point, [count, count + len(physics.inputs)])
+        return model.params(weights, local, (t, x, u, *place))[name]
 
     points = jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(a, model.dtype) for a in arguments)), -1)
     found = jax.vmap(at)(points.reshape(-1, len(arguments)))

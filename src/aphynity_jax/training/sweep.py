@@ -50,6 +50,8 @@ class Sweep(Shown):
     Example:
         >>> [row["rank"] for row in found.table]
         [1, 2]
+        >>> repr(found).splitlines()[0]
+        'Sweep of 2 members'
     """
 
     table: list[dict[str, Any]]
