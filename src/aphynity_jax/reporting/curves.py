@@ -94,7 +94,11 @@ def _trajectories(result: Result, model: Predictor, data: Trajectories) -> list[
 
     (states, observed), source, limits = simulated(estimate), finer.source[index.rows], {}
     if model.posterior is not None:
-        variance = model.variance(lambda *draw: simulated(_redrawn(model, estimate, *draw))[1])
+        # Many rows pin a trajectory down, and its band is then nearly all noise.
+        rough = len(table) > _POINTS * len(windows)
+        variance = model.variance(
+            lambda *draw: simulated(_redrawn(model, estimate, *draw))[1], rough
+        )
         levels = np.empty(observed.shape)
         for i, run in enumerate(data):
             nearest = np.searchsorted(run.t, finer.t[index.rows[index.run == i]])

@@ -23,7 +23,7 @@ from aphynity_jax.runs.prediction import Forecast, predict
 # Adds a draw of noise to (values, their standard deviations).
 Shake = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_DRAWS, _GRID_DRAWS = 32, 8
+_DRAWS, _FEW_DRAWS = 32, 8
 # Draws are shrunk by this factor and their effect stretched again, which keeps them first-order:
 # a full step along a direction that the data leave open would derail a network.
 _SHRINK = 0.1
@@ -82,16 +82,22 @@ class Predictor:
             bands.append(Band(**vars(one), low=ends["low"], high=ends["high"]))
         return bands
 
-    def variance(self, predicted: Callable[[Weights, Shake], np.ndarray]) -> np.ndarray:
+    def variance(
+        self, predicted: Callable[[Weights, Shake], np.ndarray], rough: bool = False
+    ) -> np.ndarray:
         """Of what is `predicted` from drawn weights, and from measurements with drawn noise.
 
-        For a run that was not fitted, the draws include the spread of each population.
+        For a run that was not fitted, the draws include the spread of each population. A `rough`
+        variance takes fewer draws, as that of a field does.
         """
         assert self.posterior is not None
         weights, unknowns = self.fitted.weights, self.posterior.normal.linear.unknowns
         # A run folder may have kept only the first runs' data.
         own, rest = np.split(weights["runs"], [unknowns.runs])
-        rng, count = np.random.default_rng(0), _GRID_DRAWS if self.fitted.grid_shape else _DRAWS
+        rng, count = (
+            np.random.default_rng(0),
+            _FEW_DRAWS if rough or self.fitted.grid_shape else _DRAWS,
+        )
         total = np.zeros(())
         for seed in range(1, count + 1):
             step, ends = self.posterior.draw(rng, new_run=True), []
