@@ -47,6 +47,6 @@ import sys, jax
 before = dict(jax.config.values)
 from aphynity_jax import *
 assert {name: jax.config.values[name] for name in before} == before
-assert not {"pandas", "matplotlib", "sympy"} & set(sys.modules), "a heavy module was loaded"
+assert not {"pandas", "matplotlib", "optax", "sympy"} & set(sys.modules), "a heavy module"
 """
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -5,16 +5,18 @@ for each epoch j:
     λ_{j+1} = λ_j + τ₂ L_traj(θ)                               (`update_lambda`)
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from flax import struct
 
 from aphynity_jax.data.windows import Batch
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.training.objective import Objective, losses, prior_cost
+
+if TYPE_CHECKING:
+    import optax
 
 # Once the loss's term is this many times the norm's, the norm only decides between equal fits.
 _DOMINANCE = 10.0
@@ -74,7 +76,7 @@ class TrainState(NamedTuple):
     """
 
     weights: Weights
-    optimiser: optax.OptState
+    optimiser: "optax.OptState"
     multiplier: Any
     step: Any
     key: Any
@@ -174,7 +176,10 @@ def multiplier_limit(loss: Any, norm: Any) -> Any:
     return _DOMINANCE * norm / (loss + 1e-20)
 
 
-def _adam(trainer: Trainer) -> optax.GradientTransformation:
+def _adam(trainer: Trainer) -> "optax.GradientTransformation":
+    # Here, since a fit of the physics alone does not need it.
+    import optax
+
     return optax.scale_by_adam(b2=0.99, eps=1e-12) if trainer.tuned else optax.scale_by_adam()
 
 
