@@ -115,7 +115,7 @@ def test_a_convolution_that_amplifies_is_found_out_after_the_data_end(result):
     for growth, expected in ((-0.1, 0), (0.5, 1)):
         model, weights, track = hand_built(ap.Residual(), growth=growth)
         model = replace(model, integrator=result._fitted.model.integrator)
-        found = list(instability(model, weights, track, result._fitted.training_range))
+        found = list(instability(model, weights, track.table, track, result._fitted.training_range))
         assert len(found) == expected
     assert float(found[0].split("a time of ")[1].split(". ")[0]) > T[-1]
 

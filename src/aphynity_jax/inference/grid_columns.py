@@ -31,6 +31,8 @@ _MOST_CONJUGATE_STEPS = 25
 _SETTLED, _SETTLED_GAIN = 0.02, 0.1
 # In nats, for each degree of freedom of the starts. Less moves them by a hundredth of their error.
 _NEGLIGIBLE = 5e-5
+# In nats too.
+_TINY = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,12 +96,8 @@ def grid_columns(
     return columns, StartResponse(system.fields(moves), grams, gained, _flat(hat), unresolved, lead)
 
 
-def _values(table: Timeline) -> int:
-    return sum(map(len, table.data)) * table.row_size
-
-
 def _is_small(table: Timeline) -> bool:
-    return not table.has_sensors and _values(table) * table.row_size <= _FEW_VALUES
+    return not table.has_sensors and sum(map(len, table.data)) * table.row_size**2 <= _FEW_VALUES
 
 
 class _System:
@@ -169,7 +167,7 @@ class _System:
 
     def iteratively(self, offsets: np.ndarray) -> _Solution:
         """By conjugate gradients, each window and column with steps of its own."""
-        together = _values(self.problem.track.table) > _MANY_VALUES and not self.problem.model.tiers
+        together = self.gain.size > _MANY_VALUES and not self.problem.model.tiers
         sweeps = Sweeps(*self.about, min(self.width + 1, _CASES) if together else 1)
         rng = np.random.default_rng(0)
 
@@ -207,10 +205,12 @@ class _System:
             direction[~np.isfinite(_dots(direction, direction))] = 0
             effect = self._weighted(sweeps.forward(self.fields(direction)))
             curve = np.add.reduceat(_dots(effect, effect), self.index.first)
-            length = size / (curve + _dots(direction, direction) + 1e-300)
+            curve += _dots(direction, direction)
+            # A column that has no effect, or has converged, is left with rounding alone.
+            length = np.where((size > _TINY) & (curve > _TINY), size / (curve + _TINY), 0)
             moves += _per_column(length, moves) * direction
             columns -= _per_column(length[self.index.window], columns) * effect
-            before, gained = size + 1e-300, (length * size).sum(axis=0)
+            before, gained = np.where(length > 0, size, np.inf), (length * size).sum(axis=0)
             total += gained[-1]
             left = _dots(columns, columns).sum(axis=0)
             if np.all(gained <= np.append(_SETTLED * left[:-1], _SETTLED_GAIN * total)):

@@ -71,8 +71,11 @@ class Sweeps:
         rows = cast(_Row(local, table.t[index.rows], states, table.u[index.rows]), self.dtype)
         size = states[0].size * -(-cases // 4)
         lanes = int(np.clip(_VALUES_IN_A_STEP // size, 1, _MOST_LANES))
-        if table.has_sensors:
-            lanes = min(lanes, len(table.data))
+        # No more than there can be windows, by a count that is the same throughout a fit.
+        most = (
+            len(table.data) if table.has_sensors else sum(-(-len(run) // 8) for run in table.data)
+        )
+        lanes = min(lanes, most)
         self.lanes, self.shape = lanes, (lanes, cases, *states.shape[1:])
         length = int(np.clip(_VALUES_IN_A_CALL // np.prod(self.shape), 1, 32))
         self.first = (

@@ -142,6 +142,9 @@ class Problem:
         problem = copy.copy(self)
         vars(problem).update(changes)
         if problem.model.space is not self.model.space:
+            # Its unknowns are others.
+            problem.lead = None
+        if problem.model.space is not self.model.space:
             problem.tilt = np.zeros(len(problem.model.space.unit))
         return problem
 

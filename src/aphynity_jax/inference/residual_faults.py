@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.inference.field_sample import FieldSample, Scope
 from aphynity_jax.inference.simulation import WindowIndex, simulate
@@ -19,23 +20,22 @@ _TAKEN = 0.01
 
 
 def instability(
-    model: Forecaster, weights: Weights, track: StateEstimates, covered: np.ndarray
+    model: Forecaster, weights: Weights, table: Timeline, track: StateEstimates, covered: np.ndarray
 ) -> Iterator[str]:
     """Whether a convolution leads the states far from the range that the data `covered`.
 
-    Some runs are simulated ten times over, each time from where they ended.
+    Some runs of the whole `table` are simulated ten times over: from where `track` starts them, and
+    then each time from where they ended.
     """
     tiers = zip(model.tiers, model.scales.output, strict=True)
     if not any(np.any(output) and not tier.pointwise for tier, output in tiers):
         return
-    table = track.table
-    first = np.flatnonzero(np.diff(table.run, prepend=-1))
-    # Over the blocks that were held out too.
-    table = table.select(np.arange(len(table)))
-    table.opens[:] = np.isin(np.arange(len(table)), first)
-    runs = Windows(*table.stretches)
+    # The first stretch of each run that trained, with the blocks that were held out of it.
+    trained, own = np.unique(track.table.run, return_index=True)
+    first = np.searchsorted(table.run, trained)
+    runs = Windows(first, table.stretch_end[first])
     runs = runs.spread(int(np.clip(_VALUES // (table.row_size * (runs.steps.max() + 1)), 1, _RUNS)))
-    index, starts = WindowIndex(table, runs), track.at(runs.first)
+    index, starts = WindowIndex(table, runs), track.at(own[np.isin(first, runs.first)])
     low, high = covered[:, : starts.shape[-1]]
     for lap in range(_HORIZONS):
         with np.errstate(all="ignore"):

@@ -13,6 +13,8 @@ from aphynity_jax.numerics.solvers import RK4, FixedStep
 
 # With no more sub-steps than this, no other step could repay its compilation.
 _FEW = 3
+# RK4 at the edge of its stability stalls a search that raises a rate, so its cost counts double.
+_HEADROOM = 2
 
 
 def with_cheapest_step(
@@ -29,7 +31,7 @@ def with_cheapest_step(
     stable = StepTest(model, weights, track).enough(LOOSE_TOLERANCE)
     if stable is not None and stable <= _FEW:
         return model
-    best, least = model, float(stable or "inf")
+    best, least = model, _HEADROOM * float(stable or "inf")
     for solver, price in _stiff_steps(track.table):
         price = (1 + price) / 2 if for_network else price
         if price >= least:

@@ -14,6 +14,8 @@ from aphynity_jax.numerics.solvers import FixedStep, Motion
 # Within the unit circle, so many terms of the series reach double precision.
 _TERMS = 16
 
+Stages = tuple[Array, Array, Array]
+
 
 class Exponential(FixedStep):
     """Krogstad's fourth-order exponential Runge-Kutta method (J. Comput. Phys. 203, 2005).
@@ -41,16 +43,19 @@ class Exponential(FixedStep):
         # Growth is never stiff, and about a mean that the field is far from it may be spurious.
         linear = lax.complex(jnp.minimum(linear.real, 0), linear.imag)
         (half1, half2, _), (phi1, phi2, phi3) = _phis(linear / 2), _phis(linear)
-        slope = modes(motion(0.0, y0))
 
-        def rest(fraction: float, change: Array) -> Array:
-            return modes(motion(fraction, moved(change))) - slope - linear * change
+        # A loop, so that the field is compiled once.
+        def take(stage: Array, carry: Stages) -> Stages:
+            slope, last, total = carry
+            inner = (stage == 1) | (stage == 2)
+            halfway = half1 / 2 * slope + jnp.where(stage == 2, half2 * last, 0)
+            change = jnp.where(inner, halfway, phi1 * slope + 2 * phi2 * last)
+            fraction = ((stage + 1) // 2).astype(y0.dtype) / 2
+            rest = modes(motion(fraction, moved(change))) - slope - linear * change
+            weight = jnp.where(inner, 2 * phi2 - 4 * phi3, jnp.where(stage, 4 * phi3 - phi2, phi1))
+            return jnp.where(stage, slope, rest), rest, total + weight * rest
 
-        first = half1 / 2 * slope
-        a = rest(0.5, first)
-        b = rest(0.5, first + half2 * a)
-        c = rest(1.0, phi1 * slope + 2 * phi2 * b)
-        return moved(phi1 * slope + (2 * phi2 - 4 * phi3) * (a + b) + (4 * phi3 - phi2) * c)
+        return moved(lax.fori_loop(0, 4, take, (jnp.zeros_like(linear),) * 3)[2])
 
 
 def _impulse_response(motion: Motion, y: Array) -> Array:

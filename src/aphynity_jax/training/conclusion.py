@@ -20,7 +20,6 @@ from aphynity_jax.inference.function_curves import function_curves, recentred
 from aphynity_jax.inference.identifiability import Tie, find_ties, telling_window
 from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.parameter_report import parameter_report
-from aphynity_jax.inference.physics_fit import starts_absorb_model_error
 from aphynity_jax.inference.problem import HIDDEN_STARTS
 from aphynity_jax.inference.residual_faults import instability, taken_over, takeover_warnings
 from aphynity_jax.inference.sensors import resting_on_the_start, start_warnings
@@ -102,7 +101,7 @@ def conclude(plan: FitPlan, member: FitState | None) -> Result:
         *confounding_warnings(shares),
         *takeover_warnings(taken),
         *start_warnings(posterior),
-        *instability(fitted.model, fitted.weights, track, fitted.training_range),
+        *instability(fitted.model, fitted.weights, rows.whole, track, fitted.training_range),
     )
     held = rows.validation
     return Result(
@@ -137,7 +136,7 @@ def _followed(member: FitState) -> list[Estimate]:
     found = continuation(
         model, weights, track, lengths, priors=HIDDEN_STARTS, steps=10, grid_values=values
     )
-    if starts_absorb_model_error(found[-1]):
+    if plan.wants_measured_starts(found[-1]):
         found = continuation(model, weights, measured_starts(model, track.table), lengths)
     if has_population(model.physics):
         # The spreads that go with the networks, which may have taken up a part of them.

@@ -54,8 +54,8 @@ def _headline(plan: FitPlan, found: list[Estimate], member: FitState | None) -> 
     if given and (member is None or model.encoder is None):
         usual = np.tile(model.typical_local(last.weights["runs"]), (len(table.data), 1))
         weights, free = weights | {"runs": usual}, ("runs",) * bool(model.local_size)
-    track = first_estimates(model, table, rows.estimated)
-    if rows.estimated and (given or not rows.plentiful_frames):
+    track = first_estimates(model, table, last.track.estimated or rows.survey.density < 1)
+    if track.estimated and (given or not rows.plentiful_frames):
         lengths = rows.window_lengths[: len(found)]
         *_, estimate = continuation(
             model, weights, track, lengths, free, priors=HIDDEN_STARTS, steps=10

@@ -104,6 +104,11 @@ class FitPlan:
             )
         return [*found[:-1], finished(found[-1], FREE, control)]
 
+    def wants_measured_starts(self, hybrid: Estimate) -> bool:
+        """Whether a grid's estimated starts still hide something, with the networks in place."""
+        fell_back = not self.track.estimated and hybrid.problem.track.estimated
+        return starts_absorb_model_error(hybrid) or (fell_back and hybrid.problem.inflation > 1)
+
     def followed_lengths(self, found: list[Estimate]) -> tuple[int, ...]:
         """The windows' lengths, without those that chaos kept a continuation from reaching."""
         chaotic = self.settings.tuned and len(found) < len(self.rows.affordable_lengths)
@@ -194,6 +199,14 @@ def plan_fit(
         model = replace(model, integrator=begun.model.integrator, scales=scales)
         model = model.with_spreads(found[-1].model.scales.population)
     stages = schedule(model, weights, rows, settings)
+    refits = bool(stages) and stages[-1].refit and rows.survey.density == 1
+    if refits and not rows.interleaved and starts_absorb_model_error(last := found[-1]):
+        # They would hide it from the network too. Its refit tries estimated starts again.
+        track, lengths = measured_starts(model, rows.train), _first_lengths(model, rows)
+        found = continuation(
+            last.model, last.weights, track, lengths, FREE, error_control=settings.error_control
+        )
+        weights, model = found[0].weights, replace(model, integrator=found[0].model.integrator)
     if settings.remat is None:
         remat = needs_remat(stages, rows.train.row_size, model.integrator.substeps)
         model = replace(model, integrator=replace(model.integrator, remat=remat))

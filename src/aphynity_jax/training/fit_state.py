@@ -115,7 +115,7 @@ class FitState:
             validation_states=(
                 plan.track
                 if plan.rows.interleaved
-                else first_estimates(model, held, plan.rows.estimated)
+                else first_estimates(model, held, plan.track.estimated)
             ).states,
             validation_runs=np.zeros((len(held.data), model.local_size)),
             damping=np.array(FIRST_DAMPING),

@@ -17,7 +17,6 @@ from aphynity_jax.inference.network_prior import (
     evident_precision,
     imitable_effects,
 )
-from aphynity_jax.inference.physics_fit import starts_absorb_model_error
 from aphynity_jax.inference.problem import HIDDEN_STARTS, Priors, Problem
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates, measured_starts
 from aphynity_jax.inference.substeps import StepTest
@@ -88,7 +87,7 @@ def refit(member: FitState, stage: Stage) -> FitState:
     count = max(int(np.searchsorted(lengths, reached, side="right")), 1)
     track = first_estimates(model, plan.rows.whole, plan.rows.estimated)
     found = continuation(model, weights, track, lengths[:count], priors=HIDDEN_STARTS, steps=10)
-    if starts_absorb_model_error(found[-1]):
+    if plan.wants_measured_starts(found[-1]):
         found = continuation(model, weights, measured_starts(model, track.table), lengths[:count])
     last = found[-1]
     for number, length in enumerate(lengths[len(found) - 1 :]):
