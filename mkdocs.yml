@@ -58,6 +58,7 @@ nav:
   - Home: index.md
   - Tutorials:
       - A first fit: first-fit.md
+      - A hybrid model: hybrid-model.md
       - Control through a forecast: control.md
       - Comparing models: comparing-models.md
   - How-to guides:

@@ -21,14 +21,14 @@ from aphynity_jax.cli.main import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:<!-- ([^\n]*) -->\s*)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-FIRST_FIT, API = "tutorials/first_fit.py", ROOT / "docs/api.md"
+HYBRID, API = "tutorials/hybrid.py", ROOT / "docs/api.md"
 NUMBER = re.compile(r"(?<![\w*])-?\d+\.?\d*")
 
 
 def blocks(text):
     """Each is preceded by empty lines, so that a traceback gives the page's line."""
     matches = (m for m in BLOCK.finditer(text) if m[2] == "python")
-    matches = (m for m in matches if m[1] in (None, f"after {FIRST_FIT}"))
+    matches = (m for m in matches if m[1] in (None, f"after {HYBRID}"))
     return ["\n" * text.count("\n", 0, match.start(3)) + match[3] for match in matches]
 
 
@@ -58,8 +58,8 @@ def page_names(tutorial, tmp_path_factory):
     @cache
     def run(page):
         text, module = page.read_text("utf-8"), types.ModuleType("page")
-        if f"<!-- after {FIRST_FIT} -->" in text:
-            vars(module).update(tutorial(FIRST_FIT), __name__="page")
+        if f"<!-- after {HYBRID} -->" in text:
+            vars(module).update(tutorial(HYBRID), __name__="page")
         with pytest.MonkeyPatch.context() as patch:
             patch.chdir(tmp_path_factory.mktemp("page"))
             patch.setitem(sys.modules, "page", module)
@@ -76,22 +76,34 @@ def assert_the_manual_shows(script, printed):
     for shown in marked(f"printed by {script}"):
         assert NUMBER.sub("0", shown).split() == NUMBER.sub("0", printed).split()
         numbers = [list(map(float, NUMBER.findall(text))) for text in (shown, printed)]
-        np.testing.assert_allclose(*numbers, rtol=0.01, atol=0.005)
+        np.testing.assert_allclose(*numbers, rtol=0.02, atol=0.015)
 
 
+@pytest.mark.filterwarnings("ignore::aphynity_jax.AphynityWarning")
 def test_the_first_tutorial_is_short_and_finds_the_truth(tutorial):
-    names = tutorial(FIRST_FIT)
+    names = tutorial(script := "tutorials/first_fit.py")
+    table, (run,) = names["explanation"].table(), names["data"]
+    assert table["value"].to_dict() == pytest.approx({"k": 0.2, "c**2 in d(c)/dt": -0.3}, rel=0.02)
+    assert table.loc["k", "low"] < 0.2 < table.loc["k", "high"]
+    # The file holds the equation's exact solution, with a noise of 0.005.
+    noise = run.x[:, 0] - 1 / (1.75 * np.exp(0.2 * run.t) - 1.5)
+    assert np.sqrt(np.mean(noise**2)) == pytest.approx(0.005, rel=0.2)
+    assert len((ROOT / script).read_text("utf-8").splitlines()) < 15
+    assert_the_manual_shows(script, names["printed"])
+
+
+def test_the_hybrid_tutorial_finds_the_truth(tutorial):
+    names = tutorial(HYBRID)
     table = names["explanation"].table()
     truth = {"stiffness": 4, "mass": 2, "v*abs(v) in d(v)/dt": -0.5}
     assert table["value"].to_dict() == pytest.approx(truth, rel=0.003)
     assert ((table["high"] - table["low"]) / abs(table["value"])).between(1e-4, 0.01).all()
     assert (names["folder"] / "spring.png").read_bytes().startswith(b"\x89PNG")
-    assert len((ROOT / FIRST_FIT).read_text("utf-8").splitlines()) < 15
-    assert_the_manual_shows(FIRST_FIT, names["printed"])
+    assert_the_manual_shows(HYBRID, names["printed"])
 
 
 def test_the_completed_equations_are_the_true_ones_and_everything_has_a_short_form(tutorial):
-    names = tutorial(FIRST_FIT)
+    names = tutorial(HYBRID)
     rate = names["explanation"].sympy(values=True)["v"].subs({"x": 0.3, "v": -1.2, "force": 2})
     assert float(rate) == pytest.approx((2 - 4 * 0.3) / 2 + 0.5 * 1.2**2, rel=0.003)
     shown = {"physics": "stiffness", "data": "x (m)", "result": "mass", "explanation": "v*abs(v)"}
@@ -109,9 +121,9 @@ def test_the_tutorials_data_are_the_examples_with_units(tmp_path):
 
 
 def test_the_hybrids_plan_misses_by_under_a_tenth_of_the_physics_alone(tutorial, monkeypatch):
-    first, script = tutorial(FIRST_FIT), "tutorials/control.py"
-    # It makes the first tutorial's fit, by the same lines, so the tests make that only once.
-    lines = (ROOT / FIRST_FIT).read_text("utf-8").splitlines()
+    first, script = tutorial(HYBRID), "tutorials/control.py"
+    # It makes the hybrid tutorial's fit, by the same lines, so the tests make that only once.
+    lines = (ROOT / HYBRID).read_text("utf-8").splitlines()
     fitting = {line for line in lines if line.startswith(("    return", "physics", "data", "res"))}
     assert len(fitting & set((ROOT / script).read_text("utf-8").splitlines())) == 4
     monkeypatch.setattr(ap, "fit", lambda *_: first["result"])

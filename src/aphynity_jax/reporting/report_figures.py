@@ -110,7 +110,8 @@ def _series(explanation: Findings, data: Trajectories, warmup: int | None, bands
 def residual_plate(explanation: Findings) -> Plate | None:
     """Each state's learned residual and formula, against what it varies with most."""
     evidence = explanation._evidence
-    sample, physics = evidence.sample, evidence.result.physics
+    sample = evidence.sample if evidence.sample.model.tiers else _final_sample(explanation)
+    physics = evidence.result.physics
     learned, added = np.zeros((2, len(sample.values), len(physics.states)))
     terms = [(site, term, c) for (site, term), c in evidence.formula if isinstance(site, int)]
     with evidence.best.precision():
@@ -155,11 +156,7 @@ def law_plate(explanation: Findings) -> Plate | None:
     pairs = [(name, i) for name in sites.functions for i in sites.reads[name]][:_MOST_PANELS]
     if not pairs:
         return None
-    sample = evidence.sample
-    if (posterior := evidence.conclusion.posterior) is not None:
-        # The states along whole runs. Those of short windows may stray where no law holds.
-        final = posterior.estimate
-        sample = FieldSample(final.model, final.weights, final.track)
+    sample = _final_sample(explanation)
     with evidence.best.precision():
         seen = sample.apply(partial(variable_values, sites=sites))
     curves = evidence.result.metrics.get("functions", {})
@@ -191,6 +188,15 @@ def law_plate(explanation: Findings) -> Plate | None:
         legend(figure, panels)
 
     return Plate(WIDTH, _height(len(pairs)), draw)
+
+
+def _final_sample(explanation: Findings) -> FieldSample:
+    """The completed model's states. Those of the fit that it mends may stray where no law holds."""
+    if (posterior := explanation._evidence.conclusion.posterior) is None:
+        return explanation._evidence.sample
+    return FieldSample(
+        posterior.estimate.model, posterior.estimate.weights, posterior.estimate.track
+    )
 
 
 def _panels(figure: FigureBase, count: int) -> np.ndarray:
