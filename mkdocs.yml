@@ -65,6 +65,7 @@ nav:
       - Write your own model: your-own-model.md
       - Read data files: data-files.md
       - Doses and populations: doses-and-populations.md
+      - Fields and PDEs: fields.md
       - Use a result: using-a-result.md
       - Find the missing law: missing-law.md
       - Sweep, and use more devices: sweeps-and-devices.md
