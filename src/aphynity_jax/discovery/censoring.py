@@ -37,7 +37,10 @@ def uncensored(estimate: Estimate, data: Trajectories) -> tuple[Trajectories, li
         for end, side in ((0, -1), (-1, 1)):
             limit = values[end]
             near = seen & (abs(predicted - limit) < reach)
-            if counts[end] < _EXCESS * counts[1:-1].max() or not (measured[near] != limit).any():
+            # A signal that has merely come to rest, and is rounded, arrives there once a run.
+            arrivals = np.sum(np.diff(later == limit, prepend=False) & (later == limit))
+            recurs = counts[end] >= _EXCESS * counts[1:-1].max() and arrivals > len(data)
+            if not (recurs and (measured[near] != limit).any()):
                 continue
             # The median, since only the half of the noise that is left can show its size.
             sd = np.median(abs(measured - limit)[near & (measured != limit)]) / ndtri(0.75)

@@ -177,6 +177,7 @@ class Search:
             )
             screen = self._screen(self._responses(reference), estimate)
             proposals = self._chosen(screen.search(fit.formula for fit in fits[:1]), fits)
+            proposals += screen.lookalikes(fits[0].formula) if fits else []
             if not differenced and (not fits[0].leaves_noise if fits else estimate.loss > _FAR**2):
                 # A simulation of physics that lacks too much may be nowhere near the data.
                 other = self._screen(between_rows(self.sites, reference, False), estimate)

@@ -134,6 +134,10 @@ def along_trajectory(sites: Sites, reference: Reference, lag: int) -> Responses:
         own = np.einsum("srp,ps->rp", operator, slopes[..., k]) + direct[k : k + 1].sum(axis=0)
         if name in sites.relative:
             own *= _constants(estimate, run_of_point)[:, places[name]]
+            if name in pushes and name not in sites.functions:
+                # The typical value scales the reference's law too, which no rival has.
+                z = known["physics"][places[name]]
+                free[:, places[name]] -= own @ pushes[name] / np.tanh(z)
         if name in places:
             column = _by_quadrature(free[:, places[name]], own.sum(axis=1))
             free[:, places[name]] = 0 if name in sites.functions else column

@@ -11,10 +11,11 @@ from aphynity_jax.discovery.candidate_model import Formula, Key, key_of, keys_of
 from aphynity_jax.discovery.library import ONE, library
 from aphynity_jax.discovery.prices import Prices
 from aphynity_jax.discovery.responses import Responses
-from aphynity_jax.discovery.sites import Sites
+from aphynity_jax.discovery.sites import Site, Sites
 from aphynity_jax.discovery.terms import Candidate, Term
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.inference.correlation import DECISIVE
+from aphynity_jax.models.param_space import slots
 
 # The most numbers in the table of every candidate's response.
 _BUDGET = 2**24
@@ -23,6 +24,8 @@ _MOST_TERMS, _BEAM = 8, 3
 _DISTINCT = 1e-10
 # Terms up to this cost are the plain ones, such as `x**3` and `sin(x)`.
 _PLAIN = 3.5
+# And up to this, those with one constant in a simple place, such as `x/(a + x)` and `exp(a*x)`.
+_ONE_CONSTANT = 6.0
 # In logarithms, from the trial value of a constant.
 _FARTHEST = 3.0
 
@@ -69,6 +72,10 @@ class Screen:
         self._found: dict[frozenset[Key], Proposal] = {}
         self._raw: dict[Candidate, np.ndarray] = {}
         self.unfinished, self._users = False, {term.text for term in extra}
+        places = slots(sites.known.physics)
+        self._shares: dict[Site, int] = {
+            name: int(places[name]) for name in sites.relative if name not in sites.functions
+        }
         self._pool(extra, steps)
 
     def search(self, near: Iterable[Formula] = ()) -> list[Proposal]:
@@ -112,8 +119,13 @@ class Screen:
         candidates = self._refined(trials)
         raw = self._columns(candidates)
         amounts, left = self._solve(self._projected(raw))
-        formula = tuple(zip(candidates, amounts.tolist(), strict=True))
         shift = self._inverse @ (self.responses.target - raw @ amounts)
+        for i, (site, _) in enumerate(candidates):
+            if (entry := self._shares.get(site)) is not None:
+                # It was a share of the typical value before the shift.
+                growth = 1 + shift[entry] / np.tanh(self.z[entry])
+                amounts[i] /= growth if growth > 0 else 1
+        formula = tuple(zip(candidates, amounts.tolist(), strict=True))
         score = self._misfit(left @ left, len(formula)) + self.prices.of(
             formula, moved(self.z, shift)
         )
@@ -124,6 +136,28 @@ class Screen:
                 score = score + 4 * DECISIVE
         self._found[keys] = Proposal(formula, shift, float(np.nan_to_num(score, nan=np.inf)))
         return self._found[keys]
+
+    def lookalikes(self, formula: Formula) -> list[Proposal]:
+        """Each simple curve in the place of a population's law, matched to that law.
+
+        The runs' own values would move too far for the screen to tell one curve from another.
+        """
+        found: dict[Key, Proposal] = {}
+        for site, entry in self._shares.items():
+            terms = [(term, value) for (at, term), value in formula if at == site]
+            reads = frozenset().union(*(term.reads for term, _ in terms))
+            law = sum((value * self.values(term) for term, value in terms), np.ones(1))
+            for one in self._candidates if len(reads) == 1 else ():
+                simple = one.term.constants and one.term.cost <= _ONE_CONSTANT
+                if not (simple and one.site == site and one.term.reads == reads):
+                    continue
+                columns = np.column_stack([np.ones_like(law), self.values(one.term)])
+                (level, amount), misfit, *_ = np.linalg.lstsq(columns, law)
+                best = found[key_of(one)].score if key_of(one) in found else np.inf
+                if level > 0 and misfit.size and misfit[0] < best:
+                    shift = (np.arange(len(self.z)) == entry) * (level - 1) * np.tanh(self.z[entry])
+                    found[key_of(one)] = Proposal(((one, amount / level),), shift, misfit[0])
+        return [one for one in found.values() if self.sites.have_every_law(one.formula)]
 
     def undetectable(self) -> dict[int, float]:
         """For each state, how large a plain term could be and go unseen, beside its derivative.

@@ -77,7 +77,12 @@ class Term:
             if isinstance(node, ast.UnaryOp):
                 return -compute(node.operand)
             if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-                return getattr(xp, node.func.id)(*map(compute, node.args))
+                arguments = [*map(compute, node.args)]
+                if xp is jnp and node.func.id == "exp":
+                    # Past overflow a sigmoid is still zero, but its derivative is not a number.
+                    most = jnp.finfo(jnp.result_type(*arguments, float)).maxexp / 2
+                    arguments = [jnp.minimum(arguments[0], most)]
+                return getattr(xp, node.func.id)(*arguments)
             if isinstance(node, ast.Name):
                 own = node.id in _LETTERS
                 return constants[_LETTERS.index(node.id)] if own else variable(int(node.id[1:]))
