@@ -48,8 +48,8 @@ RIVALRY = 5.0
 _FAR = 0.1
 # Likewise. A fit within this is close.
 _CLOSE = 0.01
-# Of the squared error of the physics alone. No formula of a real system is exact, and a long record
-# makes every detail significant. So where a pattern is left, each fitted number must remove this.
+# Of the squared error of the physics alone. Many short windows of a disturbed system make every
+# detail significant, and no formula is exact there. So each fitted number must remove this much.
 _IMMATERIAL = 1e-3
 # In nats, between the predictions of two formulas.
 _SAME = 0.01
@@ -168,7 +168,8 @@ class Search:
         """From the fitted model, `followed` on windows of each length."""
         fits, tried, differenced = list[Fit](), set(), self.gridded or not self._measured
         has_network = bool(np.any(followed[0].model.scales.output) or self.sites.functions)
-        self.lengths = self.lengths[: _before_drift(followed) if has_network else None]
+        usable = _before_drift(followed) if has_network else None
+        self.lengths, self.disturbed = self.lengths[:usable], usable is not None
         reference, cut_short = replace(like, estimate=self._linear(followed)), True
         for _ in range(_ROUNDS):
             estimate = reference.estimate
@@ -379,7 +380,7 @@ class Search:
             prices = [
                 self.prices.of(one.formula, one.estimate.weights["physics"]) for one in (fit, rival)
             ]
-            each = 0 if fit.leaves_noise or rival.leaves_noise else immaterial
+            each = immaterial * (self.disturbed and not (fit.leaves_noise or rival.leaves_noise))
             floor = [(1 + len(one.formula)) * floors + one.numbers * each for one in (fit, rival)]
             return by_evidence(fit.estimate, rival.estimate, prices[0] - prices[1], floor).gain
 
