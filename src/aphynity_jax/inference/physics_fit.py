@@ -99,12 +99,12 @@ def fit_physics(
 
     # Where the sample is all there is, the search is the fit.
     exhaustive = sample is table and not gridded
-    complete = gridded and measures_every_state(model.physics)
+    many = gridded and measures_every_state(model.physics) and len(table) * table.row_size > values
     best, trial, agreeing = list[Estimate](), trials[0], 0
     for number, tried in enumerate(trials if exhaustive or len(trials) > 1 else ()):
         route = lengths if exhaustive else lengths[: 1 if gridded else 2]
         # Of many frames, smoothed ones are starts enough to find the basin, at a tenth of the cost.
-        found = follow(sample, tried, route, sample is not table and complete)
+        found = follow(sample, tried, route, many)
         shared = min(len(found), len(best)) - 1
         gain = by_evidence(found[shared], best[shared]).gain if best else np.inf
         if gridded and best and _same_optimum(found[-1], best[-1]):

@@ -29,7 +29,7 @@ def with_cheapest_step(
     if not (track.table.grid_shape and isinstance(model.integrator.solver, RK4)):
         return model
     stable = StepTest(model, weights, track).enough(LOOSE_TOLERANCE)
-    if stable is not None and stable <= _FEW:
+    if stable is not None and stable <= _FEW - for_network:
         return model
     best, least = model, _HEADROOM * float(stable or "inf")
     for solver, price in _stiff_steps(track.table):

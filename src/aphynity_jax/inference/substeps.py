@@ -25,6 +25,10 @@ _IMPULSE_TOLERANCE = 1e-5
 _BY_RATIO = ("lognormal", "proportional")
 _CHOICES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 256, 512, 1024, 2048, 4096)
 _VALUES = 2**15
+# In standard deviations of a state, and how often such a ripple crosses an interval.
+_RIPPLE, _CROSSINGS = 1e-3, 5
+# Over an interval. Slower growth takes hundreds of rows to lift rounding into sight.
+_RIPPLE_GROWTH = 1.05
 
 
 class StepTest:
@@ -41,11 +45,15 @@ class StepTest:
         self.model, self.weights, self.windows, self.table = model, weights, windows, table
         self.starts = track.at(windows.first)
         self._ends: dict[int, np.ndarray] = {}
+        self._unstable: dict[int, bool] = {}
 
     def error(self, substeps: int) -> float:
         """The solver's error over the motion, in the state where that is largest."""
         if not len(self.windows):
             return 0.0
+        stepped = self.table.grid_shape and not self.model.integrator.adaptive
+        if stepped and self._amplifies_ripples(substeps):
+            return np.inf
         with np.errstate(all="ignore"):
             coarse, fine = self._reached(substeps), self._reached(2 * substeps)
             # A few guessed states may lie where the field is undefined, whatever the step.
@@ -95,6 +103,33 @@ class StepTest:
         total = sizes.sum(axis=(0, 1)) / (weight * sizes + 1e-300).sum(axis=(0, 1))
         return np.where(relative, weight * total, 1)
 
+    def _amplifies_ripples(self, substeps: int) -> bool:
+        """Whether some ripple grows, and differently with twice the sub-steps.
+
+        An unstable step crosses one interval of a smooth field well, and blows up many rows later.
+        """
+        if substeps not in self._unstable:
+            ends, starts = self._reached(substeps), self.starts.astype(float)
+            rounding = 100 * np.finfo(self.model.dtype).eps * np.abs(np.nan_to_num(starts))
+            unit = (_RIPPLE * self.model.state_spread + rounding).reshape(ends.shape)
+            grown = np.random.default_rng(0).normal(size=ends.shape)
+
+            def size(ripples: np.ndarray) -> np.ndarray:
+                return np.sqrt(np.mean(ripples**2, axis=(1, 2), keepdims=True))
+
+            with np.errstate(all="ignore"):
+                # Power iteration, which leaves the ripple that grows fastest.
+                for _ in range(_CROSSINGS):
+                    rippled = starts + (unit * grown / (size(grown) + 1e-300)).reshape(starts.shape)
+                    grown = (self._crossed(rippled, substeps) - ends) / unit
+                if unstable := bool(np.any(growing := size(grown) > _RIPPLE_GROWTH)):
+                    finer = self._crossed(rippled, 2 * substeps) - self._reached(2 * substeps)
+                    unstable = bool(
+                        np.any(growing & ~(size(grown - finer / unit) < size(grown) / 2))
+                    )
+            self._unstable[substeps] = unstable
+        return self._unstable[substeps]
+
     def _shortened(self, share: float) -> "StepTest":
         t, windows = self.table.t, self.windows
         spans = share * (t[windows.last] - t[windows.first])
@@ -104,10 +139,13 @@ class StepTest:
     def _reached(self, substeps: int) -> np.ndarray:
         """(interval, point, state)."""
         if substeps not in self._ends:
-            index, model = WindowIndex(self.table, self.windows), self.model.with_substeps(substeps)
-            ends = simulate(model, self.weights, index, self.starts)[index.last].astype(float)
-            self._ends[substeps] = ends.reshape(len(ends), -1, ends.shape[-1])
+            self._ends[substeps] = self._crossed(self.starts, substeps)
         return self._ends[substeps]
+
+    def _crossed(self, starts: np.ndarray, substeps: int) -> np.ndarray:
+        index, model = WindowIndex(self.table, self.windows), self.model.with_substeps(substeps)
+        ends = simulate(model, self.weights, index, starts)[index.last].astype(float)
+        return ends.reshape(len(ends), -1, ends.shape[-1])
 
 
 def step_after_impulses(
