@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from aphynity_jax.discovery.candidate_model import CandidateModel, Formula, keys_of
+from aphynity_jax.discovery.field_responses import FieldResponses
 from aphynity_jax.discovery.prices import Prices
 from aphynity_jax.discovery.responses import (
     Reference,
@@ -25,7 +26,7 @@ from aphynity_jax.discovery.terms import Term
 from aphynity_jax.discovery.weighting import weighted
 from aphynity_jax.inference.comparison import by_evidence
 from aphynity_jax.inference.continuation import continuation, magnifies_errors, resumed
-from aphynity_jax.inference.field_sample import known_at
+from aphynity_jax.inference.field_sample import FieldSample, known_at
 from aphynity_jax.inference.guards import GRID_VALUES, NUMERICAL_ERROR
 from aphynity_jax.inference.least_squares import Estimate, minimise
 from aphynity_jax.inference.problem import HIDDEN_STARTS
@@ -128,7 +129,7 @@ class Ranking:
 
 def grid_values(track: StateEstimates) -> int:
     """Fewer than in a fit, since many formulas are fitted."""
-    return GRID_VALUES // (8 if track.estimated else 4)
+    return GRID_VALUES // (16 if track.estimated else 4)
 
 
 def _is_same(fit: Fit, other: Fit) -> bool:
@@ -159,10 +160,11 @@ class Search:
         self, sites: Sites, rows: Split, extra: Sequence[Term], closed: Sequence[Site] = ()
     ) -> None:
         self.sites, self.rows, self.extra, self.closed = sites, rows, extra, closed
-        self.gridded = bool(rows.whole.data.grid_shape)
+        self.gridded = bool(rows.whole.grid_shape)
         self.lengths = rows.window_lengths[: 1 if self.gridded else None]
         self.steps = _GRID_STEPS if self.gridded else _STEPS
         self._candidates: CandidateModel | None = None
+        self._fields: FieldResponses | None = None
 
     def run(self, followed: list[Estimate], like: Reference) -> Ranking:
         """From the fitted model, `followed` on windows of each length."""
@@ -230,6 +232,12 @@ class Search:
         return self._candidates.formula(estimate.model, estimate.weights)
 
     def _responses(self, reference: Reference) -> Responses:
+        if self.gridded and (self.sites.functions or self.rows.whole.has_sensors):
+            about = reference.estimate
+            self._fields = self._fields or FieldResponses(
+                self.sites, FieldSample(about.model, about.weights, about.track)
+            )
+            return self._fields.about(reference)
         if self.gridded:
             return between_rows(self.sites, reference)
         return along_trajectory(self.sites, reference, self.rows.survey.lag)

@@ -12,6 +12,7 @@ from aphynity_jax.inference.comparison import held_out_costs
 from aphynity_jax.inference.continuation import resumed
 from aphynity_jax.inference.least_squares import Estimate, minimise
 from aphynity_jax.inference.problem import HIDDEN_STARTS, Problem
+from aphynity_jax.inference.state_estimates import first_estimates
 from aphynity_jax.runs.fitted import Fitted
 from aphynity_jax.runs.prediction import warm_up
 from aphynity_jax.training.split import Split
@@ -34,7 +35,12 @@ class Score:
 def followed(fitted: Fitted, table: Timeline, lengths: tuple[int, ...]) -> Estimate:
     """On the last of these windows. Their starts are estimated, and so are a new run's values."""
     shorter = replace(fitted, window_lengths=lengths[:-1] or lengths)
-    weights, track = warm_up(shorter, table, len(table))
+    if table.data.grid_shape and not fitted.model.local_size and not fitted.model.physics.hidden:
+        # Frames are a good first guess of their own starts.
+        weights = fitted.weights | {"runs": np.zeros((len(table.data), 0))}
+        track = first_estimates(fitted.model, table, fitted.estimated)
+    else:
+        weights, track = warm_up(shorter, table, len(table))
     problem = Problem.tiled(
         fitted.model, track, lengths[-1], HIDDEN_STARTS, 1.0, grid_values(track)
     )

@@ -29,6 +29,7 @@ from aphynity_jax.inference.confounding import (
 )
 from aphynity_jax.inference.field_sample import FieldSample, Scope
 from aphynity_jax.inference.guards import NUMERICAL_ERROR
+from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.parameter_report import parameter_report
 from aphynity_jax.inference.uncertainty import hybrid_uncertainty
 from aphynity_jax.models.measurements import check_measurements
@@ -72,7 +73,7 @@ def _arranged(result: Result, data: Trajectories) -> Split:
     measured = [
         len(run) if data.grid_shape else np.sum(~np.isnan(run.x).all(axis=1)) for run in data
     ]
-    return arrange(
+    rows = arrange(
         result.physics,
         data,
         result._validation,
@@ -81,6 +82,13 @@ def _arranged(result: Result, data: Trajectories) -> Split:
         by_run=not len(per_run_slots(result.physics)),
         spans=result.metrics.get("held_out"),
     )
+    # Where estimated starts hid what even a network lacks, they would hide a formula's faults too.
+    measured_starts = (
+        result.metrics.get("window_starts") == "measured" and result._alone is not None
+    )
+    if measured_starts and rows.survey.density == 1 and not rows.interleaved:
+        return replace(rows, estimated=False)
+    return rows
 
 
 def _findings(result: Result, rows: Split, extra: list[Term]) -> Findings:
@@ -103,11 +111,11 @@ def _findings(result: Result, rows: Split, extra: list[Term]) -> Findings:
         name for name, at in slots(physics).items() if tied[at].any() or name in physics.varying
     ]
 
-    unknown = len(shares) + rows.estimated * table.opens.sum() * short.simulation.starts[0].size
+    unknown = len(shares) + rows.estimated * table.opens.sum() * _start_size(short)
     verdict: Verdict = "too little data"
     contest, conclusion = None, Conclusion(fitted)
     if rows.validation is not None and rows.observations - unknown >= _FEWEST_SPARE:
-        alone = result.physics_alone._fitted
+        alone = replace(result.physics_alone._fitted, estimated=rows.estimated)
         contest = hold_contest(fitted, alone, rows, sites, short.track, extra)
         verdict, conclusion = conclude(contest, fitted, withheld)
         if verdict == "no formula" and "network" in contest.scores:
@@ -165,6 +173,12 @@ def _findings(result: Result, rows: Split, extra: list[Term]) -> Findings:
     )
 
 
+def _start_size(estimate: Estimate) -> int:
+    """The unknowns in one start. Sensors see few of a field's modes, and a prior holds the rest."""
+    starts = estimate.simulation.starts
+    return starts.shape[-1] if estimate.track.table.has_sensors else starts[0].size
+
+
 def _is_approximate(contest: Contest) -> bool:
     visible = contest.scores["formula"].error > NUMERICAL_ERROR and not contest.best.leaves_noise
     return visible and "network" in contest.scores and contest.compare("formula", "network").worse
@@ -176,7 +190,7 @@ def _scope(sites: Sites, formula: Formula, gridded: bool) -> dict[str, Any] | No
     read = [sites.variables[i] for (_, term), _ in formula for i in term.reads]
     reads, writes = sorted({one.base for one in read}), {site for (site, _), _ in formula}
     states = tuple(name for i, name in enumerate(physics.states) if i in writes)
-    if not formula or len(states) < len(writes) or len(physics.variables) - 1 in reads:
+    if not formula or len(states) < len(writes) or physics.variables.index("t") in reads:
         return None
     scope = Scope(tuple(physics.variables[i] for i in reads), states, any(v.order for v in read))
     return scope.arguments(gridded)

@@ -61,7 +61,7 @@ def term_intervals(fit: Fit, posterior: Uncertainty) -> list[list[float]]:
     ends = intervals(posterior, profile=False).ends[:, 0]
     # A coefficient that trades off against a constant is far from normal.
     lopsided = [i for i in entries if not ends[0, i] * ends[1, i] > 0]
-    if lopsided and not fit.estimate.track.table.data.grid_shape:
+    if lopsided and not fit.estimate.track.table.grid_shape:
         others = set(range(ends.shape[1])) - set(lopsided)
         ends = intervals(posterior, profile=True, skip=others).ends[:, 0]
     return ends[:, entries].T.tolist()
@@ -72,7 +72,7 @@ def joined_intervals(
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """Intervals that cover the leader's and every rival's, and why any parameter has none."""
     skipped = dict.fromkeys([*withheld, COEFFICIENTS, CONSTANTS], "")
-    profile = not posterior.estimate.track.table.data.grid_shape
+    profile = not posterior.estimate.track.table.grid_shape
     report = parameter_report(posterior, skipped, profile=profile)
     found, reasons = report["intervals"], report["not_pinned_down"]
     for rival in rivals:
@@ -100,7 +100,7 @@ def next_experiment(fits: Sequence[Fit]) -> dict[str, Any] | None:
     """
     estimate, weights = fits[0].estimate, weights_of(fits)
     physics, track, windows = estimate.model.physics, estimate.track, estimate.problem.windows
-    if track.table.data.grid_shape:
+    if track.table.grid_shape:
         return None
     first, rng = windows.first[np.argmax(windows.steps)], np.random.default_rng(0)
     rows = first + np.arange(min(windows.steps.max(), _MOST_ROWS) + 1)

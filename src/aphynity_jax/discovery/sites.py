@@ -92,7 +92,8 @@ def sites_of(sample: FieldSample) -> Sites:
     model, physics, axes = sample.model, sample.model.physics, sample.x.ndim - 2
     scopes = [*map(Scope.of, model.tiers)] or [Scope(sample.names, physics.states, True)]
     spatial = physics.grid is not None and any(scope.spatial for scope in scopes)
-    variables = variables_of(physics, axes * spatial)
+    # A few sensors cannot tell one derivative from another.
+    variables = variables_of(physics, axes * (spatial and not sample.table.has_sensors))
     sees: dict[int, set[int]] = {}
     for state, names in (pair for scope in scopes for pair in scope.by_state().items()):
         sees.setdefault(physics.states.index(state), set()).update(map(sample.names.index, names))
@@ -116,6 +117,11 @@ def sites_of(sample: FieldSample) -> Sites:
         for name, param in physics.params.items():
             if isinstance(param, Learned) and (call := _call_of(sample, name)):
                 functions[name], shapes[name] = call
+    else:
+        # Any other parameter may stand where a field of values cannot, as in a wall.
+        for name, on in physics.varying.items():
+            if not numeric_params(physics)[name].per_run:
+                functions[name] = tuple(map(physics.variables.index, on))
     reads.update(functions.items())
     return Sites(
         model.first_tiers(0),

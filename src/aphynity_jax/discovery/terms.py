@@ -118,6 +118,8 @@ class Variable(NamedTuple):
         count, grid = x.shape[-1], physics.grid
         if self.base == count + u.shape[-1]:
             return jnp.broadcast_to(t, x.shape[:-1]).astype(x.dtype)
+        if grid and self.name in physics.coordinates:
+            return jnp.asarray(grid.coordinates(physics.coordinates[self.name]), x.dtype)
         field = x[..., self.base] if self.base < count else u[..., self.base - count]
         if grid is None or not self.order:
             return jnp.broadcast_to(field, x.shape[:-1])
@@ -128,7 +130,9 @@ class Variable(NamedTuple):
     def code(self, physics: Physics) -> str:
         """The same in the Python of a completed model."""
         count = len(physics.states)
-        if self.base == len(physics.variables) - 1:
+        if self.name in physics.coordinates:
+            return f"known.grid.coordinates({physics.coordinates[self.name]})"
+        if self.base == count + len(physics.inputs):
             return "t"
         plain = (
             f"state[..., {self.base}]" if self.base < count else f"inputs[..., {self.base - count}]"

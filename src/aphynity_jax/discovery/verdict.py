@@ -74,6 +74,7 @@ class Contest:
         error = self.scores["formula"].error
         whole = noise_is_left or (network_helps and not self.compare("formula", "network").worse)
         close = error <= _MOST_LEFT * alone and (error <= _CLOSE or not network_helps)
+        close |= self._approximates_a_field_law
         longest = _LONGEST if noise_is_left or error <= _CLOSE else _LONGEST_ROUGH
         short = self.best.length <= longest and not self._cancels
         # Where none is right, formulas that act in different places are mere curve fits.
@@ -83,6 +84,19 @@ class Contest:
     @property
     def _contenders(self) -> list[Formula]:
         return [fit.formula for fit in self.ranking.fits if fit.behind < DECISIVE]
+
+    @property
+    def _approximates_a_field_law(self) -> bool:
+        """Whether laws alone gain most of what the networks in their place gained, on a grid.
+
+        Measured fields keep errors that no law removes, beside which that gain can look small.
+        """
+        functions = self.best.candidates.sites.functions
+        only_laws = all(site in functions for (site, _), _ in self.best.formula)
+        if not (only_laws and self.best.estimate.track.table.grid_shape):
+            return False
+        alone, network, law = (self.scores[n].error ** 2 for n in ("physics", "network", "formula"))
+        return alone - law > (alone - network) / 2
 
     @property
     def _cancels(self) -> bool:

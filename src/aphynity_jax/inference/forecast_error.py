@@ -54,7 +54,8 @@ def forecast_error(
         own, starts = weights, track.at(ahead.first)
         if track.estimated or free:
             problem = Problem(model, track, past, HIDDEN_STARTS)
-            estimate = minimise(problem, weights, free, calibrate=False, steps=10)
+            # Smoothed frames are nearly the answer already.
+            estimate = minimise(problem, weights, free, calibrate=False, steps=3 if back else 10)
             own = estimate.weights
             starts = estimate.simulation.states[problem.index.last] if track.estimated else starts
         problem = Problem(model, track, ahead)

@@ -38,7 +38,7 @@ def data_digest(data: Trajectories | None) -> dict[str, Any] | None:
 
 def code_digests(model: Forecaster, data: Trajectories) -> dict[str, str]:
     """Of what each function computes, helpers and constants included, and comments not."""
-    x = np.zeros((1, *data.grid_shape, len(model.physics.states)), model.dtype)
+    x = np.zeros((1, *model.physics.grid_shape(data), len(model.physics.states)), model.dtype)
     t, u = np.zeros(1, model.dtype), np.zeros((1, *data[0].u.shape[1:]), model.dtype)
     weights = model.init_weights(0, x[0], u[0], 1)
     local, digests = np.zeros(model.local_size, model.dtype), {}
