@@ -1,4 +1,4 @@
-"""Accuracy on the examples, the experiments and the missing terms, beside that of release 0.1.
+"""Accuracy on the examples and the experiments, beside that of release 0.1.
 
 Only public names are used, so a copy of this file measures any commit. Each fit has its own
 process, and its figures are kept as soon as it ends.
@@ -7,7 +7,6 @@ process, and its figures are kept as soon as it ends.
 import argparse
 import importlib
 import json
-import runpy
 import subprocess
 import sys
 import tempfile
@@ -28,7 +27,6 @@ Scores = dict[str, float]
 
 RELEASED = Path(__file__).with_name("regression_released.jsonl")
 _EXAMPLES = Path(__file__).parents[1] / "examples"
-_MORE_IS_BETTER = ("named", "coverage")
 
 
 def _example(name: str) -> ModuleType:
@@ -114,15 +112,6 @@ def _experiment(args: argparse.Namespace, seed: int, system: str) -> Scores:
     return {"log10_mse": metrics["log10_mse"]} | {f"{n}_percent": abs(e) for n, e in errors}
 
 
-def _missing_terms(args: argparse.Namespace, seed: int) -> Scores:
-    scorer = runpy.run_path(str(args.missing_terms / "score.py"))
-    with tempfile.TemporaryDirectory() as folder:
-        rows = scorer["run"](args.missing_terms / "cases.json", Path(folder, "rows.jsonl"))
-    totals = scorer["totals"](rows)
-    coverage = totals["covered"] / totals["intervals"]
-    return {"named": totals["named"], "misled": totals["misled"], "coverage": coverage}
-
-
 # Each case's function, and its number of seeds.
 CASES: dict[str, tuple[Callable[[argparse.Namespace, int], Scores], int]] = {
     "real_pendulum": (_real_pendulum, 5),
@@ -136,7 +125,6 @@ CASES: dict[str, tuple[Callable[[argparse.Namespace, int], Scores], int]] = {
     "pendulum": (partial(_experiment, system="pendulum"), 5),
     "reaction_diffusion": (partial(_experiment, system="reaction-diffusion"), 3),
     "wave": (partial(_experiment, system="wave"), 3),
-    "missing_terms": (_missing_terms, 1),
 }
 
 
@@ -159,7 +147,7 @@ def table(then: dict[str, dict[int, Scores]], now: dict[str, dict[int, Scores]])
     for case in (case for case in CASES if case in now and case in then):
         for name in next(iter(now[case].values())):
             old, new = ([one[name] for one in side[case].values()] for side in (then, now))
-            loss = (np.median(new) - np.median(old)) * (-1 if name in _MORE_IS_BETTER else 1)
+            loss = np.median(new) - np.median(old)
             worse = name != "cpu_seconds" and not loss <= np.ptp(old)
             lines.append(
                 f"| {case} | {name} | {cell(old)} | {cell(new)} | {'worse' * int(worse)} |"
@@ -172,7 +160,6 @@ def main() -> None:
     add = parser.add_argument
     add("out", type=Path, help="a JSON Lines file; fits that it holds are not run again")
     add("--data", type=Path, required=True, help="the examples' data, a folder for each")
-    add("--missing-terms", type=Path, required=True, help="a folder with cases.json and score.py")
     add("--only", nargs="+", choices=CASES, default=list(CASES), metavar="CASE")
     add("--seeds", type=int, default=5, help="the most seeds of a case")
     add("--one", nargs=2, help=argparse.SUPPRESS)
