@@ -93,6 +93,16 @@ def test_smoothing_removes_noise_but_not_roughness_that_lasts():
         assert np.std(found.frames[..., 0] - field) < most
 
 
+def test_a_hidden_field_may_be_rough_while_the_measured_one_is_still_flat():
+    physics = ap.Physics(lambda t, x, u, params: x, ("w", "v"), observed=("w",), grid=GRID)
+    struck = np.outer(np.sin(9 * T), np.sin(20 * GRID.coordinates()))
+    struck += np.random.default_rng(0).normal(0, 1e-3, struck.shape)
+    data = ap.read_data({"t": T, "x": struck[None, ..., None]}, physics)
+    model, rows = set_up(physics, data, None, None, None, ap.Settings())
+    prior = Problem.tiled(model, first_estimates(model, rows.whole, True), 8).field_prior
+    assert prior.sd[0, 20, 1] > 1
+
+
 def hand_built(residual, rate=0.0, growth=0.0):
     """The guesses, with a last tier that is linear in u and its second difference."""
     model, rows = set_up(PHYSICS, frames(0), residual, None, None, ap.Settings())

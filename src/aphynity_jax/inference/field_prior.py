@@ -65,7 +65,9 @@ class FieldPrior:
             shape = np.tile(shape / shape[1:].sum(), (len(rows), 1))
         else:
             power = table.smoothed.power[rows][:, modes.band]
-            shape = np.mean(power / power.sum(axis=1, keepdims=True), axis=-1) * _GENEROUS
+            # Over all rows, since what is hidden shows only in later frames.
+            usual = table.smoothed.power.mean(axis=0)[modes.band]
+            shape = np.tile(_GENEROUS * np.mean(usual / usual.sum(axis=0), axis=-1), (len(rows), 1))
         shape[:, 0] = _ANY_LEVEL**2
         # A hidden state's scale may be no more than a guess, which its estimate has outgrown.
         spread = np.maximum(model.state_spread, np.std(starts - centre, axis=(0, *axes)))
