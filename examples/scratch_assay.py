@@ -29,7 +29,7 @@ by_density, by_time_too = physics_with(("n",)), physics_with(("n", "t"), ("t",))
 
 
 def read_assays(path: Path, thousands: tuple[int, ...]) -> ap.Trajectories:
-    """The mean of the replicates, in cells for each 1000 µm². The first position is an outlier."""
+    """The mean of the replicates, in cells for each 1000 µm². The first position is left out."""
     with np.load(path) as saved:
         frames = np.stack([saved[f"dens_{n}000_U_mean"][1:].T for n in thousands])
         t = saved[f"dens_{thousands[0]}000_t"].ravel()
