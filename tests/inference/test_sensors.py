@@ -56,6 +56,12 @@ def test_a_stored_run_forecasts_the_field_between_the_probes(result, tmp_path):
     )
 
 
+def test_models_that_only_sensors_see_can_be_compared(result):
+    fixed = rod(params={"d": ap.Param(0.2, fixed=True)})
+    results = {"fixed": ap.fit(fixed, table(fixed), None), "fitted": result}
+    assert ap.compare(results, table(result.physics)).index[0] == "fitted"
+
+
 def test_a_probe_at_the_middle_cannot_tell_which_end_was_warm():
     grid = ap.Grid(1 / 8, "neumann", shape=(8,))
     physics = ap.Physics(

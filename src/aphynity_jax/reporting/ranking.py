@@ -206,7 +206,7 @@ def _data_for(name: str, result: Result, data: Any) -> Trajectories:
             for run in data
         )
         data = Trajectories(tuple(runs), *names)
-    physics.check(data, kept_data(result).grid_shape)
+    physics.check(data, result._fitted.grid_shape)
     check_measurements(physics, data)
     return data
 
