@@ -170,8 +170,8 @@ def _round(
     prior = replace(prior, weight_precision=precision)
     problem, starts = problem.changed(priors=Priors(True, prior)), start.simulation.starts
     # The cost of draws from the posterior scatters by this much, so a smaller gain is within the
-    # doubt. Errors with a pattern are not yet noise, and are followed further.
-    enough = max(np.sqrt(determined / 2) / inflation, ROUGH)
+    # doubt. Errors with a pattern are not yet noise, and a small gain may still lead to more.
+    enough = np.sqrt(determined / 2) if inflation == 1 else ROUGH
     estimate = minimise(
         problem,
         start.weights,
