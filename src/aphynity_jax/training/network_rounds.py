@@ -169,18 +169,8 @@ def _round(
     precision, determined = evident_precision(curvature, distance, usual)
     prior = replace(prior, weight_precision=precision)
     problem, starts = problem.changed(priors=Priors(True, prior)), start.simulation.starts
-    # The cost of draws from the posterior scatters by this much, so a smaller gain is within the
-    # doubt. Errors with a pattern are not yet noise, and a small gain may still lead to more.
-    enough = np.sqrt(determined / 2) if inflation == 1 else ROUGH
     estimate = minimise(
-        problem,
-        start.weights,
-        free,
-        starts=starts,
-        tolerance=max(enough / _STEPS, ROUGH),
-        steps=_STEPS,
-        damping=damping,
-        calibrate=False,
+        problem, start.weights, free, starts=starts, steps=_STEPS, damping=damping, calibrate=False
     )
     gain = problem.cost(start.simulation) - problem.cost(estimate.simulation)
-    return _Round(estimate, multiplier, determined, not gain > enough)
+    return _Round(estimate, multiplier, determined, not gain > ROUGH)
