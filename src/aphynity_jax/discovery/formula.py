@@ -6,7 +6,7 @@ The best becomes the trajectory about which the next are proposed, until none is
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import islice, pairwise
+from itertools import pairwise
 
 import numpy as np
 
@@ -52,8 +52,6 @@ _CLOSE = 0.01
 # Of the squared error of the physics alone. Many short windows of a disturbed system make every
 # detail significant, and no formula is exact there. So each fitted number must remove this much.
 _IMMATERIAL = 1e-3
-# In nats. Terms up to this cost are the low powers and derivatives.
-_CHEAP = 2.5
 # In nats, between the predictions of two formulas.
 _SAME = 0.01
 _ROUNDS, _MOST_SUBSTEPS = 5, 32
@@ -277,10 +275,6 @@ class Search:
                 plain[:1] + [one for one in plain if len(one.formula) == 1][: not self.gridded]
             )
             chosen += proposals[: 1 if self.gridded else 3]
-            if self.gridded:
-                # These were scored against a network, whose own errors a costlier curve can follow.
-                cheap = (p for p in plain if all(c.term.cost <= _CHEAP for c, _ in p.formula))
-                chosen += islice(cheap, 1)
         constant = {(name, "1") for name in functions}
         return list(
             dict.fromkeys([*chosen, *(p for p in proposals if keys_of(p.formula) == constant)])
