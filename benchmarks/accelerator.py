@@ -11,8 +11,7 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -21,7 +20,7 @@ from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.runs.files import write_json, writing
 from benchmarks import commands, steps
 from benchmarks.isolation import Figures, isolated
-from experiments.trial import PENDULUM, SYSTEMS
+from experiments.trial import PENDULUM
 
 _MEMBERS, _STEP_SECONDS = 1024, 3.0
 
@@ -49,16 +48,12 @@ def _sweep(machine: Figures, small: bool) -> Figures:
     return isolated("on_device.sweep", machine["platform"], *((2, 4) if small else (_MEMBERS, 500)))
 
 
-def _for_each(kind: str, task: Callable[..., Figures]) -> dict[str, Callable[..., Figures]]:
-    return {f"{one.replace('-', '_')}_{kind}": partial(task, one) for one in SYSTEMS}
-
-
 # Those that are quickest come first, so that the time which they leave goes to the others.
 TASKS = {
-    **_for_each("agreement", _agreement),
-    **_for_each("step", _step),
+    **steps.for_each_system("agreement", _agreement),
+    **steps.for_each_system("step", _step),
     "sweep": _sweep,
-    **_for_each("experiment", _experiment),
+    **steps.for_each_system("experiment", _experiment),
 }
 
 

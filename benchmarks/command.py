@@ -2,8 +2,7 @@
 
 import argparse
 import json
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -19,14 +18,14 @@ def _accuracy(system: str, machine: Figures) -> Figures:
     return isolated("accuracy.measure", system, machine["platform"])
 
 
-def _for_each(kind: str, function: Callable[..., Figures]) -> dict[str, Callable[..., Figures]]:
-    return {f"{one.replace('-', '_')}_{kind}": partial(function, one) for one in steps.SIZES}
-
-
-_STEPS = _for_each("step", steps.compare)
+_STEPS = steps.for_each_system("step", steps.compare, steps.SIZES)
 _USUAL = whole_fits.QUICK | _STEPS
 _USUAL |= {"sweep": commands.sweep, "scaling": steps.scaling, "startup": commands.startup}
-_SLOW = _for_each("accuracy", _accuracy) | {"large_csv": commands.large_csv} | whole_fits.SLOW
+_SLOW = (
+    steps.for_each_system("accuracy", _accuracy, steps.SIZES)
+    | {"large_csv": commands.large_csv}
+    | whole_fits.SLOW
+)
 BENCHMARKS = _USUAL | _SLOW
 
 

@@ -2,12 +2,14 @@
 
 import math
 import re
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from benchmarks.isolation import Figures, isolated
-from experiments.trial import PENDULUM, REACTION_DIFFUSION, WAVE
+from experiments.trial import PENDULUM, REACTION_DIFFUSION, SYSTEMS, WAVE
 
 SIZES = {
     PENDULUM: {"train": 25, "steps": 40},
@@ -27,6 +29,13 @@ _SCALED: dict[str, dict[str, int]] = {
     "horizon": {"steps": 50},
     "grid_points": {"size": 101},
 }
+
+
+def for_each_system(
+    kind: str, task: Callable[..., Figures], order: Iterable[str] = SYSTEMS
+) -> dict[str, Callable[..., Figures]]:
+    """`task` on each of the paper's systems, under names such as `wave_step`."""
+    return {f"{one.replace('-', '_')}_{kind}": partial(task, one) for one in order}
 
 
 def compare(system: str, machine: Figures) -> Figures:

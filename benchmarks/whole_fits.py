@@ -7,9 +7,8 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks import commands
+from benchmarks import commands, steps
 from benchmarks.isolation import Figures, isolated
-from experiments.trial import SYSTEMS
 
 _SYSID_PYTHON = commands.ROOT / ".venv" / "sysid" / "bin" / "python"
 
@@ -42,7 +41,7 @@ QUICK: dict[str, Callable[[Figures], Figures]] = {
     "hybrid_fit": partial(_beside_release, "predators", (True,)),
 }
 SLOW: dict[str, Callable[[Figures], Figures]] = {
-    **{f"{one.replace('-', '_')}_fit": partial(commands.experiment, one) for one in SYSTEMS},
+    **steps.for_each_system("fit", commands.experiment),
     **{f"chain_{n}_fit": partial(_beside_release, "chain", (n,)) for n in (10, 20, 50, 100)},
     "tanks_fit": tanks,
 }
