@@ -75,12 +75,21 @@ def forecast_error(
             ):
                 found.append(first.params)
                 errors.append(mean_square(first.observed[given:], run.x[given : given + horizon]))
-                params = {name: first.params[name] for name in own}
-                for start in range(given - 1 + horizon, len(run) - horizon, horizon):
-                    window = run[start : start + horizon + 1]
-                    inputs = window.u if test.inputs else None
-                    x = result.forecast(window.x[0], window.t, inputs, params=params)
-                    errors.append(mean_square(x[1:], window.x[1:]))
+                starts = range(given - 1 + horizon, len(run) - horizon, horizon)
+                later = [run[start : start + horizon + 1] for start in starts]
+                if trial.varying:
+                    params = {name: first.params[name] for name in own}
+                    inputs = [(one, one.u if test.inputs else None) for one in later]
+                    xs = [result.forecast(one.x[0], one.t, u, params=params) for one, u in inputs]
+                else:
+                    # Together, so that the solver's step is checked once for them all.
+                    named = tuple(replace(one, name=str(i)) for i, one in enumerate(later))
+                    xs = (
+                        [f.states for f in result.predict(replace(test, runs=named))]
+                        if later
+                        else []
+                    )
+                errors += [mean_square(x[1:], one.x[1:]) for x, one in zip(xs, later, strict=True)]
     shared = {name: result.params[name] for name in _free_names(trial)}
     return float(np.mean(errors)), shared | {n: np.array([run[n] for run in found]) for n in own}
 

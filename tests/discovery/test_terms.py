@@ -10,8 +10,8 @@ PHYSICS = ap.Physics(lambda t, x, u, p: x, ("x", "v"), inputs=("force (N)",))
 VALUES = np.random.default_rng(0).uniform([0.2, -2, 0, 0], [3, 2, 1500, 1], (20, 4)).T
 
 
-def texts(steps, reads):
-    terms = library(variables_of(PHYSICS, 0), VALUES, np.array(steps), reads)
+def texts(steps, reads, rates=()):
+    terms = library(variables_of(PHYSICS, 0), VALUES, np.array(steps), reads, rates)
     return {term.written(PHYSICS.variables): term for term in terms}
 
 
@@ -25,6 +25,12 @@ def test_each_term_of_the_library_is_what_its_text_says():
 
 def test_no_sine_is_taken_of_what_leaps_from_row_to_row():
     assert not any("sin" in text for text in texts([0.1, 0.1, 700, 0.1], (2,)))
+
+
+def test_a_rate_is_no_angle_and_is_not_taken_from_its_position():
+    terms = texts([0.1] * 4, (0, 1), rates=(1,))
+    assert "sin(x)" in terms
+    assert not any("sin(v" in text or "(x - v)" in text for text in terms)
 
 
 def test_a_users_term_may_read_inputs_and_the_time():

@@ -17,7 +17,6 @@ from jax import Array
 from aphynity_jax.discovery.responses import (
     Reference,
     Responses,
-    numerical_floors,
     variable_values,
 )
 from aphynity_jax.discovery.sites import Site, Sites
@@ -103,7 +102,7 @@ class FieldResponses:
             free,
             by_amount @ amounts - rows[:, -1],
             rest=0.0,
-            floor=np.sum(rows[:, -1] ** 2) * numerical_floors(problem).mean() / estimate.loss,
+            floor=np.sum(rows[:, -1] ** 2) * problem.numerical_floors.mean() / estimate.loss,
             count=problem.count / problem.inflation,
             slopes=sample.known()[..., -1:] * known.state_spread[:, None],
         )

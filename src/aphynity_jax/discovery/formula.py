@@ -18,7 +18,6 @@ from aphynity_jax.discovery.responses import (
     Responses,
     along_trajectory,
     between_rows,
-    numerical_floors,
 )
 from aphynity_jax.discovery.screening import Proposal, Screen, moved
 from aphynity_jax.discovery.sites import Site, Sites
@@ -27,13 +26,12 @@ from aphynity_jax.discovery.weighting import weighted
 from aphynity_jax.inference.comparison import by_evidence
 from aphynity_jax.inference.continuation import continuation, magnifies_errors, resumed
 from aphynity_jax.inference.field_sample import FieldSample, known_at
-from aphynity_jax.inference.guards import GRID_VALUES, NUMERICAL_ERROR
+from aphynity_jax.inference.guards import GRID_VALUES, NUMERICAL_ERROR, SOLVER_TOLERANCE
 from aphynity_jax.inference.least_squares import Estimate, minimise
 from aphynity_jax.inference.problem import HIDDEN_STARTS
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
 from aphynity_jax.inference.substeps import (
     CHECK_TOLERANCE,
-    SOLVER_TOLERANCE,
     StepTest,
     solver_error,
 )
@@ -98,8 +96,13 @@ class Fit:
     def leaves_noise(self) -> bool:
         """Whether its errors are white, or no larger than the numerical method's."""
         problem = self.estimate.problem
-        numerical = self.estimate.loss < numerical_floors(problem).mean()
+        numerical = self.estimate.loss < problem.numerical_floors.mean()
         return bool(numerical or (problem.track.estimated and problem.inflation == 1))
+
+    @property
+    def is_far(self) -> bool:
+        """Whether a first-order step from it may miss the right terms."""
+        return self.estimate.loss > _CLOSE**2 and not self.leaves_noise
 
     def as_fitted(self, like: Fitted) -> Fitted:
         return replace(
@@ -181,7 +184,7 @@ class Search:
             screen = self._screen(self._responses(reference), estimate)
             proposals = self._chosen(screen.search(fit.formula for fit in fits[:1]), fits)
             proposals += screen.lookalikes(fits[0].formula) if fits else []
-            if not differenced and (not fits[0].leaves_noise if fits else estimate.loss > _FAR**2):
+            if not differenced and (fits[0].is_far if fits else estimate.loss > _FAR**2):
                 # A simulation of physics that lacks too much may be nowhere near the data.
                 other = self._screen(between_rows(self.sites, reference, False), estimate)
                 proposals, differenced = proposals + self._chosen(other.search(), fits), True
@@ -197,7 +200,7 @@ class Search:
             # A round that leaves a pattern and most of the error is only adding to a series.
             idle = not fits[0].leaves_noise and error > fits[0].estimate.loss > error / 2
             same = before == keys_of(fits[0].formula)
-            if (same or idle) and (differenced or fits[0].leaves_noise):
+            if (same or idle) and (differenced or not fits[0].is_far):
                 cut_short = screen.unfinished
                 break
             estimate = self._linear(followed)
@@ -396,7 +399,7 @@ class Search:
             fit for fit in fits if fit.is_plain_physics or (fit.resolved and self._keeps_signs(fit))
         ]
         usable.sort(key=lambda fit: len(fit.formula))
-        best, floors = usable[0], numerical_floors(usable[0].estimate.problem)
+        best, floors = usable[0], usable[0].estimate.problem.numerical_floors
         immaterial = (
             _IMMATERIAL * next((f for f in usable if f.is_plain_physics), best).estimate.losses
         )

@@ -7,7 +7,6 @@ import numpy as np
 from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.discovery.formula import grid_values
-from aphynity_jax.discovery.responses import numerical_floors
 from aphynity_jax.inference.comparison import held_out_costs
 from aphynity_jax.inference.continuation import resumed
 from aphynity_jax.inference.least_squares import Estimate, minimise
@@ -59,7 +58,7 @@ def score(fitted: Fitted, rows: Split, lengths: tuple[int, ...], refit: bool = F
     squares = problem.by_quantity(problem.each("square", simulation)) / np.maximum(
         problem.counts, 1
     )
-    floor = float(np.sqrt(numerical_floors(estimate.problem).mean()))
+    floor = float(np.sqrt(estimate.problem.numerical_floors.mean()))
     costs = held_out_costs(problem, simulation, floor)
     return Score(problem.loss(simulation) ** 0.5, problem.model.scales.noise * squares**0.5, costs)
 

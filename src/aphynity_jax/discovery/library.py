@@ -7,7 +7,7 @@ from the data's range. To add a kind of term, add it to `_functions`.
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
@@ -18,7 +18,11 @@ _TRIALS = 7
 
 
 def library(
-    variables: Sequence[Variable], values: np.ndarray, steps: np.ndarray, reads: Sequence[int]
+    variables: Sequence[Variable],
+    values: np.ndarray,
+    steps: np.ndarray,
+    reads: Sequence[int],
+    rates: Collection[int] = (),
 ) -> list[Term]:
     """Cheapest first. A term with constants comes once for each trial of them.
 
@@ -26,13 +30,17 @@ def library(
         values: (variable, point).
         steps: (variable,) the usual size of its change from one row to the next, when it changes.
         reads: The variables that may be read.
+        rates: Those that are the derivative of another. Their unit holds a time, so none is an
+            angle, or of a kind with what is not a rate.
     """
+    steps = np.where(np.isin(np.arange(len(steps)), list(rates)), np.inf, steps)
     plain = [i for i in reads if not variables[i].order]
     powers = [term for degree in (1, 2, 3) for term in _powers(plain, degree)]
     functions = [term for i in plain for term in _functions(f"{{{i}}}", values[i], steps[i])]
     for i, j in itertools.combinations(plain, 2):
         # A difference means something only between quantities of one kind.
-        if max(values[[i, j]].min(axis=1)) < min(values[[i, j]].max(axis=1)):
+        overlap = max(values[[i, j]].min(axis=1)) < min(values[[i, j]].max(axis=1))
+        if overlap and (i in rates) == (j in rates):
             functions += _differences(f"({{{i}}} - {{{j}}})", values[i] - values[j], steps[[i, j]])
     found = [ONE, *powers, *functions]
     found += [Term(f"{{{i}}}**{n}", 1.5 + n / 2) for i in plain for n in (4, 5)]

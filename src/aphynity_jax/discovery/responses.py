@@ -19,7 +19,6 @@ from aphynity_jax.discovery.candidate_model import Formula
 from aphynity_jax.discovery.response_operator import Nodes, response_operator, summing_of
 from aphynity_jax.discovery.sites import Site, Sites
 from aphynity_jax.inference.field_sample import known_at
-from aphynity_jax.inference.guards import NUMERICAL_ERROR
 from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.normal_equations import Linearisation
 from aphynity_jax.inference.population import decorrelating
@@ -32,7 +31,6 @@ from aphynity_jax.inference.simulation import (
     tile_rows,
 )
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
-from aphynity_jax.inference.substeps import SOLVER_TOLERANCE
 from aphynity_jax.inference.unknowns import FREE, Unknowns
 from aphynity_jax.models.forecaster import cast
 from aphynity_jax.models.param_space import Deviates, by_run, has_population, slots
@@ -85,21 +83,12 @@ class Responses:
     slopes: np.ndarray
 
 
-def numerical_floors(problem: Problem) -> np.ndarray:
-    """(observed,) the squared errors that the solver, or on a grid a stencil, could cause."""
-    index, measured = problem.index, problem.track.table.observations(problem.index.rows)
-    change = (measured - measured[index.first[index.window]]) / problem.model.scales.observed_spread
-    squares = problem.by_quantity(np.nan_to_num(np.square(change, dtype=float)))
-    share = NUMERICAL_ERROR if problem.track.table.data.grid_shape else SOLVER_TOLERANCE
-    return share**2 * squares / np.maximum(problem.by_quantity(~np.isnan(change)), 1) + 1e-20
-
-
 def along_trajectory(sites: Sites, reference: Reference, lag: int) -> Responses:
     """For an ODE, whose measurements change markedly in `lag` rows."""
     estimate = reference.estimate
     # One push stands for several rows, but for no more than is needed to cover them all: an input
     # or a hidden state may change much sooner than the measurements do.
-    stride = int(np.clip(lag // 4, 1, max(len(estimate.track.table) // _POINTS + 1, 4)))
+    stride = max(min(lag // 4, 4), min(len(estimate.track.table) // _POINTS + 1, lag // 2), 1)
     problem, parts = _refined(estimate, stride)
     model, weights, index = problem.model, estimate.weights, problem.index
     physics, table, simulation = model.physics, problem.track.table, problem.simulate(weights)
@@ -152,8 +141,9 @@ def along_trajectory(sites: Sites, reference: Reference, lag: int) -> Responses:
         np.concatenate([free, *own_runs], axis=1),
         target,
         rest=max(squares - float(np.sum((summing @ linear.columns[:, -1]) ** 2)), 0.0),
-        floor=squares * numerical_floors(estimate.problem).mean() / (estimate.loss + 1e-300),
-        count=problem.count / estimate.problem.inflation,
+        floor=squares * estimate.problem.numerical_floors.mean() / (estimate.loss + 1e-300),
+        # That of all the rows, on which a full fit will judge what this sample proposes.
+        count=estimate.problem.count / estimate.problem.inflation,
         slopes=slopes,
     )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -193,9 +194,8 @@ class Screen:
                 )
         reads = {site: on for site, on in sites.reads.items() if site in self.prices.sites}
         reads = {site: on for site, on in reads.items() if site in responses.operators}
-        terms = {
-            on: library(sites.variables, responses.values, steps, on) for on in set(reads.values())
-        }
+        readable = partial(library, sites.variables, responses.values, steps)
+        terms = {on: readable(on, sites.definitions.values()) for on in set(reads.values())}
         wanted = [
             Candidate(site, term) for site, on in reads.items() for term in (*extra, *terms[on])
         ]

@@ -36,7 +36,7 @@ class Sites:
         functions: The parameters that were fitted as functions. A law takes the place of each, and
             adds to any other parameter.
         shapes: For those that are `Learned`, the shape of their one output.
-        definitions: The states whose derivative is simply another state.
+        definitions: From each state whose derivative is simply another state, to that one.
         own: The physics' own terms that the library may lack.
     """
 
@@ -45,7 +45,7 @@ class Sites:
     reads: dict[Site, tuple[int, ...]]
     functions: tuple[str, ...]
     shapes: dict[str, tuple[int, ...]]
-    definitions: tuple[int, ...]
+    definitions: dict[int, int]
     own: tuple[Term, ...]
 
     @property
@@ -164,12 +164,12 @@ def _call_of(sample: FieldSample, name: str) -> tuple[tuple[int, ...], tuple[int
     )
 
 
-def _definitions(sample: FieldSample, known: np.ndarray) -> tuple[int, ...]:
+def _definitions(sample: FieldSample, known: np.ndarray) -> dict[int, int]:
     count = len(sample.model.physics.states)
     rates, states = known[..., -1] * sample.model.state_spread, sample.values[:, :count]
     same = np.isclose(rates[:, :, None], states[:, None], rtol=1e-5, atol=1e-30).all(axis=0)
-    defined = (same & ~np.eye(count, dtype=bool)).any(axis=1) & ~known[..., :-1].any(axis=(0, 2))
-    return tuple(np.flatnonzero(defined).tolist())
+    defined = same & ~np.eye(count, dtype=bool) & ~known[..., :-1].any(axis=(0, 2))[:, None]
+    return dict(np.argwhere(defined).tolist())
 
 
 def _constant(value: Array, shape: tuple[int, ...], _: Array) -> Array:

@@ -56,7 +56,8 @@ class Sweeps:
     def __init__(
         self, problem: Problem, simulation: Simulation, unknowns: Unknowns, cases: int
     ) -> None:
-        model, index, table = problem.model, problem.index, problem.track.table
+        index, table = problem.index, problem.track.table
+        model = problem.model.without_silent_tiers(unknowns.keys)
         self.asked = unknowns.shared + unknowns.local
         if not self.asked:
             # So that the program for the parameters serves for the starts alone too.

@@ -10,6 +10,8 @@ POOR_ERROR = 0.3
 NUMERICAL_ERROR = 1e-3
 # Likewise. The lowest noise level, a hundred times single precision's rounding.
 NOISE_FLOOR = 1e-5
+# Of the motion over an interval. A rate is biased by about this share if the solver is.
+SOLVER_TOLERANCE = 3e-4
 # The prior on a hidden start, in standard deviations of that state.
 HIDDEN_START_SD = 3.0
 # Least squares costs the square of this for each observation. Larger networks take gradient steps.

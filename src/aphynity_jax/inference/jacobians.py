@@ -21,7 +21,11 @@ from aphynity_jax.inference.unknowns import FREE, Unknowns, perturbed
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.numerics.programs import program
 
-_TILE, _SPARE_COLUMNS = 256, 64
+_TILE, _TILE_VALUES, _SPARE_COLUMNS = 256, 2**19, 64
+# With no more, a call for a matrix product costs more than its sums do.
+_FEW_STATES = 4
+# With more, a loop over the stages takes longer to run than they take to compile one by one.
+_ROLLED_STATES = 16
 
 
 def step_jacobians(
@@ -31,7 +35,8 @@ def step_jacobians(
 
     The columns are [the state before, shared, local]. The last two are None where they are trivial.
     """
-    model, index, table = problem.model, problem.index, problem.track.table
+    index, table = problem.index, problem.track.table
+    model = problem.model.without_silent_tiers(unknowns.keys)
     count, states = simulation.starts.shape[-1], simulation.states
     width = computed = count + unknowns.shared + unknowns.local
     keys = unknowns.keys
@@ -50,7 +55,8 @@ def step_jacobians(
     function = partial(_step_jacobians, keys=keys, width=computed)
     weights = shared_weights(model, simulation.weights)
     fixed = (model.with_substeps(1), weights, model.integrator.substeps)
-    return jax.tree.map(lambda found: found[..., :width], in_tiles(function, fixed, rows, _TILE))
+    tile = int(np.clip(_TILE_VALUES // (count * computed), 16, _TILE))
+    return jax.tree.map(lambda found: found[..., :width], in_tiles(function, fixed, rows, tile))
 
 
 def ode_jacobian(
@@ -61,7 +67,8 @@ def ode_jacobian(
     steps, readings, known = step_jacobians(problem, simulation, unknowns)
     count, width = steps.shape[1:]
     with np.errstate(all="ignore"):
-        chain = steps.astype(float)
+        # With many columns, moving them through memory is most of the work.
+        chain = steps.astype(float) if width <= _SPARE_COLUMNS else steps
         by_state = chain[..., :count].copy()
         chain[..., :count] = 0
         chain[index.first] = np.eye(count, width)
@@ -84,7 +91,7 @@ def ode_jacobian(
             jacobian = readings[..., :count] @ chain
             jacobian[..., count:] += readings[..., count:]
         # Its square must not overflow.
-        jacobian[~(np.abs(jacobian.sum(axis=-1)) < 1e100)] = 0
+        jacobian[~(np.abs(jacobian.sum(axis=-1)) < np.finfo(chain.dtype).max ** (1 / 3))] = 0
     return jacobian
 
 
@@ -110,10 +117,9 @@ def _step_jacobians(
     physics, count = model.physics, len(model.physics.states)
     forward = width <= _most_forward(count) or keys == ("physics",)
     differentiate = jax.jacfwd if forward else jax.jacrev
-    model = replace(
-        model,
-        integrator=replace(model.integrator, forward_mode=forward, remat=False, rolled=True),
-    )
+    rolled = count <= _ROLLED_STATES
+    integrator = replace(model.integrator, forward_mode=forward, remat=False, rolled=rolled)
+    model = replace(model, integrator=integrator)
 
     def jacobians(local: Array, x: Array, interval: Interval, arrived: tuple[Array, ...]) -> tuple:
         def linearised(function: Callable[..., Array], state: Array) -> tuple[Array, Array]:
@@ -129,7 +135,10 @@ def _step_jacobians(
         def chained(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             part = substep(k, substeps, x.dtype)
             step, state = linearised(partial(model.cross, interval=interval, part=part), carry[1])
-            through = (step[:, :count, None] * carry[0]).sum(axis=1)
+            if count > _FEW_STATES:
+                through = step[:, :count] @ carry[0]
+            else:
+                through = (step[:, :count, None] * carry[0]).sum(axis=1)
             return through + jnp.where(np.arange(width) < count, 0, step), state
 
         def reading(weights: Weights, local: Array, state: Array) -> Array:

@@ -29,6 +29,8 @@ FINAL, ROUGH = 1e-4, 0.05
 _NEAR = 0.125
 _MOST_DAMPING = 1e8
 _FEWEST_ERRORS = 500
+# A rough tolerance is for so many unknown starts, each then within a fiftieth of its error.
+_STARTS = 200
 # A population's skew is found anew at so many steps. It is then held, so that the search must end.
 _SKEW_STEPS = 12
 
@@ -128,6 +130,8 @@ def minimise(
             problem = problem.changed(lead=linear.fields.lead)
         # A poor model's errors count as very few, which is no reason to stop improving it.
         tolerance = asked * min(1, max(problem.count / _FEWEST_ERRORS, 1) / problem.inflation)
+        if calibrate and asked > FINAL and linear.by_start is not None:
+            tolerance *= max(simulation.starts.size / _STARTS, 1)
         # A damped step may gain little only because it is short.
         while normal.gain < tolerance and normal.damping > LEAST_DAMPING:
             normal = linear.solved(max(normal.damping / 1e4, LEAST_DAMPING))

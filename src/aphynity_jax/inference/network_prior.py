@@ -1,7 +1,8 @@
 """The prior on a network, as terms of a least-squares problem."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -10,9 +11,11 @@ import numpy as np
 import scipy.linalg
 
 from aphynity_jax.data.survey import sample_rows
+from aphynity_jax.data.timeline import Timeline
+from aphynity_jax.inference.guards import GRID_VALUES
 from aphynity_jax.inference.simulation import in_tiles, shared_weights
 from aphynity_jax.inference.state_estimates import StateEstimates
-from aphynity_jax.inference.unknowns import Unknowns, shifted
+from aphynity_jax.inference.unknowns import Unknowns, shifted, size_of
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.models.networks import PerState
 from aphynity_jax.numerics.programs import program
@@ -23,6 +26,9 @@ from aphynity_jax.numerics.programs import program
 WEIGHT_PRECISION = 4.0
 _POINTS = 4096
 _TILE = 512
+
+# Stacks of `local`, of the state and of the inputs.
+Points = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +61,7 @@ class NetworkPrior:
     def norm(self, weights: Weights) -> float:
         if not self.model.tiers:
             return 0.0
-        terms = self._at_points(partial(_terms, relative=self.relative), weights)
+        terms = self._terms(weights)
         return float(np.square(terms, dtype=float).sum() / len(terms))
 
     def distance(self, weights: Weights) -> float:
@@ -66,8 +72,7 @@ class NetworkPrior:
     def cost(self, weights: Weights) -> float:
         total = self.weight_precision * self.distance(weights)
         if self.model.tiers:
-            terms = self._at_points(partial(_terms, relative=self.relative), weights)
-            total += self._weighted_gram(terms[..., None]).item()
+            total += self._weighted_gram(self._terms(weights)[..., None]).item()
         return total / 2
 
     def gram(self, weights: Weights, unknowns: Unknowns) -> np.ndarray:
@@ -80,8 +85,8 @@ class NetworkPrior:
             gram[where, -1] = gram[-1, where] = self.weight_precision * vector[where]
         if self.model.tiers and self.norm_precision and networks[-1] in unknowns.keys:
             where = np.append(unknowns.span(weights, networks[-1]), -1)
-            function = partial(_columns, relative=self.relative, width=len(where) - 1)
-            gram[np.ix_(where, where)] += self._weighted_gram(self._at_points(function, weights))
+            columns = tier_columns(self.model, weights, self._points(weights), self.relative)
+            gram[np.ix_(where, where)] += self._weighted_gram(columns)
         return gram
 
     def _moved(self, weights: Weights) -> Weights:
@@ -91,24 +96,55 @@ class NetworkPrior:
         return weights | {k: jax.tree.map(np.subtract, weights[k], self.centre[k]) for k in keys}
 
     def _weighted_gram(self, columns: np.ndarray) -> np.ndarray:
-        flat = columns.reshape(-1, columns.shape[-1]).astype(float)
-        gram = self.norm_precision * (flat.T @ flat)
+        flat = columns.reshape(-1, columns.shape[-1])
+        # Its rounding is harmless in a curvature that the weights' prior keeps positive, but not in
+        # the cost, which steps compare.
+        flat = flat.astype(float) if flat.shape[1] == 1 else flat
+        gram = self.norm_precision * (flat.T @ flat).astype(float)
         if self.overlap is not None:
-            along = self.overlap.T @ flat
+            along = (self.overlap.T.astype(flat.dtype) @ flat).astype(float)
             gram += self.overlap_precision * (along.T @ along)
         return gram / len(columns)
 
-    def _at_points(self, function: Any, weights: Weights) -> np.ndarray:
-        model, table = self.model, self.track.table
-        rows = sample_rows(table, _POINTS)
-        points = (weights["runs"][table.run[rows]], self.track.at(rows), table.u[rows])
-        if table.grid_shape:
-            # The network is pointwise, so points of a grid serve as rows.
-            rng, (local, x, u) = np.random.default_rng(0), points
-            row, *cell = np.unravel_index(rng.permutation(x[..., 0].size)[:_POINTS], x.shape[:-1])
-            points = (local[row], x[row, *cell], u[row, *cell[: u.ndim - 2]])
-        fixed = (model.with_substeps(1), shared_weights(model, weights))
-        return in_tiles(function, fixed, cast(points, model.dtype), _TILE)
+    def _terms(self, weights: Weights) -> np.ndarray:
+        function = partial(_terms, relative=self.relative)
+        return _at_points(function, self.model, weights, self._points(weights))
+
+    def _points(self, weights: Weights) -> Points:
+        run, x, u = self._sample
+        return weights["runs"][run], x, u
+
+    @cached_property
+    def _sample(self) -> Points:
+        table = self.track.table
+        if not table.grid_shape:
+            rows = _penalised_rows(table)
+            return table.run[rows], self.track.at(rows), table.u[rows]
+        # The network is pointwise, so points of a grid serve as rows.
+        rows = sample_rows(table, max(GRID_VALUES // table.row_size, 8))
+        x, u, rng = self.track.at(rows), table.u[rows], np.random.default_rng(0)
+        row, *cell = np.unravel_index(rng.permutation(x[..., 0].size)[:_POINTS], x.shape[:-1])
+        return table.run[rows[row]], x[row, *cell], u[row, *cell[: u.ndim - 2]]
+
+
+def _penalised_rows(table: Timeline) -> np.ndarray:
+    """With many states, fewer rows give as many values."""
+    return sample_rows(table, int(np.clip(4 * _POINTS // table.row_size, _TILE, _POINTS)))
+
+
+def tier_columns(
+    model: Forecaster, weights: Weights, points: Points, relative: bool = False
+) -> np.ndarray:
+    """(point, state, [weight, 1]): the last tier's derivatives by its weights, then its term."""
+    width = size_of(weights[model.penalised_keys[-1]])
+    return _at_points(partial(_columns, relative=relative, width=width), model, weights, points)
+
+
+def _at_points(
+    function: Callable[..., jax.Array], model: Forecaster, weights: Weights, points: Points
+) -> np.ndarray:
+    fixed = (model.with_substeps(1), shared_weights(model, weights))
+    return in_tiles(function, fixed, cast(points, model.dtype), _TILE)
 
 
 def evident_precision(curvature: np.ndarray, distance: float, most: float) -> tuple[float, float]:
@@ -136,7 +172,7 @@ def imitable_effects(
     physics, tier, table, z = model.physics, model.tiers[-1], track.table, weights["physics"]
     if physics.observe or table.grid_shape or isinstance(tier.network, PerState) or not len(z):
         return None
-    rows = sample_rows(table, _POINTS)
+    rows = _penalised_rows(table)
     others = np.random.default_rng(0).permutation(rows)
 
     def effects(unread: np.ndarray) -> np.ndarray:

@@ -8,10 +8,11 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg
-from scipy import sparse
 
+from aphynity_jax.inference.blocks import Blocks, Groups
 from aphynity_jax.inference.grid_columns import grid_columns
 from aphynity_jax.inference.jacobians import ode_jacobian
+from aphynity_jax.inference.pointwise import pointwise_columns
 from aphynity_jax.inference.problem import Problem, Simulation
 from aphynity_jax.inference.unknowns import Unknowns
 from aphynity_jax.models.param_space import (
@@ -30,36 +31,6 @@ LONGEST_STEP = 2.0
 _SKETCH = 32
 
 
-class Blocks:
-    """Groups of unknowns that each touch only their own rows, factorised.
-
-    Args:
-        own: (group, k, k) each group's curvature.
-        cross: (group, k, rest) its products with the other columns, of which the error is the last.
-        held: (group, k) which unknowns may not move.
-    """
-
-    def __init__(
-        self, own: np.ndarray, cross: np.ndarray, damping: float, held: np.ndarray | bool = False
-    ) -> None:
-        diagonal = np.maximum(np.einsum("gii->gi", own), 0)
-        # The usual sensitivity is the floor, or an unknown that barely shows would run away.
-        size = np.sqrt(diagonal + np.median(diagonal, axis=0))
-        size = np.where((size > 0) & ~np.asarray(held), size, np.inf)
-        strength, axes = np.linalg.eigh(own / size[:, :, None] / size[:, None, :])
-        self.root = axes / size[..., None] / np.sqrt(np.abs(strength) + damping)[:, None]
-        self.whitened = self.root.mT @ cross
-
-    def taken(self) -> np.ndarray:
-        """The part of the other columns' Gram matrix that these unknowns absorb."""
-        flat = self.whitened.reshape(-1, self.whitened.shape[-1])
-        return flat.T @ flat
-
-    def follow(self, amounts: np.ndarray) -> np.ndarray:
-        """(group, k, case): their best response to (group or 1, rest, case) of other columns."""
-        return -self.root @ (self.whitened @ amounts)
-
-
 class Linearisation:
     """The first-order effect of every unknown on every weighted error.
 
@@ -73,21 +44,32 @@ class Linearisation:
         self.problem, self.simulation, self.unknowns = problem, simulation, unknowns
         index, scale = problem.index, simulation.sound / np.sqrt(problem.inflation)
         gain, pull = (problem.each(method, simulation) * scale for method in ("gain", "pull"))
-        self.window = np.repeat(index.window, gain[0].size)
         self.run_of_window = index.run[index.first]
         self.by_start = self.fields = None
         self.error_squares = float(np.sum(np.square(pull)))
-        if problem.track.table.grid_shape:
+        if problem.points is not None:
+            self.columns = pointwise_columns(problem, simulation, unknowns, gain, pull)
+        elif problem.track.table.grid_shape:
             self.columns, self.fields = grid_columns(problem, simulation, unknowns, gain, pull)
         else:
-            jacobian = ode_jacobian(problem, simulation, unknowns)
-            jacobian *= gain[..., None]
-            states, jacobian = simulation.starts.shape[-1], jacobian.reshape(gain.size, -1)
-            self.columns = np.concatenate([jacobian[:, states:], pull.reshape(-1, 1)], axis=1)
-            self.by_start = jacobian[:, :states].copy() if problem.track.estimated else None
+            jacobian = ode_jacobian(problem, simulation, unknowns).reshape(gain.size, -1)
+            states, gain = simulation.starts.shape[-1], gain.reshape(-1, 1)
+            self.columns = np.empty((gain.size, jacobian.shape[1] - states + 1))
+            np.multiply(jacobian[:, states:], gain, out=self.columns[:, :-1])
+            self.columns[:, -1] = pull.ravel()
+            self.by_start = jacobian[:, :states] * gain if problem.track.estimated else None
         self.gram = self.columns.T @ self.columns
         if self.fields is not None:
             self.gram += self.fields.grams.sum(axis=0)
+
+    @cached_property
+    def window(self) -> np.ndarray:
+        """(value,) whose it is."""
+        return np.repeat(self.problem.index.window, self.problem.present[0].size)
+
+    @cached_property
+    def by_window(self) -> Groups:
+        return Groups((self.problem.windows.steps + 1) * self.problem.present[0].size)
 
     def solved(self, damping: float = LEAST_DAMPING) -> "NormalEquations":
         return NormalEquations(self, damping)
@@ -96,8 +78,8 @@ class Linearisation:
     def start_blocks(self) -> tuple[np.ndarray, np.ndarray] | None:
         if self.by_start is None:
             return None
-        problem, count = self.problem, len(self.problem.windows)
-        own, cross = _by_group(self.by_start, self.window, count, self.by_start, self.columns)
+        problem, products = self.problem, self.by_window.products
+        own, cross = products(self.by_start, self.by_start), products(self.by_start, self.columns)
         cross[..., -1] += problem.start_precision * problem.start_offsets(self.simulation.starts)
         return own + np.diag(problem.start_precision), cross
 
@@ -105,10 +87,11 @@ class Linearisation:
     def run_rows(self) -> np.ndarray:
         """(run, local, [shared, local, error]) of the Gram matrix, with the runs' priors."""
         unknowns, model, weights = self.unknowns, self.problem.model, self.simulation.weights
-        own, run = self.columns[:, unknowns.shared : -1], self.run_of_window[self.window]
-        (rows,) = _by_group(own, run, unknowns.runs, self.columns)
+        each = self.by_window.products(self.columns[:, unknowns.shared : -1], self.columns)
         if self.fields is not None:
-            np.add.at(rows, self.run_of_window, self.fields.grams[:, unknowns.shared : -1])
+            each += self.fields.grams[:, unknowns.shared : -1]
+        rows = np.zeros((unknowns.runs, *each.shape[1:]))
+        np.add.at(rows, self.run_of_window, each)
         z = by_run(model.physics, np.asarray(weights["physics"], float), weights["runs"])
         slopes, errors = (one[:, per_run_slots(model.physics)] for one in self._parameter_prior(z))
         at, drawn = np.arange(slopes.shape[1]), Deviates.of(model.physics).local
@@ -278,11 +261,11 @@ class NormalEquations:
             if local is None:
                 local = self.runs.follow(np.pad(amounts, ((0, 0), (0, 1), (0, 0))))
             own = local[linear.run_of_window]
-            found += _own_effects(linear.columns[:, count:-1], own, linear.window)
+            found += linear.by_window.effects(linear.columns[:, count:-1], own)
             amounts = np.concatenate([np.broadcast_to(shared, (len(own), *shared.shape)), own], 1)
         if self.starts is not None and linear.by_start is not None:
             starts = self.starts.follow(np.pad(amounts, ((0, 0), (0, 1), (0, 0))))
-            found += _own_effects(linear.by_start, starts, linear.window)
+            found += linear.by_window.effects(linear.by_start, starts)
         return found
 
     def nats_of(self, errors: np.ndarray) -> float:
@@ -320,13 +303,16 @@ class NormalEquations:
         columns = [self.effects(self.root(directions))]
 
         def signed(blocks: Blocks) -> np.ndarray:
-            return blocks.root * rng.choice([-1, 1], (len(blocks.root), 1, 1))
+            groups, size = blocks.root.shape[:2]
+            if size > _SKETCH:
+                return blocks.root @ rng.choice([-1, 1], (groups, size, 4)) / 2
+            return blocks.root * rng.choice([-1, 1], (groups, 1, 1))
 
         if self.runs is not None:
             still = np.zeros((len(self.moving), linear.unknowns.local))
             columns.append(self.effects(still, signed(self.runs)))
         if self.starts is not None and linear.by_start is not None:
-            columns.append(_own_effects(linear.by_start, signed(self.starts), linear.window))
+            columns.append(linear.by_window.effects(linear.by_start, signed(self.starts)))
         if linear.fields is not None:
             columns.append(linear.fields.hat)
         joined = np.concatenate(columns, axis=1)
@@ -337,22 +323,3 @@ class NormalEquations:
         problem, hat = self.linear.problem, self.hat() if hat is None else hat
         squares = np.einsum("...c,...c->...", hat, hat)
         return problem.by_quantity(squares)
-
-
-def _by_group(
-    own: np.ndarray, group: np.ndarray, count: int, *others: np.ndarray
-) -> list[np.ndarray]:
-    """(group, k, column): each group's products of its `own` (value, k) columns with `others`."""
-    rows, width = own.shape
-    if count == 1:
-        return [(own.T @ other)[None] for other in others]
-    columns = group[:, None] * width + np.arange(width)
-    parts = (own.ravel(), columns.ravel(), np.arange(rows + 1) * width)
-    spread = sparse.csc_array(parts, shape=(count * width, rows))
-    return [(spread @ other).reshape(count, width, -1) for other in others]
-
-
-def _own_effects(columns: np.ndarray, amounts: np.ndarray, group: np.ndarray) -> np.ndarray:
-    return np.sum(
-        [columns[:, i, None] * amounts[group, i] for i in range(columns.shape[1])], axis=0
-    )

@@ -12,7 +12,7 @@ from aphynity_jax.data.windows import Windows
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.inference.comparison import by_evidence
 from aphynity_jax.inference.continuation import continuation
-from aphynity_jax.inference.guards import POOR_ERROR
+from aphynity_jax.inference.guards import POOR_ERROR, SOLVER_TOLERANCE
 from aphynity_jax.inference.least_squares import ROUGH, Estimate
 from aphynity_jax.inference.problem import Problem
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
@@ -20,7 +20,6 @@ from aphynity_jax.inference.stiffness import with_cheapest_step
 from aphynity_jax.inference.substeps import (
     LOOSE_TOLERANCE,
     MOST_SUBSTEPS,
-    SOLVER_TOLERANCE,
     StepTest,
 )
 from aphynity_jax.inference.unknowns import FREE

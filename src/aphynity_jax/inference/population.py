@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
+from aphynity_jax.inference.blocks import Blocks
 from aphynity_jax.inference.normal_equations import (
     LEAST_DAMPING,
-    Blocks,
     Linearisation,
     NormalEquations,
 )

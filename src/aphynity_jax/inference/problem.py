@@ -19,7 +19,14 @@ from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.windows import Windows, tile
 from aphynity_jax.inference.correlation import Spectrum, band_energy
 from aphynity_jax.inference.field_prior import FieldPrior, Lead
-from aphynity_jax.inference.guards import BLOW_UP, GRID_VALUES, HIDDEN_START_SD, NOISE_FLOOR
+from aphynity_jax.inference.guards import (
+    BLOW_UP,
+    GRID_VALUES,
+    HIDDEN_START_SD,
+    NOISE_FLOOR,
+    NUMERICAL_ERROR,
+    SOLVER_TOLERANCE,
+)
 from aphynity_jax.inference.network_prior import NetworkPrior
 from aphynity_jax.inference.simulation import WindowIndex, measure, simulate, with_known_starts
 from aphynity_jax.inference.state_estimates import StateEstimates
@@ -30,7 +37,7 @@ from aphynity_jax.models.param_space import Deviates, ParamPrior, has_population
 
 # Errors are larger than was stated if chance would make them so large less often than this.
 _OVERDISPERSED = 0.01
-_SPECTRUM_VALUES = 2**16
+_SPECTRUM_VALUES, _SPECTRA = 2**16, 8
 _JACOBIAN_VALUES = 2**26
 
 
@@ -78,6 +85,7 @@ class Problem:
         counts: (observed,) how many count.
         field_prior: That on the starts of a grid, if they are estimated.
         lead: What the last linearisation found of those, if there was one.
+        points: (window, grid...) those that count, where only a sample of a grid does.
         tilt: (z,) the slope of Laplace's determinant, where a population's fit has come to need it.
     """
 
@@ -108,6 +116,7 @@ class Problem:
         self._stated_sd = 1.0 if stated is None else stated
         self.field_prior: FieldPrior | None = None
         self.lead: Lead | None = None
+        self.points: np.ndarray | None = None
         if track.estimated and track.table.grid_shape and len(windows):
             self.field_prior = FieldPrior.of(model, track, windows.first)
 
@@ -144,7 +153,6 @@ class Problem:
         if problem.model.space is not self.model.space:
             # Its unknowns are others.
             problem.lead = None
-        if problem.model.space is not self.model.space:
             problem.tilt = np.zeros(len(problem.model.space.unit))
         return problem
 
@@ -157,6 +165,12 @@ class Problem:
         if len(windows) == len(self.windows):
             return self
         return Problem(self.model, self.track, windows, self.priors, self.inflation)
+
+    def at_points(self, points: np.ndarray) -> "Problem":
+        """With only these (window, grid...) points counting."""
+        present = self.present & points[self.index.window, ..., None]
+        counts = self.by_quantity(present)
+        return self.changed(points=points, present=present, counts=counts, count=int(counts.sum()))
 
     def on(self, table: Timeline) -> "Problem":
         """The same windows, on the same rows with other measurements or inputs."""
@@ -266,11 +280,15 @@ class Problem:
         if unbiased is not None:
             simulation = replace(simulation, predicted=unbiased)
         series = problem.series(problem.each("pull", simulation))
-        times = np.ones(len(series))
-        for i in np.flatnonzero(self.counts):
+        times, seen = np.ones(len(series)), np.flatnonzero(self.counts)
+        # Only their mean counts, which a sample of many quantities gives well enough.
+        sampled = np.random.default_rng(0).permutation(seen)[:_SPECTRA]
+        for i in sampled:
             first = slice(_SPECTRUM_VALUES)
             taken = 0.0 if hat is None else band_energy(self.series(hat)[i][first]).sum(axis=1)
             times[i] = Spectrum.of(series[i][first], taken).time
+        if len(sampled) < len(seen):
+            times[:] = np.exp(np.average(np.log(times[sampled]), weights=self.counts[sampled]))
         logarithms = np.log(times * problem.overdispersion(simulation, freedom))
         return problem.changed(inflation=float(np.exp(logarithms @ self.counts / self.count)))
 
@@ -318,6 +336,18 @@ class Problem:
         scales, relative = self.model.scales, [one.relative for one in self.model.physics.families]
         rounding = 10 * np.finfo(self.model.dtype).eps * np.abs(scales.observed_centre)
         return np.where(relative, NOISE_FLOOR, NOISE_FLOOR * scales.observed_spread + rounding)
+
+    @property
+    def numerical_floors(self) -> np.ndarray:
+        """(observed,) the `losses` that the solver, or on a grid a stencil, could cause."""
+        index, table = self.index, self.track.table
+        measured = table.observations(index.rows)
+        change = (
+            measured - measured[index.first[index.window]]
+        ) / self.model.scales.observed_spread
+        squares = self.by_quantity(np.nan_to_num(np.square(change, dtype=float)))
+        share = NUMERICAL_ERROR if table.data.grid_shape else SOLVER_TOLERANCE
+        return share**2 * squares / np.maximum(self.by_quantity(~np.isnan(change)), 1) + 1e-20
 
     @property
     def at_noise_floor(self) -> np.ndarray:

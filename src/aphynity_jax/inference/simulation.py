@@ -100,6 +100,7 @@ class WindowIndex:
 
 def simulate(model: Forecaster, weights: Weights, entries: WindowIndex, starts: Any) -> np.ndarray:
     """The state at each entry, from each window's start. `weights["runs"]` gives each `local`."""
+    model = model.without_silent_tiers()
     starts, local = cast((starts, weights["runs"]), model.dtype)
     states = np.empty((len(entries), *starts.shape[1:]), model.dtype)
     # Left on the host: `device_put` of so many small arrays takes longer than the work itself.

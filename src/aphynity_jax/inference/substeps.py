@@ -6,7 +6,7 @@ import numpy as np
 
 from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.windows import Windows
-from aphynity_jax.inference.guards import NOISE_FLOOR
+from aphynity_jax.inference.guards import NOISE_FLOOR, SOLVER_TOLERANCE
 from aphynity_jax.inference.problem import Problem, Simulation
 from aphynity_jax.inference.simulation import WindowIndex, simulate
 from aphynity_jax.inference.state_estimates import StateEstimates
@@ -14,8 +14,6 @@ from aphynity_jax.models.forecaster import Forecaster, Weights
 
 # Past this, an implicit solver is the cheaper one.
 MOST_SUBSTEPS = 128
-# Of the motion over an interval. A rate is biased by about this share if the solver is.
-SOLVER_TOLERANCE = 3e-4
 # A finished model keeps its sub-steps up to this, so that a near miss changes nothing.
 CHECK_TOLERANCE = 1e-3
 # What a field with a kink can reach, such as one with dry friction. More is a sign of instability.

@@ -95,6 +95,13 @@ class Forecaster:
         )
         return replace(self, tiers=self.tiers[:count], scales=scales)
 
+    def without_silent_tiers(self, kept: tuple[str, ...] = ()) -> "Forecaster":
+        """The same field, less its last tiers if they are switched off and not `kept`."""
+        last = len(self.tiers) - 1
+        if last < 0 or np.any(self.scales.output[last]) or f"tier{last}" in kept:
+            return self
+        return self.first_tiers(last).without_silent_tiers(kept)
+
     @property
     def local_size(self) -> int:
         return len(per_run_slots(self.physics)) + (self.encoder.context if self.encoder else 0)

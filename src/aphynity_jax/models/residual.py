@@ -98,11 +98,16 @@ def settle(
     """Check the names and fill in the defaults. `boundary` is None for an ODE."""
     if residual is not None and not isinstance(residual, Residual):
         raise AphynityError(f"residual must be a Residual or None, not {residual!r}.")
-    return tuple(_settle_one(one, physics, boundary, sensors) for one in tiers_of(residual))
+    tiers = enumerate(tiers_of(residual))
+    return tuple(_settle_one(one, physics, boundary, sensors, k > 0) for k, one in tiers)
 
 
 def _settle_one(
-    residual: Residual, physics: Physics, boundary: str | tuple[str, ...] | None, sensors: bool
+    residual: Residual,
+    physics: Physics,
+    boundary: str | tuple[str, ...] | None,
+    sensors: bool,
+    wider: bool,
 ) -> Tier:
     readable = (*physics.states, *physics.inputs)
     reads = readable if residual.reads is None else tuple(residual.reads)
@@ -121,6 +126,9 @@ def _settle_one(
     if network is None and sensors:
         # A few readings cannot tell what a convolution should do between them.
         network = MLP((8,), activation="silu")
+    if network is None and wider and boundary is not None and not residual.pointwise:
+        # Little is left for it, and a second layer would be three quarters of its cost.
+        network = ConvNet((8,), differences=True)
     if network is None:
         driven = bool(set(reads) & set(physics.inputs))
         network = _default_network(boundary is not None, residual.pointwise, len(own) > 1, driven)

@@ -1,7 +1,7 @@
-"""`jax.jit`, with the options under which a small program compiles soonest.
+"""`jax.jit`, with the options under which a program of its size is done soonest.
 
-Compiling takes most of a small fit's time. The options are given to each program, so no global XLA
-flag changes.
+Compiling takes most of a small fit's time, and running most of a large one's. The options are
+given to each program, so no global XLA flag changes.
 """
 
 from collections.abc import Callable
@@ -14,14 +14,21 @@ import numpy as np
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
+Options = tuple[tuple[str, int | str], ...]
 
-# XLA's older code generator for CPUs takes half as long, and its code is as quick. Splitting a
-# small program among threads only repeats the generator's set-up.
-_QUICK = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_codegen_split_count", 1))
+# XLA's older code generator for CPUs takes half as long, and on few numbers its code is as quick.
+# Splitting a small program among threads only repeats the generator's set-up.
+_QUICK: Options = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_parallel_codegen_split_count", 1),
+)
+# On many, the newer one's activations are three times as quick, and wide vectors add a third.
+_THOROUGH: Options = (("xla_cpu_prefer_vector_width", 512),)
+_MANY_NUMBERS = 2**14
 # A call into the library of vector kernels costs more than a sum over a few states does.
 _SHORT_AXES = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 # For what runs once or twice, on a few thousand numbers.
-_UNOPTIMISED = (*_QUICK, ("xla_backend_optimization_level", 0))
+_UNOPTIMISED: Options = (*_QUICK, ("xla_backend_optimization_level", 0))
 
 
 def full_precision() -> AbstractContextManager[None]:
@@ -49,14 +56,18 @@ def program(
                 return function(*arguments, **named)
 
         @cache
-        def compiled() -> Callable[Arguments, Value]:
-            wanted = (_UNOPTIMISED if once else _QUICK) + _SHORT_AXES * short_axes
+        def compiled(large: bool) -> Callable[Arguments, Value]:
+            wanted = _UNOPTIMISED if once else _THOROUGH if large else _QUICK
+            wanted += _SHORT_AXES * short_axes
             options = dict(filter(_is_accepted, wanted)) or None
             return jax.jit(precise, static_argnames=static, compiler_options=options)
 
         @wraps(function)
         def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Value:
-            return compiled()(*arguments, **named)
+            arrays = (
+                a for a in jax.tree.leaves(arguments) if isinstance(a, np.ndarray | jax.Array)
+            )
+            return compiled(any(a.size >= _MANY_NUMBERS for a in arrays))(*arguments, **named)
 
         return call
 

@@ -10,7 +10,7 @@ from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.errors import AphynityError, AphynityWarning
 from aphynity_jax.inference.continuation import best_starts
-from aphynity_jax.inference.guards import BLOW_UP
+from aphynity_jax.inference.guards import BLOW_UP, SOLVER_TOLERANCE
 from aphynity_jax.inference.least_squares import FINAL, minimise
 from aphynity_jax.inference.problem import HIDDEN_STARTS, Problem
 from aphynity_jax.inference.simulation import (
@@ -24,7 +24,6 @@ from aphynity_jax.inference.state_estimates import StateEstimates, first_estimat
 from aphynity_jax.inference.substeps import (
     CHECK_TOLERANCE,
     LOOSE_TOLERANCE,
-    SOLVER_TOLERANCE,
     StepTest,
 )
 from aphynity_jax.models.forecaster import Weights

@@ -17,6 +17,7 @@ from aphynity_jax.inference.network_prior import (
     evident_precision,
     imitable_effects,
 )
+from aphynity_jax.inference.pointwise import at_sampled_points, suits_pointwise_steps
 from aphynity_jax.inference.problem import HIDDEN_STARTS, Priors, Problem
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates, measured_starts
 from aphynity_jax.inference.substeps import StepTest
@@ -138,7 +139,10 @@ def _opened(
     if member.plan.settings.error_control:
         now = model.integrator.substeps
         model = model.with_substeps(StepTest(model, weights, track).best(now) or now)
-    problem = Problem.tiled(model, track, length, HIDDEN_STARTS).affordable(weights, free)
+    if length == 1 and suits_pointwise_steps(member.plan.model.first_tiers(1), weights, track):
+        problem = at_sampled_points(model, track, member.plan.rows.activity)
+    else:
+        problem = Problem.tiled(model, track, length, HIDDEN_STARTS).affordable(weights, free)
     return minimise(problem, weights, starts=best_starts(problem, weights), steps=2)
 
 

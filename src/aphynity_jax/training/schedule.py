@@ -5,17 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aphynity_jax.data.windows import tile
-from aphynity_jax.inference.unknowns import suits_least_squares
+from aphynity_jax.inference.pointwise import suits_pointwise_steps
+from aphynity_jax.inference.state_estimates import first_estimates
+from aphynity_jax.inference.unknowns import size_of, suits_least_squares
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.physics import measures_every_state
 from aphynity_jax.training.settings import Settings
 from aphynity_jax.training.split import COMFORTABLE_ROWS, Split
 
-_EPOCHS = 10
+_EPOCHS, _POINTWISE_EPOCHS = 10, 6
 _GRID_BATCH_VALUES = 2**13
 _NOISY_BATCH_VALUES = 2**15
 _PLENTY_OF_VALUES = 2**21
 _JITTER = 0.05
+_FEW_WEIGHTS, _GRAM_PRODUCTS = 512, 2**31
 _REMAT_VALUES = 2**20
 
 
@@ -72,7 +75,9 @@ def schedule(
         stages += _tier_stages(model, weights, count, free, rows, settings)
     # A refit costs as much as the training, which only a short record's last fifth is worth.
     scarce = rows.held is not None and rows.whole.measured.sum() <= COMFORTABLE_ROWS
-    if scarce and len(tiers) <= 1 and not stages[-1].steps:
+    exact = suits_least_squares(model, weights, stages[-1].free, rows.train)
+    cheap = exact and not _is_costly(weights, stages[-1].free, rows)
+    if scarce and len(tiers) <= 1 and cheap and not stages[-1].steps:
         stages.append(replace(stages[-1], epochs=1, opens_tier=False, refit=True))
     return tuple(stages)
 
@@ -86,6 +91,12 @@ def asks_for_gradient_steps(settings: Settings) -> bool:
 def needs_remat(stages: tuple[Stage, ...], row_size: int, substeps: int) -> bool:
     sizes = (stage.batch_size * stage.window * substeps * row_size for stage in stages)
     return max(sizes, default=0) > _REMAT_VALUES
+
+
+def _is_costly(weights: Weights, free: tuple[str, ...], rows: Split) -> bool:
+    """Whether a step of least squares takes so long that its rounds have a budget."""
+    count = size_of([weights[key] for key in free if key != "runs"])
+    return count > _FEW_WEIGHTS and rows.observations * count**2 > _GRAM_PRODUCTS
 
 
 def _paper_stage(tiers: int, free: tuple[str, ...], rows: Split, settings: Settings) -> Stage:
@@ -108,7 +119,8 @@ def _tier_stages(
     gridded = bool(table.grid_shape)
     by_trajectory = settings.objective.supervision == "trajectory"
     small = suits_least_squares(model.first_tiers(tiers), weights, free, table)
-    small_enough = settings.polish and small and by_trajectory and not model.encoder
+    polished = settings.polish and by_trajectory and not model.encoder
+    small_enough = polished and small
     windows = len(tile(table, window))
     plenty = not rows.estimated and len(table) * table.row_size > _PLENTY_OF_VALUES
     smoothed = rows.estimated and rows.plentiful_frames
@@ -151,8 +163,16 @@ def _tier_stages(
         # Least squares finds the basin from a silent network too, and Adam's loop takes longer to
         # compile than all the rest of a small fit.
         stages = stages if asks_for_gradient_steps(settings) else []
-        stages += [Stage(tiers, free, length, epochs=4) for length in lengths]
+        # The first rounds find the network, and those on longer windows only adjust it.
+        later = (
+            (2, *(1,) * len(lengths)) if _is_costly(weights, free, rows) else (4,) * len(lengths)
+        )
+        stages += [Stage(tiers, free, *one) for one in zip(lengths, (4, *later), strict=False)]
         return [replace(stages[0], opens_tier=True), *stages[1:]]
+    if polished and window == 1 and tiers == 1 and not asks_for_gradient_steps(settings):
+        track = first_estimates(model, table, rows.estimated)
+        if suits_pointwise_steps(model.first_tiers(1), weights, track):
+            return [Stage(tiers, free, 1, epochs=_POINTWISE_EPOCHS, opens_tier=True)]
     if smoothed:
         # So many smoothed frames are as good a start as an estimate through the network would be.
         return [replace(stages[0], measured_epochs=stages[0].epochs + 1)]

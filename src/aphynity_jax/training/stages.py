@@ -22,7 +22,7 @@ def open_stage(member: FitState, stage: Stage) -> FitState:
         step=0,
         idle=0,
         damping=FIRST_DAMPING,
-        stopped=member.progress.diverged,
+        stopped=member.progress.diverged or _is_needless(member, stage),
     )
     if not member.plan.settings.tuned or member.progress.diverged or stage.refit:
         return member
@@ -39,13 +39,19 @@ def open_stage(member: FitState, stage: Stage) -> FitState:
     return member
 
 
+def _is_needless(member: FitState, stage: Stage) -> bool:
+    return stage.tiers > 1 and not member.progress.output[stage.tiers - 1].any()
+
+
 def _open_tier(member: FitState, stage: Stage) -> FitState:
     before, state, plan = max(stage.tiers - 1, 0), member.state, member.plan
     model = member.model(before, before)
     estimate = member.follow(model, state.weights, plan.rows.window_lengths[0], 5)
     problem, noise = estimate.problem, estimate.model.scales.noise
     output = member.progress.output.copy()
-    output[before : stage.tiers] = missing_rate(estimate)
+    # Errors that a stencil could cause are no reason for a wider tier.
+    needless = before > 0 and bool(np.all(estimate.losses < problem.numerical_floors))
+    output[before : stage.tiers] = 0 if needless else missing_rate(estimate)
     squares = problem.each("error", estimate.simulation) ** 2
     unit, rate = max(squares.sum() / problem.count, 1.0), member.progress.physics_rate
     if before == 0:
@@ -55,6 +61,7 @@ def _open_tier(member: FitState, stage: Stage) -> FitState:
         track = first_estimates(model, member.train.table, True)
     return member.updated(
         output=output,
+        stopped=needless,
         determined=np.inf,
         loss_unit=unit,
         error_unit=max(estimate.loss, 1e-12),
