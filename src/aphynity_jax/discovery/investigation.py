@@ -54,8 +54,8 @@ def investigate(result: Result, data: Trajectories | None, terms: Iterable[str])
     check_measurements(result.physics, data)
     texts = dict.fromkeys([terms] if isinstance(terms, str) else terms)
     extra = [parse_term(text, result.physics) for text in texts]
-    # The matrices are small. More threads only spin, against JAX's.
-    with result._fitted.precision(), threadpool_limits(1, "blas"):
+    # The matrices are small, so more threads only spin. A wild term may overflow, and is dropped.
+    with result._fitted.precision(), threadpool_limits(1, "blas"), np.errstate(over="ignore"):
         found = _findings(result, _arranged(result, data), extra)
     note = (
         "The run's folder holds only the first part of its data, so only that was used. To use "

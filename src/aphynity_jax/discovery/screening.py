@@ -21,6 +21,8 @@ from aphynity_jax.models.param_space import slots
 # The most numbers in the table of every candidate's response.
 _BUDGET = 2**24
 _MOST_TERMS, _BEAM = 8, 3
+# So many of the cheapest terms are tried two at a time.
+_PAIRED = 400
 # A column with less than this share of its square to itself repeats others.
 _DISTINCT = 1e-10
 # Terms up to this cost are the plain ones, such as `x**3` and `sin(x)`.
@@ -88,6 +90,7 @@ class Screen:
             beam.append(self.fit(terms))
             beam += [self.fit(terms[:i] + terms[i + 1 :]) for i in range(len(terms))]
         beam += [self.fit(first[:i] + first[i + 1 :]) for i in range(len(first))]
+        beam += [self.fit([*first, *pair]) for pair in self._pairs(beam[0].formula)]
         grown: set[frozenset[Key]] = set()
         idle = 0
         for level in range(_MOST_TERMS):
@@ -274,6 +277,24 @@ class Screen:
                 if len(chosen) < goal and gains[i] > 0 and key not in keys_of(formula):
                     chosen.setdefault(key, self._candidates[i])
         return list(chosen.values())
+
+    def _pairs(self, formula: Formula) -> list[tuple[Candidate, Candidate]]:
+        """The best of all pairs of plain terms. Either of u - u**2 is a poor guess by itself."""
+        plain = np.flatnonzero(self._plain)
+        plain = plain[np.argsort(self._prices[plain], kind="stable")[:_PAIRED]]
+        columns = self._projected(self._columns([candidate for candidate, _ in formula]))
+        basis, left = np.linalg.qr(columns)[0], self._solve(columns)[1]
+        table = self._table[:, plain] - basis @ (basis.T @ self._table[:, plain])
+        gram, along, (i, j) = table.T @ table, left @ table, np.triu_indices(len(plain), 1)
+        own = np.diag(gram)
+        area = own[i] * own[j] - gram[i, j] ** 2
+        gains = (
+            along[i] ** 2 * own[j] + along[j] ** 2 * own[i] - 2 * along[i] * along[j] * gram[i, j]
+        )
+        gains = np.where(area > _DISTINCT, gains / np.maximum(area, _DISTINCT), 0)
+        scores = self._misfit(np.maximum(left @ left - gains, 0), len(formula) + 2)
+        best = np.argsort(scores + self._prices[plain[i]] + self._prices[plain[j]])[:2]
+        return [(self._candidates[plain[i[k]]], self._candidates[plain[j[k]]]) for k in best]
 
     def _shed(self, proposal: Proposal) -> list[Proposal]:
         """The same with a term fewer, where that is better."""

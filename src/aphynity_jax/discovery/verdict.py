@@ -17,7 +17,7 @@ from aphynity_jax.discovery.writing import common_sites
 from aphynity_jax.inference.comparison import Comparison, by_held_out
 from aphynity_jax.inference.continuation import continuation, resumed
 from aphynity_jax.inference.correlation import DECISIVE
-from aphynity_jax.inference.guards import POOR_ERROR
+from aphynity_jax.inference.guards import NUMERICAL_ERROR, POOR_ERROR
 from aphynity_jax.inference.problem import HIDDEN_STARTS
 from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.inference.unknowns import FREE
@@ -175,8 +175,8 @@ def hold_contest(
     if not closed or closed == set(sites.reads):
         return attempt(())
     first = attempt(tuple(closed))
-    return (
-        min(first, attempt(()), key=lambda one: one.rank)
-        if first.rank and first.verdict != "undecided"
-        else first
-    )
+    # Errors that even a network leaves in a pattern are the instruments', so no formula ranks 0.
+    patterned = followed[0].problem.inflation > 1 and followed[0].loss > NUMERICAL_ERROR**2
+    if first.rank <= (has_network and patterned) or first.verdict == "undecided":
+        return first
+    return min(first, attempt(()), key=lambda one: one.rank)
