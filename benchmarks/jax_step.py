@@ -13,6 +13,7 @@ from aphynity_jax.cli.job_options import divide_cpu
 from aphynity_jax.cli.runtime import release_compiler_memory
 from aphynity_jax.data.windows import Batch
 from aphynity_jax.models.param_space import slots
+from aphynity_jax.numerics.programs import compiler_options
 from aphynity_jax.training.algorithm import Trainer
 from aphynity_jax.training.devices import Placement, devices_for, on_platform
 from benchmarks.isolation import Figures, median_seconds, peak_bytes
@@ -47,7 +48,12 @@ def measure(
 
         with placement.sharing_batches():
             began = time.perf_counter()
-            step = jax.jit(ap.step).lower(*arguments).compile()
+            # With the options that a fit compiles it under.
+            step = (
+                jax.jit(ap.step, compiler_options=compiler_options(large=True))
+                .lower(*arguments)
+                .compile()
+            )
             compile_seconds = time.perf_counter() - began
             state, info = jax.device_get(step(*arguments))
             seconds = median_seconds(lambda: jax.block_until_ready(step(*arguments)), budget)

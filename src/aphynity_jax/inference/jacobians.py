@@ -21,7 +21,8 @@ from aphynity_jax.inference.unknowns import FREE, Unknowns, perturbed
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.numerics.programs import program
 
-_TILE, _TILE_VALUES, _SPARE_COLUMNS = 256, 2**19, 64
+_TILE, _TILE_VALUES = 256, 2**19
+_SPARE_COLUMNS, _SPARE_VALUES = 64, 2**16
 # With no more, a call for a matrix product costs more than its sums do.
 _FEW_STATES = 4
 # With more, a loop over the stages takes longer to run than they take to compile one by one.
@@ -45,6 +46,10 @@ def step_jacobians(
         usual = Unknowns(model, simulation.weights, FREE)
         if usual.shared + usual.local <= _SPARE_COLUMNS:
             keys, computed = usual.keys, count + usual.shared + usual.local
+        # So do a network's many, on so few rows.
+        whole = Unknowns(model, simulation.weights, (*FREE, *model.penalised_keys))
+        if count * len(whole) * sum(map(len, table.data)) <= _SPARE_VALUES:
+            keys, computed = whole.keys, count + whole.shared + whole.local
     arrived = (table.t[index.rows], states, table.u[index.rows])
     rows = (states[index.previous], index.intervals(slice(None), model.dtype), arrived)
     rows = cast((simulation.weights["runs"][index.run], *rows), model.dtype)

@@ -57,9 +57,7 @@ def program(
 
         @cache
         def compiled(large: bool) -> Callable[Arguments, Value]:
-            wanted = _UNOPTIMISED if once else _THOROUGH if large else _QUICK
-            wanted += _SHORT_AXES * short_axes
-            options = dict(filter(_is_accepted, wanted)) or None
+            options = compiler_options(large, once, short_axes)
             return jax.jit(precise, static_argnames=static, compiler_options=options)
 
         @wraps(function)
@@ -72,6 +70,14 @@ def program(
         return call
 
     return decorate
+
+
+def compiler_options(
+    large: bool, once: bool = False, short_axes: bool = False
+) -> dict[str, int | str] | None:
+    """For a program whose arguments hold many numbers if `large`. The rest is as for `program`."""
+    wanted = _UNOPTIMISED if once else _THOROUGH if large else _QUICK
+    return dict(filter(_is_accepted, wanted + _SHORT_AXES * short_axes)) or None
 
 
 @cache
