@@ -45,3 +45,28 @@ def test_an_example_reads_fits_and_reports(name, monkeypatch, capsys):
     figures = dict(pair.rsplit(" ", 1) for pair in last.split(", "))
     figure, value, tolerance = EXPECTED[name]
     assert float(figures[figure]) == pytest.approx(value, rel=tolerance)
+
+
+@pytest.fixture
+def example(monkeypatch):
+    if not DATA.is_dir():
+        pytest.skip("../shared/data is absent.")
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    return importlib.import_module
+
+
+@pytest.mark.filterwarnings("ignore::aphynity_jax.errors.AphynityWarning")
+def test_the_clay_core_has_its_published_retardation(example):
+    clay = example("clay_core")
+    train, test = (clay.read_core(DATA / f"diffusion_sorption/data_core{n}.xlsx") for n in (2, 1))
+    result = clay.fitted(clay.constant, train, seed=0)
+    assert result.params["R"] == pytest.approx(3.91, rel=0.02)
+    assert example("scoring").rmse(result, test, 1) < 0.25
+
+
+@pytest.mark.filterwarnings("ignore::aphynity_jax.errors.AphynityWarning")
+def test_the_scratch_assay_is_forecast_as_the_manual_says(example):
+    assay, path = example("scratch_assay"), DATA / "scratch_assay/cell_density_profiles.npz"
+    train, test = assay.read_assays(path, (10, 14, 16, 20)), assay.read_assays(path, (12, 18))
+    result = ap.fit(assay.physics_with(()), train, None, settings=ap.Settings(starts=1))
+    assert example("scoring").rmse(result, test, 1) == pytest.approx(0.134, rel=0.05)

@@ -125,6 +125,14 @@ def test_intervals_allow_for_correlated_noise():
     assert all("pattern" in " ".join(one.warnings) for one in found)
 
 
+def test_two_terms_of_which_neither_is_a_good_guess_alone():
+    t, physics = np.linspace(0, 6, 31), ap.Physics(lambda t, x, u, p: 0 * x, ("n",))
+    n = 1 / (1 + (1 / np.array([[0.02], [0.1], [0.3]]) - 1) * np.exp(-t))
+    noisy = n + 0.002 * np.random.default_rng(0).normal(size=n.shape)
+    found = explained({"t": t, "x": noisy[..., None]}, physics)
+    assert found.terms == {"n": pytest.approx({"n": 1, "n**2": -1}, rel=0.01)}
+
+
 def ripple(x, v):
     return 0.8 * np.sin(3 * x * v)
 
@@ -183,8 +191,7 @@ def test_advection_on_a_grid():
 
 def test_a_scoped_network_gives_an_interval_where_no_formula_fits():
     data = ap.read_data(swings(lambda x, v: -0.1 * v + 0.3 * np.sin(4 * v), noise=0.003), PHYSICS)
-    settings = ap.Settings(steps=300, starts=1, substeps=2)
-    found = ap.explain(ap.fit(PHYSICS, data, ap.Residual((ODD,), (ODD,)), settings=settings))
+    found = ap.explain(ap.fit(PHYSICS, data, ap.Residual((ODD,), (ODD,)), settings=QUICK))
     assert (found.verdict, found.terms) == ("no formula", {})
     low, high = found.intervals["k"]
     assert 0.99 * K < low < high < 1.01 * K

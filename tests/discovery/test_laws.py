@@ -104,8 +104,10 @@ def test_a_narrow_range_leaves_rivals_and_suggests_an_experiment():
     )
     assert 0.2 < sum(rival["weight"] for rival in found.rivals) < 1
     assert found.intervals["k"][0] < 0.5 < found.intervals["k"][1]
-    # All of them fit the data, so they can part only beyond it, on one side or the other.
-    assert not x.min() <= found.next_experiment["start"]["x"] <= x.max()
+    # All of them fit the data, so the run must start above them or decay to below them.
+    start, span = found.next_experiment["start"]["x"], (0, found.next_experiment["duration"])
+    end = solve_ivp(lambda _, x: -0.5 * x - 0.1 * x**3, span, [start], rtol=1e-9).y[0, -1]
+    assert start > x.max() or end < 0.75 * x.min()
     assert found.next_experiment["separation"] > 1
 
 

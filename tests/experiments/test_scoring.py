@@ -27,9 +27,9 @@ def test_every_whole_window_is_scored_from_its_measured_start(varying, starts):
         assert params == ({"c": 7.0} if varying else {})
         return np.broadcast_to(x0, (len(ts), *x0.shape))
 
-    def predict(data, warmup, refine):
+    def predict(data, warmup=1, refine=True):
         held = [np.broadcast_to(run.x[warmup - 1], run.x.shape) for run in data]
-        return [SimpleNamespace(observed=one, params={"c": 7.0}) for one in held]
+        return [SimpleNamespace(observed=one, states=one, params={"c": 7.0}) for one in held]
 
     result = SimpleNamespace(params={"c": 1.0}, predict=predict, forecast=stand_still)
     mse, params = forecast_error(Trial(WAVE, varying=varying), result, test)

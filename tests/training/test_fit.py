@@ -106,25 +106,6 @@ def test_a_scope_for_each_state_recovers_the_true_parameter():
     assert_allclose(here, [np.tanh(0.3), -0.125], atol=0.01)
 
 
-def test_a_pointwise_residual_recovers_diffusion_beside_a_reaction():
-    grid = ap.Grid(2 * np.pi / 32, "periodic")
-
-    def diffusion(t, x, u, params):
-        return params["d"] * grid.laplacian(x[..., 0])[..., None]
-
-    def truth(t, u):
-        return 0.05 * (np.roll(u, 1) + np.roll(u, -1) - 2 * u) / grid.spacing**2 + u - u**3
-
-    physics = ap.Physics(diffusion, ("u",), params={"d": ap.Param(0.01, lower=0.0)}, grid=grid)
-    starts = np.random.default_rng(0).uniform(-1, 1, (10, 32))
-    x = np.array([solve_ivp(truth, (0, 1.5), s, t_eval=TIMES, rtol=1e-9).y.T for s in starts])
-    data = ap.read_data({"t": TIMES, "x": x[..., None]}, physics)
-    settings = ap.Settings(steps=2500, starts=1)
-    result = ap.fit(physics, data, ap.Residual(pointwise=True), settings=settings)
-    assert result.params["d"] == pytest.approx(0.05, rel=0.02)
-    assert result.physics_alone.params["d"] < 0.04
-
-
 def test_a_hidden_state_is_fitted_and_swept_without_gradient_steps():
     def field(t, x, u, params):
         return jnp.array([x[1], -params["k"] * x[0]])

@@ -199,6 +199,8 @@ class Search:
             followed, fits = self._reweighed(*self._contest(estimate, proposals, fits))
             # A round that leaves a pattern and most of the error is only adding to a series.
             idle = not fits[0].leaves_noise and error > fits[0].estimate.loss > error / 2
+            # So is one that finds a series about a trajectory that leaves only noise.
+            idle |= estimate.problem.inflation == 1 and screen.cancels(fits[0].formula)
             same = before == keys_of(fits[0].formula)
             if (same or idle) and (differenced or not fits[0].is_far):
                 cut_short = screen.unfinished

@@ -31,6 +31,8 @@ _PLAIN = 3.5
 _ONE_CONSTANT = 6.0
 # In logarithms, from the trial value of a constant.
 _FARTHEST = 3.0
+# Terms this many times as large as their sum are a series, and not a law.
+_CANCELLING = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,6 +188,17 @@ class Screen:
         values = self.responses.values
         with np.errstate(all="ignore"):
             return term.value(np, values.__getitem__) + np.zeros(values.shape[1])
+
+    def cancels(self, formula: Formula) -> bool:
+        """Whether terms far larger than their sum make it up, as those of a series do."""
+        by_site: dict[Site, list[np.ndarray]] = {}
+        for (site, term), value in formula:
+            by_site.setdefault(site, []).append(value * self.values(term))
+        return any(
+            np.linalg.norm(parts, axis=1).max()
+            > _CANCELLING * np.linalg.norm(np.sum(parts, axis=0))
+            for parts in by_site.values()
+        )
 
     def _pool(self, extra: Sequence[Term], steps: np.ndarray) -> None:
         sites, responses = self.sites, self.responses

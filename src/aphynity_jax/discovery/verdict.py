@@ -34,8 +34,6 @@ Verdict = Literal["formula", "nothing missing", "no formula", "undecided", "too 
 _MOST_LEFT, _CLOSE = 0.3, 0.01
 # The most terms at one site. More that still leave a large pattern are a series, and not a law.
 _LONGEST, _LONGEST_ROUGH = 6, 3
-# So are terms this many times as large as their sum.
-_CANCELLING = 30.0
 # Noise does not grow this much from the shortest windows to the longest. A missing term does.
 _DRIFT = 3.5
 
@@ -76,7 +74,7 @@ class Contest:
         close = error <= _MOST_LEFT * alone and (error <= _CLOSE or not network_helps)
         close |= self._approximates_a_field_law
         longest = _LONGEST if noise_is_left or error <= _CLOSE else _LONGEST_ROUGH
-        short = self.best.length <= longest and not self._cancels
+        short = self.best.length <= longest and not self.ranking.screen.cancels(self.best.formula)
         # Where none is right, formulas that act in different places are mere curve fits.
         located = noise_is_left or bool(common_sites(self._contenders, self.ranking.screen))
         return "formula" if short and located and (whole or close) else "no formula"
@@ -97,18 +95,6 @@ class Contest:
             return False
         alone, network, law = (self.scores[n].error ** 2 for n in ("physics", "network", "formula"))
         return alone - law > (alone - network) / 2
-
-    @property
-    def _cancels(self) -> bool:
-        """Whether terms far larger than their sum make it up, as those of a series do."""
-        by_site: dict[Site, list[np.ndarray]] = {}
-        for (site, term), value in self.best.formula:
-            by_site.setdefault(site, []).append(value * self.ranking.screen.values(term))
-        return any(
-            np.linalg.norm(parts, axis=1).max()
-            > _CANCELLING * np.linalg.norm(np.sum(parts, axis=0))
-            for parts in by_site.values()
-        )
 
     @property
     def rank(self) -> int:

@@ -29,6 +29,8 @@ from aphynity_jax.training.schedule import Stage
 
 # Least-squares steps in a round, and rounds on each length of a refit.
 _STEPS, _REFIT_ROUNDS = 8, 4
+# The share of its error that a round at sampled points may leave, and still be worth another.
+_POINTWISE_GAIN = 0.75
 
 
 class _Round(NamedTuple):
@@ -59,6 +61,9 @@ def least_squares_epoch(member: FitState, stage: Stage) -> tuple[FitState, float
         if not 10 * estimate.loss < start.loss:
             break
         model, weights, track = estimate.model, estimate.weights, estimate.track
+    if start.problem.points is not None:
+        # Clean frames have no noise to end on, and any gain counts for many nats.
+        done |= estimate.loss > _POINTWISE_GAIN * start.loss
     member = member.updated(
         weights=estimate.weights,
         train_states=estimate.track.states,

@@ -169,10 +169,6 @@ def _tier_stages(
         )
         stages += [Stage(tiers, free, *one) for one in zip(lengths, (4, *later), strict=False)]
         return [replace(stages[0], opens_tier=True), *stages[1:]]
-    if polished and window == 1 and tiers == 1 and not asks_for_gradient_steps(settings):
-        track = first_estimates(model, table, rows.estimated)
-        if suits_pointwise_steps(model.first_tiers(1), weights, track):
-            return [Stage(tiers, free, 1, epochs=_POINTWISE_EPOCHS, opens_tier=True)]
     if smoothed:
         # So many smoothed frames are as good a start as an estimate through the network would be.
         return [replace(stages[0], measured_epochs=stages[0].epochs + 1)]
@@ -192,4 +188,14 @@ def _tier_stages(
                 0.05,
             )
         )
+    if (
+        polished
+        and window == 1
+        and tiers == 1
+        and not (rows.estimated or asks_for_gradient_steps(settings))
+    ):
+        track = first_estimates(model, table, estimated=False)
+        if suits_pointwise_steps(model.first_tiers(1), weights, track):
+            # The gradient steps are then taken only if this leaves something.
+            stages.insert(0, Stage(tiers, free, 1, _POINTWISE_EPOCHS, opens_tier=True))
     return stages

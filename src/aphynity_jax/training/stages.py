@@ -22,10 +22,17 @@ def open_stage(member: FitState, stage: Stage) -> FitState:
         step=0,
         idle=0,
         damping=FIRST_DAMPING,
-        stopped=member.progress.diverged or _is_needless(member, stage),
+        stopped=member.progress.diverged,
     )
     if not member.plan.settings.tuned or member.progress.diverged or stage.refit:
         return member
+    if stage.steps and _nothing_is_left(member):
+        return member.updated(stopped=True)
+    if stage.opens_tier and stage.tiers == 1 and member.progress.useful[0]:
+        # A sample of points overfits errors that are not pointwise, so the tier begins again.
+        first = member.progress.first_weights
+        afresh = {"useful": np.zeros_like(member.progress.useful), "best_row": -1}
+        return _open_tier(member.updated(weights=first, best=first, **afresh), stage)
     if stage.opens_tier:
         return _open_tier(member.updated(weights=state.best), stage)
     scores = member.progress.history[:, HISTORY.index("validation")]
@@ -39,8 +46,15 @@ def open_stage(member: FitState, stage: Stage) -> FitState:
     return member
 
 
-def _is_needless(member: FitState, stage: Stage) -> bool:
-    return stage.tiers > 1 and not member.progress.output[stage.tiers - 1].any()
+def _nothing_is_left(member: FitState) -> bool:
+    """Whether a grid's pointwise tier leaves only such errors as a stencil could cause."""
+    plan, useful = member.plan, member.progress.useful
+    if not (plan.rows.train.data.grid_shape and useful[:1].any() and plan.model.tiers[0].pointwise):
+        return False
+    if useful[1:].any() or plan.rows.estimated:
+        return False
+    estimate = member.follow(member.model(1, 1), member.state.best, 1, 1)
+    return bool(np.all(estimate.losses < estimate.problem.numerical_floors))
 
 
 def _open_tier(member: FitState, stage: Stage) -> FitState:
@@ -49,9 +63,7 @@ def _open_tier(member: FitState, stage: Stage) -> FitState:
     estimate = member.follow(model, state.weights, plan.rows.window_lengths[0], 5)
     problem, noise = estimate.problem, estimate.model.scales.noise
     output = member.progress.output.copy()
-    # Errors that a stencil could cause are no reason for a wider tier.
-    needless = before > 0 and bool(np.all(estimate.losses < problem.numerical_floors))
-    output[before : stage.tiers] = 0 if needless else missing_rate(estimate)
+    output[before : stage.tiers] = missing_rate(estimate)
     squares = problem.each("error", estimate.simulation) ** 2
     unit, rate = max(squares.sum() / problem.count, 1.0), member.progress.physics_rate
     if before == 0:
@@ -61,7 +73,6 @@ def _open_tier(member: FitState, stage: Stage) -> FitState:
         track = first_estimates(model, member.train.table, True)
     return member.updated(
         output=output,
-        stopped=needless,
         determined=np.inf,
         loss_unit=unit,
         error_unit=max(estimate.loss, 1e-12),

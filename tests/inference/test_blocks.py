@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from aphynity_jax.inference.blocks import Blocks, Groups
+
+
+@pytest.mark.parametrize("columns", [2, 3000])
+@pytest.mark.parametrize("seed", range(4))
+def test_groups_multiply_as_a_loop_does(seed, columns):
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(1, 2 + seed, 12)
+    own, other = rng.normal(size=(sizes.sum(), 3)), rng.normal(size=(sizes.sum(), columns))
+    parts = [np.split(one, np.cumsum(sizes)[:-1]) for one in (own, other)]
+    products = np.array([a.T @ b for a, b in zip(*parts, strict=True)])
+    assert_allclose(Groups(sizes).products(own, other), products, atol=1e-12)
+    effects = np.concatenate([a @ b for a, b in zip(parts[0], products, strict=True)])
+    assert_allclose(Groups(sizes).effects(own, products), effects, atol=1e-12)
+
+
+@pytest.mark.parametrize("spoiled", [False, True])
+def test_blocks_solve_each_group_even_beside_an_indefinite_one(spoiled):
+    rng = np.random.default_rng(0)
+    columns, cross = rng.normal(size=(5, 9, 3)), rng.normal(size=(5, 3, 2))
+    own = columns.mT @ columns
+    if spoiled:
+        own[0] = np.ones((3, 3)) - 1e-6 * np.eye(3)
+    found = Blocks(own, cross, 1e-10).follow(np.eye(2)[None])
+    assert np.isfinite(found).all()
+    assert_allclose(found[1:], -np.linalg.solve(own[1:], cross[1:]), rtol=1e-6)
