@@ -2,9 +2,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
 .DEFAULT_GOAL := help
-.PHONY: help venv test lint docs pendulum wave reaction-diffusion bench reliability sweep tables explanations check-wheel check-git check-oldest check-newest check-kills
+.PHONY: help venv test test-slow lint docs pendulum wave reaction-diffusion bench reliability sweep tables explanations check-wheel check-git check-oldest check-newest check-kills
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-20s %s\n", $$1, $$2 }' Makefile
@@ -18,7 +19,10 @@ $(READY): pyproject.toml
 	touch $@
 
 test: $(READY) ## Run the tests
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(PYTEST) --dist loadfile -m "not slow" $(ARGS)
+
+test-slow: $(READY) ## Run the long scenarios that `make test` leaves out
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(READY) ## Check style, format and types
 	$(BIN)/ruff check .

@@ -68,6 +68,11 @@ def parser_for(system: str, description: str | None) -> Parser:
     for name, (flag, text) in _SIZES.items():
         if not (swings and name == "size"):
             data.add_argument(f"--{flag.replace('_', '-')}", type=count, metavar="N", help=text)
+    if system == WAVE:
+        text = (
+            "start from exp(-r²/σ²), as the paper's text does, and not from its code's exp(-r²/σ)"
+        )
+        data.add_argument("--sigma-squared", action="store_true", help=text)
     add_settings_options(parser)
     return parser
 
@@ -85,7 +90,8 @@ def trial_from(system: str, args: argparse.Namespace) -> Trial:
 
 def sizes_from(args: argparse.Namespace) -> dict[str, int]:
     """The simulator's arguments that the flags set."""
-    return {name: vars(args)[flag] for name, (flag, _) in _SIZES.items() if vars(args).get(flag)}
+    flags = {name: flag for name, (flag, _) in _SIZES.items()} | {"sigma_squared": "sigma_squared"}
+    return {name: vars(args)[flag] for name, flag in flags.items() if vars(args).get(flag)}
 
 
 def whole(text: str, least: int = 0) -> int:

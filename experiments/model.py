@@ -13,6 +13,7 @@ import aphynity_jax as ap
 from aphynity_jax.errors import unknown_name
 from aphynity_jax.systems.splits import Splits
 from experiments.data import MODULES, given_params, varying_params
+from experiments.encoders import paper_encoder
 from experiments.presets import preset
 from experiments.trial import PENDULUM, RESIDUALS, WAVE, Trial
 
@@ -48,6 +49,8 @@ def build(trial: Trial, preset_name: str = "tuned") -> Model:
         context = _CONTEXT if swings and trial.residual else 0
         frames = trial.warmup if swings else trial.warmup - 1
         encoder = ap.Encoder(frames, context, width=chosen.encoder_width)
+        if preset_name == "paper":
+            encoder = paper_encoder(physics, frames, encoder.width, chosen.network, bool(context))
     residual = _residual(trial, physics, chosen.network)
     return Model(physics, residual, encoder, _ablated(trial, chosen.settings))
 

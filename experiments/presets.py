@@ -15,6 +15,8 @@ from experiments.trial import PENDULUM, PRESETS, REACTION_DIFFUSION, SYSTEMS, WA
 
 # The paper gives this limit for the pendulum, and none for the PDEs.
 _PAPER_STEPS = 5000
+# It stops early, but does not say when. This is a fifth of the hundred validations.
+_PAPER_PATIENCE = 20
 # N_iter, λ₀, τ₁ and τ₂. The pendulum's τ₁ is that of the authors' code, where the paper prints 1.
 _PAPER_RATES = {
     REACTION_DIFFUSION: (1, 1.0, 1e-3, 1e3),
@@ -70,6 +72,7 @@ def paper_preset(system: str, physics: str = "incomplete") -> Preset:
         learning_rate=learning_rate,
         multiplier_rate=multiplier_rate,
         steps=_PAPER_STEPS,
+        patience=_PAPER_PATIENCE,
         batch_size=25 if swings else 64,
         window=25 if system == WAVE else None,
     )

@@ -31,6 +31,7 @@ EXPECTED |= {
 @pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent.")
 @pytest.mark.filterwarnings("ignore::aphynity_jax.errors.AphynityWarning")
 @pytest.mark.parametrize("name", FILES)
+@pytest.mark.slow
 def test_an_example_reads_fits_and_reports(name, monkeypatch, capsys):
     fit = importlib.import_module("aphynity_jax.training.fit").fit
 
@@ -56,6 +57,7 @@ def example(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::aphynity_jax.errors.AphynityWarning")
+@pytest.mark.slow
 def test_the_clay_core_has_its_published_retardation(example):
     clay = example("clay_core")
     train, test = (clay.read_core(DATA / f"diffusion_sorption/data_core{n}.xlsx") for n in (2, 1))
@@ -65,6 +67,7 @@ def test_the_clay_core_has_its_published_retardation(example):
 
 
 @pytest.mark.filterwarnings("ignore::aphynity_jax.errors.AphynityWarning")
+@pytest.mark.slow
 def test_the_scratch_assay_is_forecast_as_the_manual_says(example):
     assay, path = example("scratch_assay"), DATA / "scratch_assay/cell_density_profiles.npz"
     train, test = assay.read_assays(path, (10, 14, 16, 20)), assay.read_assays(path, (12, 18))

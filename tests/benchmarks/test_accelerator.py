@@ -6,6 +6,7 @@ from aphynity_jax.errors import AphynityError
 from benchmarks import accelerator, on_device
 
 
+@pytest.mark.slow
 def test_a_task_that_runs_out_of_time_is_recorded_and_the_next_goes_on(tmp_path, monkeypatch):
     monkeypatch.setattr(accelerator, "isolated", lambda *_: {"device": "Abacus"})
     within, file = accelerator._within, tmp_path / "figures.json"

@@ -1,10 +1,12 @@
 import shutil
 
 import numpy as np
+import pytest
 
 from benchmarks.kills import Case, differences, kill_and_resume
 
 
+@pytest.mark.slow
 def test_a_fit_on_a_grid_that_is_killed_three_times_ends_bit_for_bit(tmp_path):
     case = Case("grid-fit", tmp_path / "a\\b 'c' 日本")
     assert kill_and_resume(case, 1, kills=3)["faults"] == []

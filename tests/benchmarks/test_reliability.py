@@ -12,6 +12,7 @@ def test_a_fit_from_the_guesses_finds_what_scipy_does_from_the_truth(seed):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_intervals_hold_the_truth(kind):
     # At 95 %, fewer than three in four of these would be a chance in a thousand.
     assert np.mean([covered(kind, seed) for seed in range(0, 24, 2)]) >= 0.75

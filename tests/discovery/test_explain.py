@@ -115,6 +115,7 @@ def test_the_interval_of_one_long_run_is_that_of_the_closed_form():
     assert abs((high + low) / 2 - best.x[0]) < np.sqrt(variance) / 2
 
 
+@pytest.mark.slow
 def test_intervals_allow_for_correlated_noise():
     # Intervals that took this noise as white would be about three times too narrow.
     t = np.linspace(0, 8, 161)
@@ -189,6 +190,7 @@ def test_advection_on_a_grid():
     assert found.intervals["nu"][0] < 0.2 < found.intervals["nu"][1] < 0.202
 
 
+@pytest.mark.slow
 def test_a_scoped_network_gives_an_interval_where_no_formula_fits():
     data = ap.read_data(swings(lambda x, v: -0.1 * v + 0.3 * np.sin(4 * v), noise=0.003), PHYSICS)
     found = ap.explain(ap.fit(PHYSICS, data, ap.Residual((ODD,), (ODD,)), settings=QUICK))

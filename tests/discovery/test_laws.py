@@ -133,6 +133,7 @@ def test_readings_cut_off_at_zero_are_not_taken_for_a_source():
     assert "x seems cut off at a limit" in " ".join(found.warnings)
 
 
+@pytest.mark.slow
 def test_a_rate_that_the_library_lacks_is_taken_from_the_other_equation():
     def flow(a, b, half):
         return jnp.arctan(3 * a) * a / (half + a * b)
@@ -156,6 +157,7 @@ def test_a_rate_that_the_library_lacks_is_taken_from_the_other_equation():
     assert found.params["k"] == pytest.approx(0.3, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_law_of_a_parameter_that_only_the_sensor_reads():
     physics = ap.Physics(
         lambda t, x, u, p: -u / 100,

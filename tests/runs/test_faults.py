@@ -87,6 +87,7 @@ def test_sigkill_during_a_save_resumes_bit_for_bit(spring, finished, tmp_path, e
     assert epochs.seen[0] == 3
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_change_of_the_folder_resumes(spring, finished, tmp_path, monkeypatch):
     """What a kill leaves is a copy of the folder at that moment. Here it replaces another run."""
     run, moments = tmp_path / "run", []

@@ -76,6 +76,7 @@ def test_three_devices_give_one_devices_result_and_their_checkpoints_resume_on_o
     assert_same_fit(resumed.best, swept.found.best)
 
 
+@pytest.mark.slow
 def test_two_processes_give_one_devices_result(spring, swept, same_table, launch, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

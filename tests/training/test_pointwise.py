@@ -36,6 +36,7 @@ def test_a_pointwise_reaction_needs_no_gradient_step_and_no_wider_tier():
     assert set(result.history["tiers"]) == {1} and not result.history["step"].any()
 
 
+@pytest.mark.slow
 def test_what_is_not_pointwise_is_left_to_gradient_steps_and_the_wider_tier():
     result = ap.fit(PHYSICS, frames(wind=0.02), TIERS, settings=ap.Settings(starts=1))
     history = result.history

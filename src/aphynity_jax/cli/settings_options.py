@@ -28,6 +28,7 @@ _SETTINGS: dict[str, tuple[dict[str, Any], str]] = {
     "rtol": (_NUMBER, "an adaptive solver's relative tolerance"),
     "atol": (_NUMBER, "its absolute tolerance, in standard deviations of each state"),
     "steps": (_COUNT, "gradient steps for each tier of the residual"),
+    "patience": (_COUNT, "validations without a better score, after which they stop"),
     "batch_size": (_COUNT, "windows in a step"),
     "window": (_COUNT, "the length of the shortest windows, in intervals"),
     "learning_rate": (_NUMBER, "tau_1, Adam's step size"),
@@ -39,6 +40,7 @@ _SETTINGS: dict[str, tuple[dict[str, Any], str]] = {
     "max_rows": (_COUNT, "the most rows whose states are estimated"),
     "tuned": (_SWITCH, "--no-tuned trains as the paper does"),
     "remat": (_SWITCH, "recompute in the backward pass, to save memory"),
+    "adjoint": (_SWITCH, "find gradients by the adjoint method, which saves more"),
     "platform": ({"choices": ("cpu", "gpu", "tpu")}, "where to compute; an absent one is an error"),
     "devices": (_COUNT, "how many devices share the work"),
 }

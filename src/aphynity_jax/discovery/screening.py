@@ -307,7 +307,8 @@ class Screen:
         gains = np.where(area > _DISTINCT, gains / np.maximum(area, _DISTINCT), 0)
         scores = self._misfit(np.maximum(left @ left - gains, 0), len(formula) + 2)
         best = np.argsort(scores + self._prices[plain[i]] + self._prices[plain[j]])[:2]
-        return [(self._candidates[plain[i[k]]], self._candidates[plain[j[k]]]) for k in best]
+        found = self._candidates
+        return [(found[plain[i[k]]], found[plain[j[k]]]) for k in best if gains[k] > 0]
 
     def _shed(self, proposal: Proposal) -> list[Proposal]:
         """The same with a term fewer, where that is better."""

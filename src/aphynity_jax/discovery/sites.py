@@ -168,8 +168,8 @@ def _definitions(sample: FieldSample, known: np.ndarray) -> dict[int, int]:
     count = len(sample.model.physics.states)
     rates, states = known[..., -1] * sample.model.state_spread, sample.values[:, :count]
     same = np.isclose(rates[:, :, None], states[:, None], rtol=1e-5, atol=1e-30).all(axis=0)
-    defined = same & ~np.eye(count, dtype=bool) & ~known[..., :-1].any(axis=(0, 2))[:, None]
-    return dict(np.argwhere(defined).tolist())
+    pairs = np.argwhere(same & ~np.eye(count, dtype=bool)).tolist()
+    return {state: rate for state, rate in pairs if not known[:, state, :-1].any()}
 
 
 def _constant(value: Array, shape: tuple[int, ...], _: Array) -> Array:

@@ -96,7 +96,7 @@ def ode_jacobian(
             jacobian = readings[..., :count] @ chain
             jacobian[..., count:] += readings[..., count:]
         # Its square must not overflow.
-        jacobian[~(np.abs(jacobian.sum(axis=-1)) < np.finfo(chain.dtype).max ** (1 / 3))] = 0
+        jacobian[~(np.abs(jacobian.sum(axis=-1), dtype=float) < 1e100)] = 0
     return jacobian
 
 

@@ -309,8 +309,8 @@ class NormalEquations:
             return blocks.root * rng.choice([-1, 1], (groups, 1, 1))
 
         if self.runs is not None:
-            still = np.zeros((len(self.moving), linear.unknowns.local))
-            columns.append(self.effects(still, signed(self.runs)))
+            own = signed(self.runs)
+            columns.append(self.effects(np.zeros((len(self.moving), own.shape[-1])), own))
         if self.starts is not None and linear.by_start is not None:
             columns.append(linear.by_window.effects(linear.by_start, signed(self.starts)))
         if linear.fields is not None:

@@ -65,12 +65,12 @@ def pointwise_columns(
     model, weights, windows = problem.model, simulation.weights, problem.windows
     table, points, physics = problem.track.table, problem.points, model.physics
     assert points is not None
-    x, ends = _midpoints(problem.track, windows), (windows.first, windows.last)
-    t, u = (np.mean([values[rows] for rows in ends], axis=0) for values in (table.t, table.u))
+    x, step = _midpoints(problem.track, windows), table.intervals(windows.first, windows.last)
+    t, u = step.t + step.dt / 2, (step.u_start + step.u_end) / 2
     local, (frame, *cell) = weights["runs"][table.run[windows.first]], np.nonzero(points)
     at = (problem.index.last[frame], *cell)
     order = [physics.observed.index(name) for name in physics.states]
-    size = gain[at][:, order] * (table.t[windows.last] - table.t[windows.first])[frame, None]
+    size = gain[at][:, order] * step.dt[frame, None]
     columns = np.empty((*size.shape, unknowns.shared + 1))
     columns[..., -1], count = pull[at][:, order], len(weights["physics"])
     if count:

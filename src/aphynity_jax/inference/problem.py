@@ -37,7 +37,7 @@ from aphynity_jax.models.param_space import Deviates, ParamPrior, has_population
 
 # Errors are larger than was stated if chance would make them so large less often than this.
 _OVERDISPERSED = 0.01
-_SPECTRUM_VALUES, _SPECTRA = 2**16, 8
+_SPECTRUM_VALUES, _PATTERNS = 2**16, 8
 _JACOBIAN_VALUES = 2**26
 
 
@@ -280,15 +280,17 @@ class Problem:
         if unbiased is not None:
             simulation = replace(simulation, predicted=unbiased)
         series = problem.series(problem.each("pull", simulation))
-        times, seen = np.ones(len(series)), np.flatnonzero(self.counts)
-        # Only their mean counts, which a sample of many quantities gives well enough.
-        sampled = np.random.default_rng(0).permutation(seen)[:_SPECTRA]
-        for i in sampled:
+        times = np.full(len(series), np.nan)
+        for i in np.random.default_rng(0).permutation(np.flatnonzero(self.counts)):
             first = slice(_SPECTRUM_VALUES)
             taken = 0.0 if hat is None else band_energy(self.series(hat)[i][first]).sum(axis=1)
             times[i] = Spectrum.of(series[i][first], taken).time
-        if len(sampled) < len(seen):
-            times[:] = np.exp(np.average(np.log(times[sampled]), weights=self.counts[sampled]))
+            # Only their mean counts, which a sample gives well enough once a pattern is certain.
+            if np.count_nonzero(times > 1) == _PATTERNS:
+                break
+        known = ~np.isnan(times)
+        usual = self.counts[known] @ np.log(times[known]) / max(self.counts[known].sum(), 1)
+        times[~known] = np.exp(usual)
         logarithms = np.log(times * problem.overdispersion(simulation, freedom))
         return problem.changed(inflation=float(np.exp(logarithms @ self.counts / self.count)))
 

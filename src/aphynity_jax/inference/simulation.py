@@ -221,4 +221,4 @@ def _residuals(model: Forecaster, weights: Weights, *rows: Any) -> jax.Array:
 
 @program()
 def _encoded(model: Forecaster, weights: Weights, openings: Any) -> jax.Array:
-    return jax.vmap(lambda opening: model.encode(weights, opening))(openings)
+    return jax.vmap(lambda opening: model.encode(weights, opening), axis_name=BATCH_AXIS)(openings)

@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any
 
 import diffrax
+import equinox
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,7 +14,7 @@ from jaxtyping import ArrayLike, Float
 
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.numerics.batch_norm import STATISTICS
-from aphynity_jax.numerics.solvers import RK4, RK38, rolled_step, terms_for, with_newton
+from aphynity_jax.numerics.solvers import RK4, RK38, FixedStep, rolled_step, terms_for, with_newton
 
 Field = Callable[[Array, Array, Any], Array]
 
@@ -37,6 +38,8 @@ class Integrator:
             solvers do both, and ignore it.
         rolled: Whether a vector's four stages are a loop, which compiles sooner but is slower to
             differentiate in reverse.
+        adjoint: Whether gradients come from solving each interval backwards. Only reverse mode
+            then works.
     """
 
     solver: diffrax.AbstractSolver = RK4()  # noqa: RUF009 (solvers are immutable)
@@ -46,6 +49,7 @@ class Integrator:
     atol: float = 1e-8
     forward_mode: bool = False
     rolled: bool = False
+    adjoint: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.solver, diffrax.AbstractSolver):
@@ -59,6 +63,12 @@ class Integrator:
             raise AphynityError(
                 f"atol must be positive and rtol not negative, but they are {self.atol!r} "
                 f"and {self.rtol!r}."
+            )
+        stiff = isinstance(self.solver, FixedStep) and not isinstance(self.solver, RK4 | RK38)
+        if self.adjoint and stiff:
+            raise AphynityError(
+                "The adjoint method solves backwards in time, where these stiff equations blow up. "
+                "Leave it off, and save memory with remat=True."
             )
 
     @property
@@ -94,8 +104,8 @@ def advance(
         u = jax.tree.map(lambda start, end: start + fraction * (end - start), u_start, u_end)
         return (dt * field(t + fraction * dt, state, u)).astype(x.dtype)
 
-    if integrator.adaptive:
-        return _adaptive_steps(rate, integrator, x, jnp.asarray(scale, x.dtype))
+    if integrator.adaptive or integrator.adjoint:
+        return _by_diffrax(rate, integrator, x, jnp.asarray(scale, x.dtype))
     return _fixed_steps(rate, integrator, x)
 
 
@@ -142,24 +152,35 @@ def _fixed_steps(rate: Callable[..., Array], integrator: Integrator, x: Array) -
     return lax.scan(step, x, length * jnp.arange(integrator.substeps, dtype=x.dtype))[0]
 
 
-def _adaptive_steps(
+def _by_diffrax(
     rate: Callable[..., Array], integrator: Integrator, x: Array, scale: Array
 ) -> Array:
     # Solving for x / scale gives each state its own absolute tolerance.
-    scale = lax.stop_gradient(scale)
+    scale, zero = lax.stop_gradient(scale), jnp.zeros((), x.dtype)
+
+    def scaled(at: Array, y: Array) -> Array:
+        return rate(at, y * scale, None) / scale
+
+    adjoint: diffrax.AbstractAdjoint = diffrax.RecursiveCheckpointAdjoint()
+    term, args = terms_for(integrator.solver, lambda at, y, _: scaled(at, y)), None
+    if integrator.adjoint:
+        # The adjoint differentiates only by `args`, so all that the field reads must be there.
+        args = equinox.filter_closure_convert(scaled, zero, x)
+        term = terms_for(integrator.solver, lambda at, y, field: field(jnp.asarray(at, x.dtype), y))
+        adjoint = diffrax.BacksolveAdjoint()
+    elif integrator.forward_mode:
+        adjoint = diffrax.ForwardMode()
+    controller = diffrax.PIDController(rtol=integrator.rtol, atol=integrator.atol)
     solution = diffrax.diffeqsolve(
-        terms_for(integrator.solver, lambda at, y, _: rate(at, y * scale, None) / scale),
+        term,
         with_newton(integrator.solver, integrator.rtol, integrator.atol),
-        t0=jnp.zeros((), x.dtype),
-        t1=jnp.ones((), x.dtype),
-        dt0=None,
+        t0=zero,
+        t1=zero + 1,
+        dt0=None if integrator.adaptive else zero + 1 / integrator.substeps,
         y0=x / scale,
-        stepsize_controller=diffrax.PIDController(rtol=integrator.rtol, atol=integrator.atol),
-        adjoint=(
-            diffrax.ForwardMode()
-            if integrator.forward_mode
-            else diffrax.RecursiveCheckpointAdjoint()
-        ),
+        args=args,
+        stepsize_controller=controller if integrator.adaptive else diffrax.ConstantStepSize(),
+        adjoint=adjoint,
         max_steps=_MAX_ADAPTIVE_STEPS,
         throw=False,
     )

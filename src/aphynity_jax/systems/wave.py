@@ -74,6 +74,7 @@ def simulate(
     steps: int = 300,
     size: int = 64,
     varying: bool = False,
+    sigma_squared: bool = False,
     seed: int = 0,
 ) -> Splits:
     """A centred bump exp(−r²/σ) released from rest, by RK4 steps of 0.001 s in float64.
@@ -87,6 +88,7 @@ def simulate(
         steps: Frames after the first.
         size: Grid points a side, with a spacing of 1.
         varying: Draw each run's c from [300, 400].
+        sigma_squared: Divide by σ², as the paper's text does. The authors' code divides by σ.
         seed: Decides each run's σ, from [10, 100], and the parameters.
     """
     require_whole(1, train=train, validation=validation, test=test, steps=steps)
@@ -103,14 +105,15 @@ def simulate(
     def chunk(run: int) -> np.ndarray:
         c = float(speeds[run]) if varying else true_params["c"]
         with jax.enable_x64():
-            bump = np.exp(-radius_squared / widths[run])
+            bump = np.exp(-radius_squared / widths[run] ** (2 if sigma_squared else 1))
             return np.asarray(_integrate(bump, c, true_params["k"], steps))[None]
 
     def chunks() -> Iterator[np.ndarray]:
         return in_parallel(chunk, range(len(widths)))
 
     settings = dict(true_params, sizes=sizes, varying=varying, seed=seed, revision=_REVISION)
-    x = cached("wave", settings, (len(widths), len(t), size, size, 2), chunks)
+    name = "wave" + "-sigma-squared" * bool(sigma_squared)
+    x = cached(name, settings, (len(widths), len(t), size, size, 2), chunks)
     return divide(t, x, STATES, sizes, truth)
 
 

@@ -142,6 +142,11 @@ def set_up(
         boundary = "neumann" if physics.grid is None else physics.grid.boundary
     sensors = physics.grid_shape(data) != data.grid_shape
     tiers, varying = settle(residual, physics, boundary, sensors), len(per_run_slots(physics))
+    if settings.adjoint and any(getattr(tier.network, "batch_norm", False) for tier in tiers):
+        raise AphynityError(
+            "The adjoint method solves each window by itself, but batch norm ties them together. "
+            "Leave one of them off. Without the adjoint, remat=True also saves memory."
+        )
     encoder = encoder and settle_encoder(encoder, varying, None if sensors else boundary)
     scales = Scales.ones(physics, len(tiers))
     model = Forecaster(

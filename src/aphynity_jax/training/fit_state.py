@@ -14,6 +14,7 @@ from aphynity_jax.inference.problem import HIDDEN_STARTS, Problem
 from aphynity_jax.inference.simulation import encode
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
+from aphynity_jax.models.param_space import per_run_slots
 from aphynity_jax.numerics.programs import program
 from aphynity_jax.training.algorithm import Trainer, TrainState, init
 from aphynity_jax.training.batches import Batches
@@ -94,6 +95,9 @@ class FitState:
         assert held is not None
         epochs = sum(stage.epochs for stage in plan.stages)
         rate, noise = np.ones(len(weights["physics"])), np.asarray(model.scales.noise, float)
+        if model.encoder and not plan.settings.tuned:
+            # As in the paper, the encoder alone gives these.
+            rate[per_run_slots(model.physics)] = 0
         trainer = _trainer(plan, plan.stages[0], model, weights, 1.0, 1.0, rate)
         progress = Progress(
             state=jax.device_get(_init(trainer, jax.random.key(seed))),
@@ -240,7 +244,7 @@ def _trainer(
 ) -> Trainer:
     settings = plan.settings
     trainer = Trainer(
-        model=model,
+        model=replace(model, integrator=replace(model.integrator, adjoint=bool(settings.adjoint))),
         weights=weights,
         learning_rate=settings.learning_rate * stage.rate,
         multiplier=settings.multiplier,

@@ -144,7 +144,8 @@ def _opened(
     if member.plan.settings.error_control:
         now = model.integrator.substeps
         model = model.with_substeps(StepTest(model, weights, track).best(now) or now)
-    if length == 1 and suits_pointwise_steps(member.plan.model.first_tiers(1), weights, track):
+    planned = member.plan.model.first_tiers(len(model.tiers))
+    if length == 1 and suits_pointwise_steps(planned, weights, track):
         problem = at_sampled_points(model, track, member.plan.rows.activity)
     else:
         problem = Problem.tiled(model, track, length, HIDDEN_STARTS).affordable(weights, free)

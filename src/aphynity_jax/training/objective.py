@@ -137,4 +137,4 @@ def _weights(batch: Batch) -> jax.Array:
 def _locals(model: Forecaster, weights: Weights, batch: Batch) -> jax.Array:
     if model.encoder is None:
         return jnp.asarray(weights["runs"])[batch.run]
-    return jax.vmap(partial(model.encode, weights))(batch.opening)
+    return over_batch(Forecaster.encode, model, weights)(batch.opening)

@@ -85,7 +85,8 @@ def schedule(
 def asks_for_gradient_steps(settings: Settings) -> bool:
     """Whether something is set that only they heed."""
     names = ("steps", "passes", "batch_size", "learning_rate", "multiplier_rate")
-    return any(getattr(settings, name) != getattr(Settings, name) for name in names)
+    changed = (getattr(settings, name) != getattr(Settings, name) for name in names)
+    return bool(settings.adjoint) or any(changed)
 
 
 def needs_remat(stages: tuple[Stage, ...], row_size: int, substeps: int) -> bool:

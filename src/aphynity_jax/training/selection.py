@@ -85,8 +85,8 @@ def review(member: FitState, stage: Stage, row: int, loss: float) -> FitState:
     norm = residual_norm(model, member.localised(state.weights), member.train, values=2**16)
     figures = (steps, stage.tiers, stage.window, loss, found, state.multiplier, norm)
     history[row] = (*figures, *state.weights["physics"])
-    patience = _GRADIENT_PATIENCE if stage.steps else _PATIENCE
-    stopped = state.stopped or (tuned and idle >= patience)
+    patience = member.plan.settings.patience or (_GRADIENT_PATIENCE if tuned else np.inf)
+    stopped = state.stopped or idle >= (patience if stage.steps else _PATIENCE)
     return member.updated(history=history, idle=idle, stopped=stopped)
 
 

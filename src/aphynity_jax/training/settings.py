@@ -22,7 +22,7 @@ class Settings:
     """How a fit trains and integrates. Where a setting is None, the fit chooses it.
 
     An ODE's small network is fitted by least squares alone. It takes gradient steps first only if
-    `steps`, `passes`, `batch_size`, `learning_rate` or `multiplier_rate` is given.
+    `steps`, `passes`, `batch_size`, `learning_rate`, `multiplier_rate` or `adjoint` is given.
 
     Attributes:
         objective: What is minimised.
@@ -32,6 +32,8 @@ class Settings:
             of the loss that is added to it.
         passes: The paper's N_iter: passes over the data between updates of λ.
         steps: Gradient steps for each tier of the residual.
+        patience: Validations without a better score, after which gradient steps stop. Default:
+            seven, or unless `tuned` no limit.
         batch_size: Windows in a step.
         window: The length of the shortest windows, in intervals.
         polish: Finish a small network of an ODE by least squares, on ever longer windows.
@@ -45,6 +47,8 @@ class Settings:
         rtol: An adaptive solver's relative tolerance.
         atol: Its absolute tolerance, in standard deviations of each state.
         remat: Recompute in the backward pass, to save memory.
+        adjoint: Find the gradient of a step by the adjoint method, which solves each interval
+            backwards in time. It keeps one state a row, and is as exact as the solver is.
         input_interpolation: Whether inputs "hold" their value between rows, are "linear", or
             follow a "cubic" spline.
         float64: Compute in double precision. It is chosen where single precision would not do.
@@ -62,6 +66,7 @@ class Settings:
     multiplier_rate: float = 0.3
     passes: int | None = None
     steps: int | None = None
+    patience: int | None = None
     batch_size: int | None = None
     window: int | None = None
     polish: bool = True
@@ -73,6 +78,7 @@ class Settings:
     rtol: float = 1e-6
     atol: float = 1e-8
     remat: bool | None = None
+    adjoint: bool | None = None
     input_interpolation: Literal["hold", "linear", "cubic"] = "hold"
     float64: bool | None = None
     platform: Literal["cpu", "gpu", "tpu"] | None = None
@@ -82,7 +88,7 @@ class Settings:
         if not isinstance(self.objective, Objective):
             raise AphynityError(f"objective must be an Objective, not {self.objective!r}.")
         counts = ("passes", "steps", "batch_size", "window", "starts", "max_rows", "devices")
-        for name in (*counts, "substeps"):
+        for name in (*counts, "substeps", "patience"):
             value = getattr(self, name)
             if value is None and name not in ("starts", "max_rows"):
                 continue

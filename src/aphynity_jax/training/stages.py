@@ -26,7 +26,7 @@ def open_stage(member: FitState, stage: Stage) -> FitState:
     )
     if not member.plan.settings.tuned or member.progress.diverged or stage.refit:
         return member
-    if stage.steps and _nothing_is_left(member):
+    if (stage.steps or stage.tiers > 1) and _nothing_is_left(member):
         return member.updated(stopped=True)
     if stage.opens_tier and stage.tiers == 1 and member.progress.useful[0]:
         # A sample of points overfits errors that are not pointwise, so the tier begins again.
