@@ -77,7 +77,16 @@ class Contest:
         short = self.best.length <= longest and not self.ranking.screen.cancels(self.best.formula)
         # Where none is right, formulas that act in different places are mere curve fits.
         located = noise_is_left or bool(common_sites(self._contenders, self.ranking.screen))
-        return "formula" if short and located and (whole or close) else "no formula"
+        # A network could have learned the same. If it found nothing, this may be a fit to noise.
+        confirmed = noise_is_left or network_helps or not self.network_tried or self._is_no_fluke
+        return "formula" if short and located and confirmed and (whole or close) else "no formula"
+
+    @property
+    def _is_no_fluke(self) -> bool:
+        """Whether the formula is decisive even if the physics' own errors are correlated noise."""
+        best, alone, prices = self.best, self.ranking.physics.estimate, self.ranking.screen.prices
+        gain = (best.estimate.log_likelihood - alone.log_likelihood) / alone.problem.inflation
+        return gain > sum(prices.of_term(term) for term, _ in best.formula) + DECISIVE
 
     @property
     def _contenders(self) -> list[Formula]:
