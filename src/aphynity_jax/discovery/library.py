@@ -70,7 +70,7 @@ def product(first: Term, second: Term) -> Term:
     if first.text.startswith("1/"):
         first, second = second, first
     rest = second.text[1:] if second.text.startswith("1/") else f"*{second.text}"
-    return Term(first.text + rest, first.cost + second.cost, second.constants)
+    return Term(first.text + rest, first.cost + second.cost, second.constants, is_product=True)
 
 
 def _functions(x: str, values: np.ndarray, step: float) -> Iterator[Term]:

@@ -271,6 +271,8 @@ class Screen:
         self._candidates = [wanted[i] for i in kept]
         self._sizes = (np.sqrt(np.mean(values**2, axis=1))[row] / size)[kept]
         self._prices = np.array([self.prices.of_term(one) for one in self._candidates])
+        shapes = [one.term for one in self._candidates]
+        self._curves = np.array([bool(t.constants) and not t.is_product for t in shapes], bool)
         self._plain = np.array([one.term.cost <= _PLAIN for one in self._candidates], bool)
 
     def _additions(self, formula: Formula, count: int) -> list[Candidate]:
@@ -283,7 +285,10 @@ class Screen:
         misfits = self._misfit(np.maximum(left @ left - gains, 0), len(formula) + 1)
         scores, chosen = misfits + self._prices, dict[Key, Candidate]()
         # Constants that are still on their grid of trials flatter no term, so the price can wait.
-        for order, many in ((scores, count), (misfits, count), (scores + 1e9 * ~self._plain, 3)):
+        orders = [(scores, count), (misfits, count), (scores + 1e9 * ~self._plain, 3)]
+        # Nor may the many products crowd out a single curve, whose trials can be far from its best.
+        orders.append((misfits + 1e9 * ~self._curves, count // 2))
+        for order, many in orders:
             goal = len(chosen) + many
             for i in np.argsort(order)[: 40 * many]:
                 key = key_of(self._candidates[i])

@@ -51,6 +51,7 @@ class Term:
     cost: float
     constants: tuple[float, ...] = ()
     label: str | None = None
+    is_product: bool = False
 
     @property
     def reads(self) -> frozenset[int]:

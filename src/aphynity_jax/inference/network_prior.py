@@ -172,6 +172,9 @@ def imitable_effects(
     physics, tier, table, z = model.physics, model.tiers[-1], track.table, weights["physics"]
     if physics.observe or table.grid_shape or isinstance(tier.network, PerState) or not len(z):
         return None
+    if not np.all(model.scales.output[-1]):
+        # A scope search has switched off some of the tier's outputs.
+        return None
     rows = _penalised_rows(table)
     others = np.random.default_rng(0).permutation(rows)
 
