@@ -131,7 +131,7 @@ def _tier_stages(
     if gridded:
         size = int(np.clip(_GRID_BATCH_VALUES // (table.row_size * window), 2, 16))
         steps = int(np.clip(2**26 / (size * table.row_size * work), 1000, 8000 if plenty else 4000))
-        if smoothed:
+        if smoothed or (rows.estimated and rows.survey.noisy):
             # Noise, and not the optimiser, limits what can be learned.
             steps = int(np.clip(2**22 / (size * table.row_size * work), 250, 4000))
         # A wider tier has little left to learn, and costs the most.
