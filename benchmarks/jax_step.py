@@ -36,7 +36,9 @@ def measure(
     release_compiler_memory()
     trial = Trial(system, residual=RESIDUALS[system][0])
     model = build(trial, "paper")
-    chosen: dict[str, Any] = {"platform": platform, "batch_size": sizes["train"], **options}
+    # Adam at its usual rate for every system, as the PyTorch baseline has it.
+    chosen: dict[str, Any] = {"optimiser": "adam", "learning_rate": 1e-3}
+    chosen |= {"platform": platform, "batch_size": sizes["train"], **options}
     model = replace(model, settings=replace(model.settings, **chosen))
     splits = simulate(trial, sizes | {"validation": 1, "test": 1})
     with on_platform(model.settings), jax.enable_x64(bool(model.settings.float64)):

@@ -17,6 +17,9 @@ MODULES: dict[str, ModuleType] = {
     WAVE: wave,
 }
 
+# Published scores come from these data. Defaults were chosen on seed 0, and never on this one.
+SCORED_SEED = 100
+
 _VARYING = {PENDULUM: ("omega0", "alpha"), REACTION_DIFFUSION: ("a", "b"), WAVE: ("c",)}
 _TINY_GRID = {"train": 3, "validation": 1, "test": 2, "size": 8}
 TINY = {

@@ -17,13 +17,13 @@ from experiments.trial import PENDULUM, PRESETS, REACTION_DIFFUSION, SYSTEMS, WA
 _PAPER_STEPS = 5000
 # It stops early, but does not say when. This is a fifth of the hundred validations.
 _PAPER_PATIENCE = 20
-# N_iter, λ₀, τ₁ and τ₂. The pendulum's τ₁ is that of the authors' code, where the paper prints 1.
+# N_iter, λ₀, τ₁ and τ₂.
 _PAPER_RATES = {
     REACTION_DIFFUSION: (1, 1.0, 1e-3, 1e3),
     WAVE: (3, 1.0, 1e-4, 1e2),
-    "hamiltonian": (5, 1.0, 1e-3, 0.1),
-    "incomplete": (5, 1.0, 1e-3, 10.0),
-    "complete": (5, 1000.0, 1e-3, 100.0),
+    "hamiltonian": (5, 1.0, 1.0, 0.1),
+    "incomplete": (5, 1.0, 1.0, 10.0),
+    "complete": (5, 1000.0, 1.0, 100.0),
 }
 
 
@@ -69,6 +69,8 @@ def paper_preset(system: str, physics: str = "incomplete") -> Preset:
         objective=ap.Objective(norm="relative" if swings else "absolute"),
         passes=passes,
         multiplier=multiplier,
+        # The paper names none. `experiments.readings` compares those that its τ₁ could belong to.
+        optimiser="adadelta" if swings else "adam",
         learning_rate=learning_rate,
         multiplier_rate=multiplier_rate,
         steps=_PAPER_STEPS,

@@ -153,6 +153,18 @@ def _evaluate(a: Array, b: Array, **params: Any) -> Array:
         return _compiled(a, b, **params)
 
 
+def _second_tangent(tangent: Array, a: Array, b: Array, *, result: str, stencil: Stencil) -> Array:
+    return _convolution.bind(a, tangent, result=result, stencil=stencil)
+
+
+def _first_tangent(tangent: Array, a: Array, b: Array, *, result: str, stencil: Stencil) -> Array:
+    if result == "output" and not stencil.sizes and a.shape[-1] == 1:
+        # The same product, written so that the backward pass reads the weights along their rows.
+        # A loop then transposes them once, before it begins.
+        return _convolution.bind(b.mT, tangent, result="input", stencil=stencil)
+    return _convolution.bind(tangent, b, result=result, stencil=stencil)
+
+
 def _transpose(cotangent: Any, a: Any, b: Any, *, result: str, stencil: Stencil) -> list[Any]:
     known = dict(zip(_operands(result), (a, b), strict=True))
     known[result] = ad.instantiate_zeros(cotangent)
@@ -187,10 +199,6 @@ _convolution.def_impl(_evaluate)
 _convolution.def_abstract_eval(_shape)
 mlir.register_lowering(_convolution, partial(_lower_each_member, _stock))
 mlir.register_lowering(_convolution, _lower_for_cpu, platform="cpu")
-ad.defjvp(
-    _convolution,
-    lambda tangent, a, b, **params: _convolution.bind(tangent, b, **params),
-    lambda tangent, a, b, **params: _convolution.bind(a, tangent, **params),
-)
+ad.defjvp(_convolution, _first_tangent, _second_tangent)
 ad.primitive_transposes[_convolution] = _transpose
 batching.primitive_batchers[_convolution] = _batch

@@ -78,10 +78,30 @@ void copy(Matrix<T> from, Matrix<T> to) {
   }
 }
 
-// c = a b. If the rows of b are not vectors, as the transpose of each side.
+// c = a b, where the rows of a are vectors and b has few columns: a sum along each pair.
+template <typename T>
+void multiply_narrow(Matrix<T> a, Matrix<T> b, Matrix<T> c) {
+  using L = Lanes<T>;
+  std::vector<T> column(b.rows);
+  for (Index j = 0; j < b.columns; ++j) {
+    for (Index k = 0; k < b.rows; ++k) column[k] = b.at(k, j);
+    for (Index row = 0; row < a.rows; ++row) {
+      T *values = &a.at(row, 0), lanes[L::kCount], rest = 0;
+      typename L::Vector sums = {};
+      Index k = 0;
+      for (; k + L::kCount <= b.rows; k += L::kCount) sums += L::at(values + k) * L::at(&column[k]);
+      for (; k < b.rows; ++k) rest += values[k] * column[k];
+      L::at(lanes) = sums;
+      c.at(row, j) = L::sum(lanes) + rest;
+    }
+  }
+}
+
+// c = a b. If neither has vectors to offer, as the transpose of each side.
 template <typename T>
 void multiply(Matrix<T> a, Matrix<T> b, Matrix<T> c) {
   if (b.has_vector_rows()) return multiply_vector_rows(a, b, c);
+  if (a.has_vector_rows() && b.columns < Lanes<T>::kCount) return multiply_narrow(a, b, c);
   Index width = std::max<Index>(a.rows, Lanes<T>::kCount);
   std::vector<T> storage((a.columns + c.columns) * width);
   Matrix<T> product{storage.data(), c.columns, width, width}, right = a.transposed();

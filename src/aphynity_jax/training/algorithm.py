@@ -40,6 +40,7 @@ class Trainer:
         objective: What is minimised.
         free: The keys of the weights that train.
         tuned: Anneal τ₁ along a cosine, and make τ₂ the share by which λ grows.
+        optimiser: One of `settings.OPTIMISERS`.
     """
 
     model: Forecaster
@@ -55,6 +56,7 @@ class Trainer:
     objective: Objective = struct.field(pytree_node=False)
     free: tuple[str, ...] = struct.field(pytree_node=False)
     tuned: bool = struct.field(pytree_node=False)
+    optimiser: str = struct.field(pytree_node=False, default="adam")
 
 
 class TrainState(NamedTuple):
@@ -62,7 +64,7 @@ class TrainState(NamedTuple):
 
     Attributes:
         weights: The physical parameters and the networks.
-        optimiser: Adam's moments.
+        optimiser: Its moments.
         multiplier: λ.
         step: Steps taken, those that were refused included.
         key: Decides the batches.
@@ -103,7 +105,7 @@ def init(trainer: Trainer, key: jax.Array) -> TrainState:
     weights = jax.tree.map(jnp.asarray, trainer.weights)
     return TrainState(
         weights=weights,
-        optimiser=_adam(trainer).init(weights),
+        optimiser=_optimiser(trainer).init(weights),
         multiplier=jnp.asarray(trainer.multiplier, trainer.model.dtype),
         step=jnp.zeros((), jnp.int32),
         key=jax.random.key_data(key),
@@ -114,7 +116,7 @@ def init(trainer: Trainer, key: jax.Array) -> TrainState:
 
 
 def step(trainer: Trainer, state: TrainState, batch: Batch) -> tuple[TrainState, StepInfo]:
-    """Take one Adam step on λ L_traj + ‖F_a‖², and give the next state and the batch's losses.
+    """Take one gradient step on λ L_traj + ‖F_a‖², and give the next state and the batch's losses.
 
     A step that is not finite is counted, but not taken.
 
@@ -142,7 +144,7 @@ def step(trainer: Trainer, state: TrainState, batch: Batch) -> tuple[TrainState,
     free = {key: state.weights[key] for key in trainer.free}
     gradient, (loss, norm) = jax.grad(lagrangian, has_aux=True)(free)
     gradient = jax.tree.map(jnp.zeros_like, state.weights) | gradient
-    direction, optimiser = _adam(trainer).update(gradient, state.optimiser)
+    direction, optimiser = _optimiser(trainer).update(gradient, state.optimiser)
     weights = _descend(trainer, state, direction)
 
     finite = _all_finite((loss, norm, weights, optimiser))
@@ -176,10 +178,12 @@ def multiplier_limit(loss: Any, norm: Any) -> Any:
     return _DOMINANCE * norm / (loss + 1e-20)
 
 
-def _adam(trainer: Trainer) -> "optax.GradientTransformation":
+def _optimiser(trainer: Trainer) -> "optax.GradientTransformation":
     # Here, since a fit of the physics alone does not need it.
     import optax
 
+    if trainer.optimiser != "adam":
+        return optax.scale_by_adadelta() if trainer.optimiser == "adadelta" else optax.identity()
     return optax.scale_by_adam(b2=0.99, eps=1e-12) if trainer.tuned else optax.scale_by_adam()
 
 

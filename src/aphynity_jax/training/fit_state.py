@@ -257,5 +257,6 @@ def _trainer(
         objective=settings.objective,
         free=stage.free,
         tuned=settings.tuned,
+        optimiser=settings.optimiser or "adam",
     )
     return cast(trainer, model.dtype)

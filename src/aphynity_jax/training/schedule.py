@@ -84,7 +84,7 @@ def schedule(
 
 def asks_for_gradient_steps(settings: Settings) -> bool:
     """Whether something is set that only they heed."""
-    names = ("steps", "passes", "batch_size", "learning_rate", "multiplier_rate")
+    names = ("steps", "passes", "batch_size", "optimiser", "learning_rate", "multiplier_rate")
     changed = (getattr(settings, name) != getattr(Settings, name) for name in names)
     return bool(settings.adjoint) or any(changed)
 
@@ -118,8 +118,9 @@ def _tier_stages(
 ) -> list[Stage]:
     table, window = rows.train, rows.in_rows(rows.window_lengths[0])
     gridded = bool(table.grid_shape)
-    by_trajectory = settings.objective.supervision == "trajectory"
     small = suits_least_squares(model.first_tiers(tiers), weights, free, table)
+    # Least squares matches trajectories, so it would undo what derivatives had taught.
+    by_trajectory = settings.objective.supervision == "trajectory"
     polished = settings.polish and by_trajectory and not model.encoder
     small_enough = polished and small
     windows = len(tile(table, window))
@@ -145,7 +146,7 @@ def _tier_stages(
     # Plenty of clean frames pin the field down one step at a time. A few smooth ones say nothing of
     # ripples, which a convolution may then amplify: noise on the starts teaches it to damp them.
     spatial = tiers > 0 and not model.tiers[tiers - 1].pointwise
-    jitter = _JITTER if spatial and by_trajectory and not plenty else 0.0
+    jitter = _JITTER if spatial and not plenty else 0.0
 
     def gradient(window: int, size: int, steps: int, epochs: int, rate: float) -> Stage:
         period = max(steps // (4 * epochs), 1)
@@ -178,7 +179,7 @@ def _tier_stages(
         # Starts that were estimated under a poor model hide its errors, and gradient steps would
         # then undo only a part of that in each epoch.
         stages[0] = replace(stages[0], measured_epochs=stages[0].epochs // 2)
-    if by_trajectory and len(rows.window_lengths) > 1 and not plenty:
+    if len(rows.window_lengths) > 1 and not plenty:
         longer = settings.batch_size or (max(size // 2, 2) if gridded else size)
         stages.append(
             gradient(

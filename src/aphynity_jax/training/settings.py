@@ -15,6 +15,7 @@ from aphynity_jax.numerics.solvers import RK4
 from aphynity_jax.training.objective import Objective
 
 PLATFORMS = ("cpu", "gpu", "tpu")
+OPTIMISERS = ("adam", "adadelta", "sgd")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -22,11 +23,13 @@ class Settings:
     """How a fit trains and integrates. Where a setting is None, the fit chooses it.
 
     An ODE's small network is fitted by least squares alone. It takes gradient steps first only if
-    `steps`, `passes`, `batch_size`, `learning_rate`, `multiplier_rate` or `adjoint` is given.
+    `steps`, `passes`, `batch_size`, `optimiser`, `learning_rate`, `multiplier_rate` or `adjoint`
+    is given.
 
     Attributes:
         objective: What is minimised.
-        learning_rate: τ₁, Adam's step size.
+        optimiser: Of gradient steps: "adam" (the default), "adadelta", or plain descent, "sgd".
+        learning_rate: τ₁, the optimiser's step size. The default suits Adam; Adadelta's usual is 1.
         multiplier: λ₀, the first weight of the trajectory loss against the residual's norm.
         multiplier_rate: τ₂. The share by which λ grows at each update; unless `tuned`, the factor
             of the loss that is added to it.
@@ -61,6 +64,7 @@ class Settings:
     """
 
     objective: Objective = field(default_factory=Objective)
+    optimiser: Literal["adam", "adadelta", "sgd"] | None = None
     learning_rate: float = 1e-2
     multiplier: float = 10.0
     multiplier_rate: float = 0.3
@@ -101,6 +105,8 @@ class Settings:
                 raise AphynityError(f"{name} must be a positive number, not {value!r}.")
         if self.input_interpolation not in INTERPOLATIONS:
             raise unknown_name("input interpolation", self.input_interpolation, INTERPOLATIONS)
+        if self.optimiser is not None and self.optimiser not in OPTIMISERS:
+            raise unknown_name("optimiser", self.optimiser, OPTIMISERS)
         if self.platform is not None and self.platform not in PLATFORMS:
             raise unknown_name("platform", self.platform, PLATFORMS)
         self.integrator()

@@ -202,15 +202,14 @@ def _estimates_states(
     physics: Physics, settings: Settings, found: Survey, tables: list[Timeline]
 ) -> bool:
     """Always, but for the paper's own training and for a grid's clean, complete frames."""
-    from_data = not settings.tuned or settings.objective.supervision == "derivative"
     noisy = found.noisy or set(physics.noise.values()) != {Noise()}
-    if not from_data and (noisy or not tables[0].data.grid_shape):
+    if settings.tuned and (noisy or not tables[0].data.grid_shape):
         return True
     complete = measures_every_state(physics) and all(map(_complete, tables))
-    if from_data and not complete:
+    if not (settings.tuned or complete):
         raise AphynityError(
-            "Derivative supervision and tuned=False start from measured states, so they need "
-            "every state in every row, with no gaps. Use the default settings for these data."
+            "tuned=False starts from measured states, so it needs every state in every row, with "
+            "no gaps. Use the default settings for these data."
         )
     return not complete
 

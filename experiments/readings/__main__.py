@@ -1,0 +1,5 @@
+import sys
+
+from experiments.readings.command import main
+
+sys.exit(main())
