@@ -19,7 +19,7 @@ from aphynity_jax.reporting.drawing import DATA, HYBRID, drawable, label, limits
 from aphynity_jax.reporting.field_plot import draw_frames
 from aphynity_jax.runs.files import replacing, writing
 from aphynity_jax.systems import reaction_diffusion
-from experiments.data import TINY, simulate
+from experiments.data import SCORED_SEED, TINY, simulate
 from experiments.flags import PRESET_HELP
 from experiments.model import build
 from experiments.tables.command import write_page
@@ -67,7 +67,7 @@ class Kept:
     def run(self, system: str, steps: int) -> Trajectory:
         sizes = TINY[system] if self._preset == "tiny" else {}
         sizes = sizes | {"train": 1, "validation": 1, "test": 1, "steps": steps}
-        return simulate(Trial(system), sizes).test[0]
+        return simulate(Trial(system), sizes, SCORED_SEED).test[0]
 
 
 def pendulum(kept: Kept) -> Figure:

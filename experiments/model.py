@@ -113,6 +113,10 @@ def _residual(trial: Trial, physics: ap.Physics, network: nn.Module | None) -> a
 
 def _ablated(trial: Trial, settings: ap.Settings) -> ap.Settings:
     objective = settings.objective
+    if trial.ablation:
+        # Least squares has no λ, matches trajectories, and has a penalty of its own on what the
+        # physics could have done. So it is left out on both sides of every comparison.
+        settings = replace(settings, polish=False)
     if trial.ablation == "vanilla" or trial.physics == "none":
         # A Neural ODE has no physics to leave room for, so nothing keeps its network small.
         return replace(settings, objective=replace(objective, norm="none"))

@@ -18,6 +18,7 @@ from experiments.readings.course import as_one_batch, losses_at, parameter_error
 from experiments.trial import PENDULUM, Trial
 
 TRIAL = Trial(PENDULUM, residual="mlp")
+PRINTED_STEPS = 5000
 _PASSES, _PERIODS_IN_A_RECORD = 5, 20
 
 
@@ -30,7 +31,7 @@ class Reading:
         optimiser: As in `Settings`.
         rate: τ₁ of the network.
         physics_rate: τ₁ of the physical parameter.
-        steps: Gradient steps.
+        steps: Gradient steps. By default the paper's 5,000 are read as epochs of N_iter steps.
         norm: As in `Objective`.
     """
 
@@ -38,19 +39,18 @@ class Reading:
     optimiser: Literal["adam", "adadelta", "sgd"] = "adam"
     rate: float = 1e-3
     physics_rate: float = 1e-3
-    steps: int = 5000
+    steps: int = PRINTED_STEPS * _PASSES
     norm: Literal["absolute", "relative"] = "relative"
 
 
 READINGS = {
     "code": Reading("Adam at 0.001, as in the authors' code"),
-    "epochs": Reading("The same, for 5,000 epochs of five steps", steps=5000 * _PASSES),
     "physics": Reading("τ₁ = 1 is Adam's for the physical parameter alone", physics_rate=1),
     "adam": Reading("τ₁ = 1 is Adam's for everything", "adam", 1, 1),
     "sgd": Reading("τ₁ = 1 is plain descent's, as Algorithm 1 is written", "sgd", 1, 1),
     "adadelta": Reading("τ₁ = 1 is Adadelta's, whose usual rate it is", "adadelta", 1, 1),
     "absolute": Reading(
-        "Adadelta, with the text's absolute norm", "adadelta", 1, 1, norm="absolute"
+        "Adadelta, with the text's absolute norm", "adadelta", 1, 1, PRINTED_STEPS, "absolute"
     ),
 }
 

@@ -1,13 +1,12 @@
 """What each row may spend on the tuned preset. Every row of a study gets the same."""
 
-from experiments.tables.rows import TABLES
-from experiments.trial import PENDULUM, Trial
+from experiments.trial import Trial
 
 # Gradient steps for each tier of a residual, or a baseline's optimiser steps with its tuning.
+# The pendulum with fixed parameters is cheap enough for the library's defaults.
 STEPS = {
     "reaction-diffusion": 3000,
     "wave": 700,
-    "pendulum": 600,
     "reaction-diffusion-varying": 2500,
     "wave-varying": 1000,
     "pendulum-varying": 12_000,
@@ -27,15 +26,12 @@ SIZES: dict[str, dict[str, int]] = {
     "wave-varying": {"train": 64, "validation": 8, "test": 6},
 }
 
-
-def steps_of(trial: Trial) -> int:
-    return STEPS[trial.baseline or trial.study]
+# The fewest with which a t-test can tell rows apart.
+SEEDS = 3
+# Those that a fixed λ is chosen from. The paper tries only the first.
+FIXED_MULTIPLIERS = (1.0, 1e2, 1e4, 1e6)
 
 
 def seeds_of(trial: Trial, asked: int | None = None) -> int:
-    """How many seeds a row takes: by default five for the pendulum, three or one for a PDE."""
-    if not trial.has_network:
-        return 0 if asked == 0 else 1
-    if asked is not None:
-        return asked
-    return 5 if trial.system == PENDULUM else 3 if trial in TABLES["main"].rows else 1
+    seeds = SEEDS if asked is None else asked
+    return seeds if trial.has_network else min(seeds, 1)

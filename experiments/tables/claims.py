@@ -5,39 +5,48 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from statistics import fmean
 
-from experiments.tables.rows import ROWS, is_ours, paper_model
-from experiments.tables.store import Records, finished
+from experiments.tables.budget import seeds_of
+from experiments.tables.rows import ROWS, control_of, is_ours, paper_model, printed_as
+from experiments.tables.significance import LEVEL, RESOLUTION, compare
+from experiments.tables.store import Record, Records, finished
 from experiments.trial import PENDULUM, REACTION_DIFFUSION, Trial
 
-# Two figures within this factor of each other are a tie.
-_TIE = 1.25
-
-Figure = Callable[[Records, Trial], float | None]
+# The logarithm of a figure for each seed. It is empty where a row has too few seeds for a test.
+Sample = list[float]
+Figure = Callable[[Records, Trial], Sample]
 Paper = Mapping[str, Mapping[str, str]]
 # What is compared, the figure that the claim says is lower, and the other.
-Comparison = tuple[str, float | None, float | None]
+Comparison = tuple[str, Sample, Sample]
+
+# Stands in for a figure of zero, such as the norm of a residual that validation rejected.
+_LEAST = 1e-30
 
 
 def claim_lines(records: Records, paper: Paper) -> Iterator[str]:
     yield (
-        f"Each claim is tested on every pair of rows that it covers. Figures within {_TIE - 1:.0%} "
-        "of each other tie. The last two lines compare our rows with the paper's printed figures; "
-        "for the wave and the pendulum, forecasts count relative to the true model's."
+        "Each claim is tested on every pair of rows that it covers, by Student's t-test at the "
+        f"{LEVEL * 100:g} % level on the logarithms of the seeds' figures. Figures within "
+        f"{RESOLUTION * 100:g} % of each other always tie, and a row that diverges with any seed "
+        "loses. The last two lines take the paper's printed means as exact. In them, forecasts of "
+        "the wave and the pendulum count relative to the true model's."
     )
     yield from ("", "| Claim | Holds | Ties | Fails | Fails for |", "| --- " * 5 + "|")
     for claim, comparisons in _claims(records, paper).items():
-        known = [(name, a, b) for name, a, b in comparisons if a is not None and b is not None]
-        holds = sum(a * _TIE < b for _, a, b in known)
-        fails = [f"`{name}`" for name, a, b in known if b * _TIE < a]
-        ties = len(known) - holds - len(fails)
+        found = [(name, compare(a, b)) for name, a, b in comparisons if a and b]
+        holds, ties = (sum(verdict == kind for _, verdict in found) for kind in (-1, 0))
+        fails = [f"`{name}`" for name, verdict in found if verdict == 1]
         yield f"| {claim} | {holds} | {ties} | {len(fails)} | {', '.join(fails)} |"
+
+
+def forecast_errors(records: Records, trial: Trial) -> Sample:
+    return [float(one["ln_mse"]) for one in _seeds(records, trial)]
 
 
 def _claims(records: Records, paper: Paper) -> dict[str, list[Comparison]]:
     def against(figure: Figure, pairs: list[tuple[Trial, Trial]]) -> list[Comparison]:
         return [(b.name, figure(records, a), figure(records, b)) for a, b in pairs]
 
-    theirs = [trial for trial in ROWS.values() if not is_ours(trial)]
+    theirs = [t for t in ROWS.values() if not is_ours(t) and printed_as(t) == t]
     hybrids = [t for t in theirs if t.residual and t.physics != "none" and not t.ablation]
     alone = [(t, replace(t, residual=None)) for t in hybrids]
     learned = [t for t in theirs if t.physics == "none" or t.baseline]
@@ -45,60 +54,61 @@ def _claims(records: Records, paper: Paper) -> dict[str, list[Comparison]]:
     rivals = [(paper_model(t.system, "incomplete", t.varying), t) for t in learned]
 
     def ablated(kind: str) -> list[tuple[Trial, Trial]]:
-        return [(replace(t, ablation=None), t) for t in theirs if t.ablation == kind]
+        return [(control_of(t), t) for t in theirs if t.ablation == kind]
 
-    def best_error(trial: Trial) -> float | None:
-        peers = (t for t in ROWS.values() if (t.study, t.physics) == (trial.study, trial.physics))
-        errors = (_param_error(records, t) for t in peers if t == trial or is_ours(t))
-        return min((error for error in errors if error is not None), default=None)
-
+    mse = forecast_errors
     return {
-        "APHYNITY forecasts better than its physics alone": against(_mse, alone),
-        "It forecasts better than the data-driven baselines": against(_mse, rivals),
-        "It identifies parameters better than its physics alone": against(_param_error, alone),
+        "APHYNITY forecasts better than its physics alone": against(mse, alone),
+        "It forecasts better than the data-driven baselines": against(mse, rivals),
+        "It identifies parameters better than its physics alone": against(_param_errors, alone),
         "Its residual is smaller with complete physics": against(
-            _norm, [(replace(t, physics="complete"), t) for t in incomplete]
+            _norms, [(replace(t, physics="complete"), t) for t in incomplete]
         ),
-        "Penalising the residual improves forecasts": against(_mse, ablated("vanilla")),
-        "Penalising the residual improves parameters": against(_param_error, ablated("vanilla")),
-        "Trajectories supervise better than derivatives": against(_mse, ablated("derivative")),
-        "An adaptive λ forecasts better than a fixed one": against(_mse, ablated("fixed-lambda")),
+        "Penalising the residual improves forecasts": against(mse, ablated("vanilla")),
+        "Penalising the residual improves parameters": against(_param_errors, ablated("vanilla")),
+        "Trajectories supervise better than derivatives": against(mse, ablated("derivative")),
+        "An adaptive λ forecasts better than the best fixed one": against(
+            mse, ablated("fixed-lambda")
+        ),
         "Our APHYNITY rows forecast better than the paper's": [
             (t.name, *_beside_paper(records, paper, t)) for t in hybrids
         ],
-        "Our best row identifies parameters better than the paper's APHYNITY": [
-            (t.name, best_error(t), fmean(map(_number, printed.split(","))))
+        "They identify parameters better than the paper's": [
+            (t.name, _param_errors(records, t), [_log(fmean(map(_number, printed.split(","))))])
             for t in hybrids
             if (printed := paper[t.name]["param_error_percent"])
         ],
     }
 
 
-def _mse(records: Records, trial: Trial) -> float | None:
+def _seeds(records: Records, trial: Trial) -> list[Record]:
     seeds = finished(records, trial.name)
-    return 10 ** fmean(float(one["log10_mse"]) for one in seeds) if seeds else None
+    return seeds if len(seeds) >= seeds_of(trial) else []
 
 
-def _param_error(records: Records, trial: Trial) -> float | None:
-    errors = [
-        e for one in finished(records, trial.name) for e in one["param_error_percent"].values()
-    ]
-    return fmean(abs(float(error)) for error in errors) if errors else None
+def _param_errors(records: Records, trial: Trial) -> Sample:
+    errors = [one["param_error_percent"].values() for one in _seeds(records, trial)]
+    return [_log(fmean(abs(float(error)) for error in one)) for one in errors if one]
 
 
-def _norm(records: Records, trial: Trial) -> float | None:
-    seeds = finished(records, trial.name)
-    return fmean(float(one["residual_norm"]) for one in seeds) if seeds else None
+def _norms(records: Records, trial: Trial) -> Sample:
+    return [_log(float(one["residual_norm"])) for one in _seeds(records, trial)]
 
 
-def _beside_paper(records: Records, paper: Paper, trial: Trial) -> tuple[float | None, float]:
-    base = math.e if trial.system == PENDULUM else 10.0
-    ours, theirs = _mse(records, trial), base ** _number(paper[trial.name]["log_mse"])
+def _beside_paper(records: Records, paper: Paper, trial: Trial) -> tuple[Sample, Sample]:
+    def printed(row: Trial) -> float:
+        return _number(paper[row.name]["log_mse"]) * (1 if row.system == PENDULUM else math.log(10))
+
+    ours = forecast_errors(records, trial)
     if trial.system == REACTION_DIFFUSION:
-        return ours, theirs
+        return ours, [printed(trial)]
     true = replace(trial, physics="true", residual=None)
-    ours_true, theirs_true = _mse(records, true), base ** _number(paper[true.name]["log_mse"])
-    return ours / ours_true if ours is not None and ours_true else None, theirs / theirs_true
+    gaps = [one - exact for one in ours for exact in forecast_errors(records, true)[:1]]
+    return gaps, [printed(trial) - printed(true)]
+
+
+def _log(figure: float) -> float:
+    return math.log(max(figure, _LEAST))
 
 
 def _number(printed: str) -> float:

@@ -8,6 +8,7 @@ from aphynity_jax.cli.main import Parser, guard
 from aphynity_jax.errors import unknown_name
 from aphynity_jax.runs.files import replacing, writing
 from experiments.flags import PRESET_HELP, whole
+from experiments.tables.budget import SEEDS
 from experiments.tables.page import render, render_claims, table_lines
 from experiments.tables.rows import ROWS, TABLES
 from experiments.tables.schedule import jobs, run_all
@@ -42,8 +43,7 @@ def _parser() -> Parser:
         "--seeds": {
             "type": whole,
             "metavar": "N",
-            "help": "run seeds 0 to N - 1 (default: 5 for the pendulum, 3 for the main table's "
-            "PDEs, otherwise 1); 0 only shows what is kept",
+            "help": f"run seeds 0 to N - 1 (default: {SEEDS}); 0 only shows what is kept",
         },
         "--preset": {"choices": PRESETS, "default": "tuned", "help": PRESET_HELP},
         "--again": {"action": "store_true", "help": "measure finished rows again"},

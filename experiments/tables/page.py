@@ -9,8 +9,9 @@ from statistics import fmean, median
 
 import numpy as np
 
-from experiments.tables.claims import claim_lines
-from experiments.tables.rows import TABLES, describe
+from experiments.tables.claims import claim_lines, forecast_errors
+from experiments.tables.rows import TABLES, describe, is_ours, printed_as
+from experiments.tables.significance import compare
 from experiments.tables.store import Record, Records, finished
 from experiments.trial import Trial
 
@@ -67,19 +68,28 @@ def table_lines(trials: Sequence[Trial], records: Records) -> Iterator[str]:
         heading = [f"**{rows[0].study}**", f"{rows[0].logarithm} MSE", *_COLUMNS]
         heading += ["the encoder alone: MSE; parameter error, %"] * rows[0].varying
         yield from ("", _line(heading), _line(["---"] * len(heading)))
-        yield from (_line(_cells(trial, records)) for trial in rows)
+        yield from (_line(_cells(t, records, _is_best(t, rows, records))) for t in rows)
 
 
-def _cells(trial: Trial, records: Records) -> list[str]:
-    seeds, paper = finished(records, trial.name), paper_values().get(trial.name, {})
+def _is_best(trial: Trial, rows: Sequence[Trial], records: Records) -> bool:
+    """Whether it is equivalent to the best of the paper's rows that have the same physics."""
+    peers = (row for row in rows if row.physics == trial.physics and not is_ours(row))
+    samples = {row: errors for row in peers if (errors := forecast_errors(records, row))}
+    if trial not in samples or len(samples) == 1 or np.inf in samples[trial]:
+        return False
+    return compare(samples[trial], min(samples.values(), key=fmean)) == 0
+
+
+def _cells(trial: Trial, records: Records, best: bool) -> list[str]:
+    seeds, paper = finished(records, trial.name), paper_values().get(printed_as(trial).name, {})
     failed = sum(row == trial.name for row, _ in records) - len(seeds)
     error = "failed" if failed else "not run"
     if seeds:
         error = _mean_and_spread([float(one[f"{trial.logarithm}_mse"]) for one in seeds])
     norms = [float(one["residual_norm"]) for one in seeds if trial.residual]
     return [
-        describe(trial).replace("Ours:", "**Ours:**"),
-        error,
+        describe(trial).replace("Ours:", "**Ours:**") + _chosen_multiplier(trial, seeds),
+        f"**{error}**" if best else error,
         paper.get("log_mse", ""),
         _errors(seeds, "param_error_percent"),
         _errors(seeds, "projection_error_percent"),
@@ -91,6 +101,15 @@ def _cells(trial: Trial, records: Records) -> list[str]:
         f"`{trial.name}`",
         *[_encoder_alone(trial, seeds)] * trial.varying,
     ]
+
+
+def _chosen_multiplier(trial: Trial, seeds: Sequence[Record]) -> str:
+    if not (tried := seeds[0].get("validation_mse") if seeds else None):
+        return ""
+    logarithm = np.log if trial.logarithm == "ln" else np.log10
+    errors = {name: logarithm(float(error)) for name, error in tried.items()}
+    chosen = min(errors, key=errors.__getitem__)
+    return f" = {float(chosen):,.0f} (validation: {errors[chosen]:.2f}; λ = 1: {errors['1']:.2f})"
 
 
 def _encoder_alone(trial: Trial, seeds: Sequence[Record]) -> str:

@@ -13,6 +13,7 @@ _ABLATIONS = {
     "derivative": "derivative supervision",
     "fixed-lambda": "fixed λ",
 }
+_CONTROL = "gradient-steps"
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,19 @@ class Table:
 def paper_model(system: str, physics: str, varying: bool = False) -> Trial:
     """APHYNITY with the paper's single network."""
     return Trial(system, physics, RESIDUALS[system][0], varying=varying)
+
+
+def control_of(trial: Trial) -> Trial:
+    """The row that differs from an ablation in nothing else.
+
+    A grid's ConvNet is trained by gradient steps in any case.
+    """
+    return replace(trial, ablation=_CONTROL if trial.system == PENDULUM else None)
+
+
+def printed_as(trial: Trial) -> Trial:
+    """The row of the paper to which it answers."""
+    return replace(trial, ablation=None) if trial.ablation == _CONTROL else trial
 
 
 def is_ours(trial: Trial) -> bool:
@@ -40,6 +54,8 @@ def describe(trial: Trial) -> str:
         return _BASELINES[trial.baseline] + f" {symbols}" * (trial.physics != "none")
     names = {"none": "Neural ODE", "true": f"True {kind}", "hamiltonian": "Hamiltonian"}
     name = names.get(trial.physics, f"Param {kind} {symbols}")
+    if trial.ablation == _CONTROL:
+        return f"APHYNITY {name}, by gradient steps alone"
     if trial.ablation:
         return f"{name}, {_ABLATIONS[trial.ablation]}"
     name = "APHYNITY " * bool(trial.residual and trial.physics != "none") + name
@@ -88,7 +104,7 @@ def _ablations(*kinds: str) -> Iterator[Trial]:
             if (system, family, kinds) != (WAVE, "true", ("vanilla",)):
                 whole = paper_model(system, family)
                 yield from (replace(whole, ablation=kind) for kind in kinds)
-                yield whole
+                yield control_of(whole)
 
 
 def _varying(system: str) -> Table:
