@@ -79,6 +79,7 @@ nav:
       - Public data sets: examples.md
       - The paper's systems: experiments.md
       - The paper's tables: results.md
+      - The paper's own training: paper-preset.md
       - The paper's claims: claims.md
   - Reference:
       - API: api.md

@@ -23,7 +23,7 @@ _USUAL = whole_fits.QUICK | _STEPS
 _USUAL |= {"sweep": commands.sweep, "scaling": steps.scaling, "startup": commands.startup}
 _SLOW = (
     steps.for_each_system("accuracy", _accuracy, steps.SIZES)
-    | {"large_csv": commands.large_csv}
+    | {"large_csv": commands.large_csv, "adjoint": steps.adjoint}
     | whole_fits.SLOW
 )
 BENCHMARKS = _USUAL | _SLOW

@@ -87,6 +87,9 @@ def _sections(results: Mapping[str, Figures]) -> Iterator[str]:
         yield f"A large matrix product peaked at {_cell(max(peaks))} GFLOP/s."
     if scaling := results.get("scaling"):
         yield _table(["`scaling`", *_SCALING.values()], _growth(scaling))
+    if ways := results.get("adjoint"):
+        rows = ([way, *map(one.get, _SCALING)] for way, one in ways.items() if way != "machine")
+        yield _table(["`adjoint`", *_SCALING.values()], rows)
     for name, labels in _LISTS.items():
         if name in results:
             yield _table(

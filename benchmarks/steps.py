@@ -29,6 +29,11 @@ _SCALED: dict[str, dict[str, int]] = {
     "horizon": {"steps": 50},
     "grid_points": {"size": 101},
 }
+_GRADIENTS: dict[str, dict[str, Any]] = {
+    "Backpropagation": {"remat": False},
+    "With `remat`": {"remat": True},
+    "`adjoint`": {"adjoint": True},
+}
 
 
 def for_each_system(
@@ -71,6 +76,18 @@ def scaling(machine: Figures) -> Figures:
     return {
         name: isolated("jax_step.measure", *given, _BASE | sizes, {"remat": True}, 1.0)[0]
         for name, sizes in _SCALED.items()
+    }
+
+
+def adjoint(machine: Figures) -> Figures:
+    """The pendulum's step with each way to find its gradient, at one sub-step a row and at many."""
+    given = (PENDULUM, machine["platform"], SIZES[PENDULUM])
+    return {
+        f"{name}, substeps={substeps}": isolated(
+            "jax_step.measure", *given, options | {"substeps": substeps}, 1.0
+        )[0]
+        for substeps in (1, 16)
+        for name, options in _GRADIENTS.items()
     }
 
 

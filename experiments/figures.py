@@ -121,7 +121,7 @@ _DRAWERS: dict[str, Callable[[Kept], Figure]] = dict(
 )
 
 
-def _save_small(figure: Figure, path: Path) -> None:
+def save_small(figure: Figure, path: Path) -> None:
     """With a palette of colours, since the figures are kept in the repository."""
     figure.savefig(buffer := BytesIO(), format="png", dpi=80)
     with writing(path), replacing(path) as partial:
@@ -136,7 +136,7 @@ def _run(args: argparse.Namespace) -> None:
         # These forecasts pass the training horizon on purpose.
         warnings.simplefilter("ignore", ap.AphynityWarning)
         for name, draw in _DRAWERS.items():
-            _save_small(draw(kept), path := store.page.parent / name)
+            save_small(draw(kept), path := store.page.parent / name)
             print(path)
     write_page(store)
 

@@ -19,6 +19,7 @@ from experiments.trial import PENDULUM, RESIDUALS, WAVE, Trial
 
 # Numbers that the pendulum's encoder passes to a network: more than the two that vary.
 _CONTEXT = 4
+_JITTER = 0.05
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,11 @@ def build(trial: Trial, preset_name: str = "tuned") -> Model:
         if preset_name == "paper":
             encoder = paper_encoder(physics, frames, encoder.width, chosen.network, bool(context))
     residual = _residual(trial, physics, chosen.network)
-    return Model(physics, residual, encoder, _ablated(trial, chosen.settings))
+    settings = _ablated(trial, chosen.settings)
+    if (trial.system, trial.physics, preset_name) == (WAVE, "none", "tuned"):
+        # The frames are smooth, and no physics says what becomes of a ripple.
+        settings = replace(settings, jitter=_JITTER)
+    return Model(physics, residual, encoder, settings)
 
 
 @cache

@@ -13,7 +13,8 @@ import aphynity_jax as ap
 from aphynity_jax.errors import unknown_name
 from experiments.trial import PENDULUM, PRESETS, REACTION_DIFFUSION, SYSTEMS, WAVE
 
-# The paper gives this limit for the pendulum, and none for the PDEs.
+# The paper gives this limit for the pendulum, and none for the PDEs. The pendulum reaches the
+# paper's error only if each is an epoch of N_iter gradient steps.
 _PAPER_STEPS = 5000
 # It stops early, but does not say when. This is a fifth of the hundred validations.
 _PAPER_PATIENCE = 20
@@ -73,7 +74,7 @@ def paper_preset(system: str, physics: str = "incomplete") -> Preset:
         optimiser="adadelta" if swings else "adam",
         learning_rate=learning_rate,
         multiplier_rate=multiplier_rate,
-        steps=_PAPER_STEPS,
+        steps=_PAPER_STEPS * (passes if swings else 1),
         patience=_PAPER_PATIENCE,
         batch_size=25 if swings else 64,
         window=25 if system == WAVE else None,

@@ -16,7 +16,7 @@ from experiments.baselines.samples import Scale, as_batch, common_interval, wind
 from experiments.baselines.tuning import Draw, Search, Tuning, override, tune
 from experiments.baselines.weights import PyTree, starting_weights
 
-_SEARCH = {"learning_rate": (1e-3, 3e-3, 1e-2)}
+_SEARCH = {"learning_rate": (1e-3, 3e-3)}
 _MOST_WINDOWS = 20_000
 _GAINS = {"backcast": 0.1, "forecast": 0.1}
 
@@ -41,15 +41,13 @@ class NBeats(nn.Module):
     """Each block explains part of the past, hands on the rest, and adds to the forecast."""
 
     horizon: int
-    blocks: int = 4
-    width: int = 64
-    layers: int = 4
+    blocks: int = 3
+    width: int = 128
+    layers: int = 2
 
     @nn.compact
     def __call__(self, past: Float[Array, "*batch past"]) -> Float[Array, "*batch horizon"]:
-        # Working from the last value lets a drifting series leave the range of the training data.
-        forecast = past[..., -1:]
-        unexplained = past - forecast
+        unexplained, forecast = past, jnp.zeros(self.horizon, past.dtype)
         for _ in range(self.blocks):
             backcast, part = Block(self.horizon, self.width, self.layers)(unexplained)
             unexplained, forecast = unexplained - backcast, forecast + part
@@ -106,12 +104,21 @@ def fit_nbeats(
     x, held_out = (
         windows(data, lookback + model.horizon, _MOST_WINDOWS, rng) for data in (train, validation)
     )
-    scale = Scale.of(x)
+    scale, rows = Scale.of(x), np.arange(x.shape[1])
+    # As its authors do, let a window overhang its series, where the past is zero and the future
+    # does not count. A short run then gives many windows, and not one to be learned by heart.
+    overhang = min(lookback, model.horizon) // 2
+    padded = np.pad(scale.apply(x), ((0, 0), (overhang,) * 2, (0, 0)), constant_values=np.nan)
 
     def loss(weights: PyTree, memory: None, z: Array, draw: Draw) -> tuple[Array, None]:
-        z = z[jax.random.randint(draw.key, (batch,), 0, len(z))]
+        series, first = jax.random.randint(
+            draw.key, (2, batch, 1), 0, np.reshape([len(z), 2 * overhang + 1], (2, 1, 1))
+        )
+        z = z[series, first + rows]
+        known, z = jnp.isfinite(z[:, lookback:]), jnp.nan_to_num(z)
+        errors = _predict(model, weights, z[:, :lookback]) - z[:, lookback:]
         # Absolute errors, as N-BEATS is trained, so that a few large series do not dominate.
-        return jnp.abs(_predict(model, weights, z[:, :lookback]) - z[:, lookback:]).mean(), memory
+        return jnp.abs(errors).mean(where=known), memory
 
     def validation_error(weights: PyTree) -> float:
         future = scale.undo(_predict(model, weights, scale.apply(held_out[:, :lookback])))
@@ -121,7 +128,7 @@ def fit_nbeats(
         loss,
         validation_error,
         starting_weights(model, rng, np.zeros(lookback, np.float32), gains=_GAINS),
-        jnp.asarray(scale.apply(x)),
+        jnp.asarray(padded),
         search=override(_SEARCH, search),
         steps=steps,
         seed=seed,

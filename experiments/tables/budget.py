@@ -12,7 +12,7 @@ STEPS = {
     "pendulum-varying": 12_000,
     "predrnn": 6000,
     "dgm": 6000,
-    "nbeats": 48_000,
+    "nbeats": 30_000,
 }
 
 # The paper's one solver step between frames, as for the true models. The pendulum's are chosen.

@@ -73,7 +73,9 @@ def table_lines(trials: Sequence[Trial], records: Records) -> Iterator[str]:
 
 def _is_best(trial: Trial, rows: Sequence[Trial], records: Records) -> bool:
     """Whether it is equivalent to the best of the paper's rows that have the same physics."""
-    peers = (row for row in rows if row.physics == trial.physics and not is_ours(row))
+    # An ablation is set against its control, and not against the fit that has least squares too.
+    controlled = {printed_as(row) for row in rows if printed_as(row) != row}
+    peers = (r for r in rows if r.physics == trial.physics and not (is_ours(r) or r in controlled))
     samples = {row: errors for row in peers if (errors := forecast_errors(records, row))}
     if trial not in samples or len(samples) == 1 or np.inf in samples[trial]:
         return False

@@ -104,7 +104,7 @@ def _ablations(*kinds: str) -> Iterator[Trial]:
             if (system, family, kinds) != (WAVE, "true", ("vanilla",)):
                 whole = paper_model(system, family)
                 yield from (replace(whole, ablation=kind) for kind in kinds)
-                yield control_of(whole)
+                yield from dict.fromkeys([control_of(whole), whole])
 
 
 def _varying(system: str) -> Table:

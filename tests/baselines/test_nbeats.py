@@ -26,7 +26,7 @@ def test_blocks_subtract_their_backcasts_and_add_their_forecasts(fitted):
 
     past = waves(1, 2)[0, :8]
     scaled = fitted.scale.apply(past)[:, 0]
-    rest, total = scaled - scaled[-1], scaled[-1]
+    rest, total = scaled, 0
     for block in jax.device_get(fitted.weights["params"]).values():
         h = np.maximum(dense(block["Dense_0"], rest), 0)
         rest, total = rest - dense(block["backcast"], h), total + dense(block["forecast"], h)

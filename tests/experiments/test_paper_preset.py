@@ -83,6 +83,30 @@ def test_training_stops_early_and_keeps_the_best_weights():
     assert result.params["k"] == pytest.approx(1, rel=0.02)
 
 
+@pytest.mark.parametrize("optimiser", ["sgd", "adadelta"])
+def test_an_optimisers_first_step_is_that_of_its_formula(optimiser):
+    t, rate = np.linspace(0, 1, 5), 0.01
+    physics = ap.Physics(lambda t, x, u, p: -p["k"] * x, ("x",), params={"k": 1.0})
+    data = ap.read_data({"t": t, "x": np.exp(-3 * t)}, physics)
+    settings = ap.Settings(tuned=False, optimiser=optimiser, learning_rate=rate, multiplier=2.0)
+    trainer, batches = ap.prepare(physics, data, None, validation=data, settings=settings)
+    state = ap.init(trainer, jax.random.key(0))
+    batch = jax.tree.map(lambda a: a[0], batches(jax.random.key(0), 1))
+
+    @jax.jit
+    def loss(z):
+        return (
+            2 * losses(trainer.model, trainer.objective, state.weights | {"physics": z}, batch)[0]
+        )
+
+    z = state.weights["physics"]
+    slope = (loss(z + 0.01) - loss(z - 0.01)) / 0.02
+    if optimiser == "adadelta":
+        slope *= np.sqrt(1e-6 / (0.1 * slope**2 + 1e-6))
+    moved = jax.jit(ap.step)(trainer, state, batch)[0].weights["physics"]
+    assert_allclose(z - moved, rate * slope, rtol=0.02)
+
+
 def test_the_wave_starts_as_the_text_or_as_the_code_says():
     sizes = {"train": 1, "validation": 1, "test": 1, "steps": 1, "size": 9}
     code, text = (wave.simulate(**sizes, sigma_squared=one).train[0].x[0] for one in (False, True))

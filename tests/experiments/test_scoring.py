@@ -80,4 +80,4 @@ def test_the_paper_preset_has_the_papers_network_and_times_a_step():
     weights = sum(leaf.size for leaf in jax.tree.leaves(trainer.weights["tier0"]))
     assert weights == (2 + 1) * 200 + (200 + 1) * 200 + (200 + 1) * 2
     assert batches(jax.random.key(0), 1).dt.shape == (1, 25, 40)
-    assert "for 5000 steps" in expected_duration(model, splits)
+    assert "for 25000 steps" in expected_duration(model, splits)

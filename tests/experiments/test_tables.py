@@ -6,12 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from experiments.tables import schedule
 from experiments.tables.claims import claim_lines
 from experiments.tables.command import main, select
 from experiments.tables.page import paper_values, render, render_claims, table_lines
-from experiments.tables.rows import ROWS, TABLES, is_ours
+from experiments.tables.rows import ROWS, TABLES, is_ours, printed_as
+from experiments.tables.significance import compare
 from experiments.tables.store import Store
 
 SCORES = {
@@ -64,9 +66,9 @@ def test_the_page_matches_the_records():
 
 
 def test_the_tables_have_the_papers_rows():
-    counts = [sum(not is_ours(trial) for trial in table.rows) for table in TABLES.values()]
+    counts = [len({printed_as(t) for t in one.rows if not is_ours(t)}) for one in TABLES.values()]
     assert counts == [26, 18, 30, 7, 7, 10]
-    assert set(paper_values()) == {name for name, trial in ROWS.items() if not is_ours(trial)}
+    assert set(paper_values()) == {printed_as(t).name for t in ROWS.values() if not is_ours(t)}
     assert all(ROWS[trial.name] == trial for table in TABLES.values() for trial in table.rows)
 
 
@@ -75,7 +77,7 @@ def test_one_seed_of_everything_comes_first():
     assert [trial.name for trial, _ in jobs[: len(ROWS)]] == list(ROWS)
     names = [trial.name for trial, _ in jobs]
     rows = ("pendulum-none-mlp", "wave-none-convnet", "wave-varying-incomplete", "pendulum-true")
-    assert [names.count(row) for row in rows] == [5, 3, 1, 1]
+    assert [names.count(row) for row in rows] == [3, 3, 3, 1]
 
 
 def test_a_failure_is_kept_and_retried_while_a_finished_row_is_not(tables, tmp_path):
@@ -125,11 +127,47 @@ def test_a_row_shows_the_mean_and_spread_beside_the_paper():
     assert "| -8.00 ± 1.00 | -7.86 ± 0.60 | period 0.67 |" in line
 
 
-def test_a_claim_counts_where_it_holds_ties_and_fails():
-    errors = {"incomplete": -2.0, "complete": -1.05, "true": 0.0}
-    records = records_of(
-        *((f"pendulum-{family}", {}) for family in errors),
-        *((f"pendulum-{family}-mlp", {"log10_mse": error}) for family, error in errors.items()),
+def seeds_around(errors):
+    """Three seeds of each row with a network, 0.1 apart."""
+    spread = {True: (-0.1, 0, 0.1), False: (0,)}
+    return records_of(
+        *(
+            (row, {"ln_mse": error + offset})
+            for row, error in errors.items()
+            for offset in spread[ROWS[row].has_network]
+        )
     )
-    claim = "| APHYNITY forecasts better than its physics alone | 1 | 1 | 1 | `pendulum-true` |"
-    assert claim in claim_lines(records, paper_values())
+
+
+def test_a_claim_counts_where_it_holds_ties_and_fails():
+    hybrids = {"incomplete": -2.0, "complete": -1.2, "true": 0.0}
+    errors = {f"pendulum-{family}-mlp": error for family, error in hybrids.items()}
+    records = seeds_around(errors | {f"pendulum-{family}": -1.0 for family in hybrids})
+    claim = "| APHYNITY forecasts better than its physics alone |"
+    assert f"{claim} 1 | 1 | 1 | `pendulum-true` |" in claim_lines(records, paper_values())
+    del records["pendulum-incomplete-mlp", 0]
+    assert f"{claim} 0 | 1 | 1 | `pendulum-true` |" in claim_lines(records, paper_values())
+
+
+def test_the_best_rows_of_each_physics_are_bold():
+    errors = {"mlp": -8.0, "mlp-derivative": -3.0, "mlp-fixed-lambda": -7.9, "scoped": -9.0}
+    errors = {f"pendulum-incomplete-{row}": error for row, error in errors.items()}
+    lines = list(table_lines([ROWS[row] for row in errors], seeds_around(errors)))[3:]
+    assert ["| **-" in line for line in lines] == [True, False, True, False]
+
+
+@pytest.mark.parametrize("sizes", [(3, 3), (3, 5), (4, 1)])
+def test_rows_differ_where_scipys_t_test_says_so(sizes):
+    rng, verdicts = np.random.default_rng(0), set()
+    for _ in range(200):
+        a, b = (rng.normal(rng.normal(scale=2), 1, size) for size in sizes)
+        test = stats.ttest_ind(a, b) if len(b) > 1 else stats.ttest_1samp(a, b[0])
+        verdicts.add(verdict := compare(list(a), list(b)))
+        assert verdict == np.sign(test.statistic) * (test.pvalue < 0.05)
+    assert verdicts == {-1, 0, 1}
+
+
+def test_a_tiny_gap_ties_and_a_divergence_loses():
+    assert compare([1.0, 1.0, 1.0], [1.005]) == 0
+    assert compare([1.0], [1.02]) == -1
+    assert compare([-9.0, -9.0, np.inf], [5.0, 6.0, 7.0]) == 1

@@ -31,6 +31,7 @@ _SETTINGS: dict[str, tuple[dict[str, Any], str]] = {
     "patience": (_COUNT, "validations without a better score, after which they stop"),
     "batch_size": (_COUNT, "windows in a step"),
     "window": (_COUNT, "the length of the shortest windows, in intervals"),
+    "jitter": (_NUMBER, "noise on a ConvNet's starts, as a share of the error before it"),
     "optimiser": ({"choices": ("adam", "adadelta", "sgd")}, "of gradient steps (default: adam)"),
     "learning_rate": (_NUMBER, "tau_1, the optimiser's step size"),
     "multiplier": (_NUMBER, "lambda_0, the first weight of the trajectory loss"),

@@ -49,7 +49,8 @@ def instability(
             yield (
                 "The convolutional residual may be unstable: a long forecast strays far from the "
                 f"range of the data after a time of {span:.3g}. Do not forecast so far, or use "
-                "Residual(pointwise=True), or the formula that explain finds."
+                "Residual(pointwise=True), a larger Settings(jitter=...), or the formula that "
+                "explain finds."
             )
             return
         starts = states[index.last]

@@ -146,7 +146,8 @@ def _tier_stages(
     # Plenty of clean frames pin the field down one step at a time. A few smooth ones say nothing of
     # ripples, which a convolution may then amplify: noise on the starts teaches it to damp them.
     spatial = tiers > 0 and not model.tiers[tiers - 1].pointwise
-    jitter = _JITTER if spatial and not plenty else 0.0
+    share = (0.0 if plenty else _JITTER) if settings.jitter is None else settings.jitter
+    jitter = share if spatial else 0.0
 
     def gradient(window: int, size: int, steps: int, epochs: int, rate: float) -> Stage:
         period = max(steps // (4 * epochs), 1)
@@ -179,7 +180,7 @@ def _tier_stages(
         # Starts that were estimated under a poor model hide its errors, and gradient steps would
         # then undo only a part of that in each epoch.
         stages[0] = replace(stages[0], measured_epochs=stages[0].epochs // 2)
-    if len(rows.window_lengths) > 1 and not plenty:
+    if len(rows.window_lengths) > 1 and (jitter or not plenty):
         longer = settings.batch_size or (max(size // 2, 2) if gridded else size)
         stages.append(
             gradient(

@@ -39,6 +39,9 @@ class Settings:
             seven, or unless `tuned` no limit.
         batch_size: Windows in a step.
         window: The length of the shortest windows, in intervals.
+        jitter: Noise on the starts of a convolutional residual's windows, as a share of the error
+            before it, which teaches it to damp ripples. Default: 0.05, or none for plenty of
+            clean frames, where it costs accuracy.
         polish: Finish a small network of an ODE by least squares, on ever longer windows.
         starts: The most starting points that the fit of the physics tries.
         max_rows: The most rows whose states are estimated. Longer data are thinned, then sampled.
@@ -73,6 +76,7 @@ class Settings:
     patience: int | None = None
     batch_size: int | None = None
     window: int | None = None
+    jitter: float | None = None
     polish: bool = True
     starts: int = 8
     max_rows: int = 40_000
@@ -103,6 +107,8 @@ class Settings:
             may_be_zero = name == "multiplier_rate" and value == 0
             if not (isinstance(value, Real) and (0 < float(value) < math.inf or may_be_zero)):
                 raise AphynityError(f"{name} must be a positive number, not {value!r}.")
+        if not (self.jitter is None or (isinstance(self.jitter, Real) and 0 <= self.jitter <= 1)):
+            raise AphynityError(f"jitter must be a share from 0 to 1, not {self.jitter!r}.")
         if self.input_interpolation not in INTERPOLATIONS:
             raise unknown_name("input interpolation", self.input_interpolation, INTERPOLATIONS)
         if self.optimiser is not None and self.optimiser not in OPTIMISERS:
