@@ -6,9 +6,10 @@ or chosen by the errors that are recorded.
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +39,8 @@ def curve(seconds: float, batch_size: int, tiny: bool = False) -> Iterator[dict[
     """A record every few hundred steps, until the process has used so many CPU seconds."""
     splits = simulate(TRIAL, TINY[TRIAL.system] if tiny else None, SCORED_SEED)
     model = build(TRIAL, "paper")
-    params = {name: replace(param, guess=_START) for name, param in model.physics.params.items()}
+    given = cast(Mapping[str, ap.Param], model.physics.params)
+    params = {name: replace(param, guess=_START) for name, param in given.items()}
     physics = ap.Physics(
         model.physics.field, model.physics.states, params=params, grid=model.physics.grid
     )

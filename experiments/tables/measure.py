@@ -5,7 +5,9 @@ import math
 import platform
 import sys
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -34,13 +36,12 @@ def measure(trial: Trial, seed: int, preset: str, out: Path, resume: bool = Fals
         steps = _TINY_BASELINE_STEPS if preset == "tiny" else STEPS[trial.baseline]
         scores, budget = score_baseline(trial, splits, seed, steps), f"{trial.baseline} {steps}"
     else:
-        model, tried = budgeted(trial, preset), {}
+        model, tried = budgeted(trial, preset), dict[str, float]()
         if trial.ablation == "fixed-lambda" and preset == "tuned":
-            kept = out.with_name(f"{trial.name}-multipliers.json")
-            tried = _multiplier_errors(trial, model, splits, kept, again=seed == 0)
-            model = _with_multiplier(model, float(min(tried, key=tried.__getitem__)))
-        arguments = model.arguments(splits)
-        result = ap.fit(**arguments, seed=seed, out=out, resume=resume, overwrite=not resume)
+            result, tried = _with_best_multiplier(trial, model, splits, seed, out)
+        else:
+            kept: dict[str, Any] = {"out": out, "resume": resume, "overwrite": not resume}
+            result = ap.fit(**model.arguments(splits), seed=seed, **kept)
         scores = score(trial, result, splits) | ({"validation_mse": tried} if tried else {})
         scores |= {key: result.metrics[key] for key in ("residual_norm", "train_seconds")}
         budget = str(model.settings.steps or "") if result.history else ""
@@ -58,29 +59,33 @@ def budgeted(trial: Trial, preset: str) -> Model:
     return replace(model, settings=settings)
 
 
-def _multiplier_errors(
-    trial: Trial, model: Model, splits: Splits, kept: Path, again: bool
-) -> dict[str, float]:
-    """The validation error of each fixed λ with seed 0. It is kept for the other seeds."""
+def _with_best_multiplier(
+    trial: Trial, model: Model, splits: Splits, seed: int, out: Path
+) -> tuple[ap.Result, dict[str, float]]:
+    """The fit, and the validation error of each fixed λ. Seed 0 chooses for all the seeds."""
+
+    @cache
+    def fitted(multiplier: float, seed: int) -> ap.Result:
+        fixed = replace(model, settings=replace(model.settings, multiplier=multiplier))
+        return ap.fit(**fixed.arguments(splits), seed=seed)
 
     def error(multiplier: float) -> float:
         try:
-            result = ap.fit(**_with_multiplier(model, multiplier).arguments(splits))
-            return forecast_error(trial, result, splits.validation)[0]
+            return forecast_error(trial, fitted(multiplier, 0), splits.validation)[0]
         except ap.AphynityError:
             return math.inf
 
+    kept = out.with_name(f"{trial.name}-multipliers.json")
     kept.parent.mkdir(parents=True, exist_ok=True)
     with holding(kept.with_suffix(".lock")) as locked:
-        if again or not kept.exists():
-            errors = {f"{one:g}": error(one) for one in FIXED_MULTIPLIERS}
+        if seed == 0 or not kept.exists():
+            text = json.dumps({f"{one:g}": error(one) for one in FIXED_MULTIPLIERS})
             with replacing(kept, locked=locked) as partial:
-                partial.write_text(json.dumps(errors))
-        return dict(json.loads(kept.read_text()))
-
-
-def _with_multiplier(model: Model, multiplier: float) -> Model:
-    return replace(model, settings=replace(model.settings, multiplier=multiplier))
+                partial.write_text(text)
+        errors: dict[str, float] = json.loads(kept.read_text())
+    result = fitted(float(min(errors, key=errors.__getitem__)), seed)
+    result.save(out, overwrite=True)
+    return result, errors
 
 
 def _run(row: str, seed: str, preset: str, out: str, start: str) -> None:

@@ -68,7 +68,8 @@ def test_a_fixed_multiplier_is_chosen_on_validation_data_once(tmp_path, monkeypa
         if settings.multiplier == 1e6:
             raise ap.AphynityError("It diverged.")
         metrics = {"residual_norm": 0, "train_seconds": 0}
-        return SimpleNamespace(error=abs(settings.multiplier - 90), metrics=metrics, history={})
+        error = abs(settings.multiplier - 90)
+        return SimpleNamespace(error=error, metrics=metrics, history={}, save=lambda *_, **__: None)
 
     def forecast_error(_, result, data):
         assert data is splits.validation
@@ -79,5 +80,5 @@ def test_a_fixed_multiplier_is_chosen_on_validation_data_once(tmp_path, monkeypa
     monkeypatch.setattr(measure, "forecast_error", forecast_error)
     monkeypatch.setattr(measure, "score", lambda *_: {})
     records = [measure.measure(trial, seed, "tuned", tmp_path / f"seed{seed}") for seed in (0, 1)]
-    assert fitted == [1, 1e2, 1e4, 1e6, 1e2, 1e2]
+    assert fitted == [1, 1e2, 1e4, 1e6, 1e2]
     assert json.dumps(records[1]["validation_mse"]).endswith('"10000": 9910.0, "1e+06": Infinity}')
