@@ -2,7 +2,7 @@
 
 import hashlib
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,9 +20,9 @@ _CHUNK_VALUES = 2**22
 
 def score(trial: Trial, result: ap.Result, splits: Splits) -> dict[str, Any]:
     """The test error, the errors of the parameters, and those of the projection."""
-    mse, found = forecast_error(trial, result, splits.test)
+    errors, found = _window_errors(trial, result, splits.test, refine=True)
     truth = splits.true_params_of(splits.test)
-    scores = logarithms(mse) | {
+    scores = mean_and_median(errors) | {
         "param_error_percent": percent_errors(found, truth),
         "projection_error_percent": projection_errors(trial, splits),
     }
@@ -52,10 +52,24 @@ def logarithms(mse: float) -> dict[str, float]:
         return {"log10_mse": float(np.log10(mse)), "ln_mse": float(np.log(mse))}
 
 
+def mean_and_median(errors: Sequence[float]) -> dict[str, float]:
+    """Of the forecasts' mean squares. A few that go astray can decide the mean."""
+    medians = logarithms(float(np.median(errors)))
+    return logarithms(float(np.mean(errors))) | {f"median_{k}": v for k, v in medians.items()}
+
+
 def forecast_error(
     trial: Trial, result: ap.Result, test: ap.Trajectories, refine: bool = True
 ) -> tuple[float, dict[str, Any]]:
-    """The mean squared error of every forecast row, and the parameters that made the forecasts.
+    """The mean squared error of every forecast row, and the parameters that made the forecasts."""
+    errors, params = _window_errors(trial, result, test, refine)
+    return float(np.mean(errors)), params
+
+
+def _window_errors(
+    trial: Trial, result: ap.Result, test: ap.Trajectories, refine: bool
+) -> tuple[list[float], dict[str, Any]]:
+    """The mean squared error of each forecast, and the parameters.
 
     Each run is cut into whole windows of the trial's horizon that do not overlap, and each window
     starts from its measured first row. A run's own parameters come from its warm-up alone, and are
@@ -91,7 +105,7 @@ def forecast_error(
                     )
                 errors += [mean_square(x[1:], one.x[1:]) for x, one in zip(xs, later, strict=True)]
     shared = {name: result.params[name] for name in _free_names(trial)}
-    return float(np.mean(errors)), shared | {n: np.array([run[n] for run in found]) for n in own}
+    return errors, shared | {n: np.array([run[n] for run in found]) for n in own}
 
 
 def mean_square(forecast: np.ndarray, measured: np.ndarray) -> float:

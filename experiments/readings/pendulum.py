@@ -56,7 +56,7 @@ READINGS = {
 
 
 def curve(reading: Reading, tiny: bool = False) -> Iterator[dict[str, float]]:
-    """A record every hundred steps, until they are taken or the forecasts are not finite."""
+    """A record every hundred steps, until they are taken or are no longer finite."""
     splits, model = simulate(TRIAL, TINY[PENDULUM] if tiny else None), build(TRIAL, "paper")
     settings = replace(
         model.settings,
@@ -72,10 +72,13 @@ def curve(reading: Reading, tiny: bool = False) -> Iterator[dict[str, float]]:
     validation = as_one_batch(model, splits, splits.validation)
     periods = 1 if tiny else _PERIODS_IN_A_RECORD
     count = 2 if tiny else reading.steps // (periods * _PASSES)
+    last = None
     for state in islice(states(trainer, batches, _PASSES, periods), count + 1):
         error, norm = map(float, losses_at(trainer, state, validation))
-        if not np.isfinite(error):
+        # Steps that are not finite are refused, and leave the weights as they were.
+        if not np.isfinite(error) or (error, norm) == last:
             return
+        last = error, norm
         yield {
             "step": int(state.step),
             "validation_ln_mse": float(np.log(error)),

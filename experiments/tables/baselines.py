@@ -10,7 +10,7 @@ from experiments.baselines.nbeats import fit_nbeats
 from experiments.baselines.predrnn import fit_predrnn
 from experiments.baselines.predrnn_network import PredRNN
 from experiments.model import physics_of
-from experiments.scoring import logarithms, mean_square, percent_errors
+from experiments.scoring import mean_and_median, mean_square, percent_errors
 from experiments.trial import Trial
 
 
@@ -28,5 +28,5 @@ def score_baseline(trial: Trial, splits: Splits, seed: int, steps: int) -> dict[
     else:
         dgm = fit_dgm(physics_of(trial), *data, steps=steps)
         forecast, params = dgm.forecast(x[:, 0], t)[:, 1:], dgm.params
-    scores = logarithms(mean_square(forecast, x[:, trial.warmup :]))
+    scores = mean_and_median(list(map(mean_square, forecast, x[:, trial.warmup :])))
     return scores | {"param_error_percent": percent_errors(params, splits.true_params)}

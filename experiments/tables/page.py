@@ -22,6 +22,8 @@ FIGURES = {
     "figures/diffusion.png": "Diffusion with no reaction, at the coefficients of each model.",
 }
 
+# Some of its runs swing over the top.
+_HEAVY_TAILED = "pendulum-varying"
 _COLUMNS = (
     "paper",
     "parameter error, %",
@@ -67,6 +69,7 @@ def table_lines(trials: Sequence[Trial], records: Records) -> Iterator[str]:
         rows = list(group)
         heading = [f"**{rows[0].study}**", f"{rows[0].logarithm} MSE", *_COLUMNS]
         heading += ["the encoder alone: MSE; parameter error, %"] * rows[0].varying
+        heading += ["ln MSE of the median run"] * (rows[0].study == _HEAVY_TAILED)
         yield from ("", _line(heading), _line(["---"] * len(heading)))
         yield from (_line(_cells(t, records, _is_best(t, rows, records))) for t in rows)
 
@@ -102,7 +105,12 @@ def _cells(trial: Trial, records: Records, best: bool) -> list[str]:
         f"{median(one['cpu_seconds'] for one in seeds):.0f}" if seeds else "",
         f"`{trial.name}`",
         *[_encoder_alone(trial, seeds)] * trial.varying,
+        *([_median_run(seeds)] if trial.study == _HEAVY_TAILED else []),
     ]
+
+
+def _median_run(seeds: Sequence[Record]) -> str:
+    return _mean_and_spread([float(one["median_ln_mse"]) for one in seeds]) if seeds else ""
 
 
 def _chosen_multiplier(trial: Trial, seeds: Sequence[Record]) -> str:

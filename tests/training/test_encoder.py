@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import aphynity_jax as ap
+from aphynity_jax.training.fit_plan import set_up
 
 pytestmark = pytest.mark.filterwarnings("ignore::aphynity_jax.errors.AphynityWarning")
 
@@ -45,3 +46,24 @@ def test_rows_after_the_warm_up_take_no_part(result):
     x[:, 4:] = 5
     spoiled = ap.read_data({"t": TIMES, "x": x}, DECAY)
     assert_allclose(rates_found(result, spoiled), rates_found(result, decays(NEW_RATES)), rtol=0)
+
+
+@pytest.mark.slow
+def test_an_encoder_can_feed_a_network_that_has_no_physics():
+    nothing = ap.Physics(lambda t, x, u, p: 0 * x, ("x",))
+    settings = ap.Settings(steps=1500, substeps=1, window=11)
+    data, encoder = decays(np.linspace(0.4, 2, 20)), ap.Encoder(4, context=2, width=8)
+    fitted = ap.fit(nothing, data, encoder=encoder, settings=settings)
+    ends = [run.states[-1, 0] for run in fitted.predict(decays(NEW_RATES), 4)]
+    assert_allclose(ends, np.exp(-NEW_RATES * TIMES[-1]), atol=0.05)
+
+
+@pytest.mark.parametrize(("per_run", "longest"), [(False, 32), (True, 8)])
+def test_windows_of_a_grid_are_short_where_each_of_many_runs_needs_one(per_run, longest):
+    rate = ap.Param(0.3, per_run=per_run)
+    physics = ap.Physics(DECAY.field, ("x",), params={"k": rate}, grid=ap.Grid(1.0, "periodic"))
+    t = np.linspace(0, 1, 33)
+    x = np.random.default_rng(0).normal(size=(64, 1, 1024, 1)) * np.exp(-t)[:, None, None]
+    data = ap.read_data({"t": t, "x": x}, physics)
+    _, rows = set_up(physics, data, None, None, None, ap.Settings())
+    assert longest / 4 < max(rows.affordable_lengths) <= longest

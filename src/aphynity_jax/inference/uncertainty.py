@@ -89,7 +89,7 @@ def uncertainty(estimate: Estimate, free: tuple[str, ...]) -> Uncertainty:
     normal = NormalEquations(estimate.linearised(free), LEAST_DAMPING, bounded=False)
     where, count = _where(normal), len(normal.moving)
     covariance = normal.root(normal.whiten(np.eye(count)[:, where]))
-    plain = np.tile(np.diag(covariance[where]), (len(estimate.weights["runs"]), 1))
+    plain = np.tile(np.diag(covariance[where]).copy(), (len(estimate.weights["runs"]), 1))
     effects, varying = normal.effects(covariance), separate_slots(physics)
     apart, deviates = np.searchsorted(per_run_slots(physics), varying), Deviates.of(physics)
     reference = plain[0].copy()

@@ -15,7 +15,7 @@ from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.inference.guards import GRID_VALUES, NETWORK_GRID_VALUES
 from aphynity_jax.models.noise import Noise
-from aphynity_jax.models.param_space import has_population
+from aphynity_jax.models.param_space import has_population, per_run_slots
 from aphynity_jax.models.physics import Physics, measures_every_state
 from aphynity_jax.training.settings import Settings
 
@@ -44,6 +44,7 @@ class Split:
         window_lengths: In measured intervals, each about four times the last.
         longest_step: The longest interval that the sub-steps are chosen for.
         complete_state: Whether every state is measured.
+        own_values: Whether each run has parameters of its own.
         limits: The budgets that changed which rows are used, or how, in plain words.
     """
 
@@ -57,6 +58,7 @@ class Split:
     window_lengths: tuple[int, ...]
     longest_step: float
     complete_state: bool
+    own_values: bool
     limits: tuple[str, ...]
 
     @cached_property
@@ -84,7 +86,10 @@ class Split:
     @property
     def affordable_lengths(self) -> tuple[int, ...]:
         """Those of which least squares can take several windows at once."""
-        most = GRID_VALUES / 8 / self.whole.row_size if self.whole.data.grid_shape else math.inf
+        # A run's own parameters need a window of that run.
+        data = self.whole.data
+        windows = max(8, len(data) * self.own_values)
+        most = GRID_VALUES / windows / self.whole.row_size if data.grid_shape else math.inf
         lengths = self.window_lengths
         if self.estimated and self.plentiful_frames:
             # Longer ones add little, once the field changes visibly within a window.
@@ -195,7 +200,8 @@ def arrange(
         physics, whole if settings.tuned else train, found, estimated, settings
     )
     parts = (whole, held, train, given, interleaved, found, estimated, lengths, longest_step)
-    return Split(*parts, measures_every_state(physics), tuple(limits))
+    own_values = bool(len(per_run_slots(physics)))
+    return Split(*parts, measures_every_state(physics), own_values, tuple(limits))
 
 
 def _estimates_states(
