@@ -18,28 +18,28 @@ Paper = Mapping[str, Mapping[str, str]]
 # What is compared, the figure that the claim says is lower, and the other.
 Comparison = tuple[str, Sample, Sample]
 
-# Stands in for a figure of zero, such as the norm of a residual that validation rejected.
-_LEAST = 1e-30
-
 
 def claim_lines(records: Records, paper: Paper) -> Iterator[str]:
     yield (
         "Each claim is tested on every pair of rows that it covers, by Student's t-test at the "
         f"{LEVEL * 100:g} % level on the logarithms of the seeds' figures. Figures within "
         f"{RESOLUTION * 100:g} % of each other always tie, and a row that diverges with any seed "
-        "loses. The last two lines take the paper's printed means as exact. In them, forecasts of "
-        "the wave and the pendulum count relative to the true model's."
+        "loses. A pair is not tested until each row with a network has three finished seeds. The "
+        "last two lines take the paper's printed means as exact, and score our encoders without "
+        "the least squares that the paper lacks. In them, forecasts of the wave and the pendulum "
+        "count relative to the true model's."
     )
-    yield from ("", "| Claim | Holds | Ties | Fails | Fails for |", "| --- " * 5 + "|")
+    yield from ("", "| Claim | Holds | Ties | Fails | Not tested | Fails for |", "| --- " * 6 + "|")
     for claim, comparisons in _claims(records, paper).items():
         found = [(name, compare(a, b)) for name, a, b in comparisons if a and b]
         holds, ties = (sum(verdict == kind for _, verdict in found) for kind in (-1, 0))
         fails = [f"`{name}`" for name, verdict in found if verdict == 1]
-        yield f"| {claim} | {holds} | {ties} | {len(fails)} | {', '.join(fails)} |"
+        counts = (holds, ties, len(fails), len(comparisons) - len(found))
+        yield f"| {claim} | {' | '.join(map(str, counts))} | {', '.join(fails)} |"
 
 
-def forecast_errors(records: Records, trial: Trial) -> Sample:
-    return [float(one["ln_mse"]) for one in _seeds(records, trial)]
+def forecast_errors(records: Records, trial: Trial, prefix: str = "") -> Sample:
+    return [float(one[f"{prefix}ln_mse"]) for one in _seeds(records, trial)]
 
 
 def _claims(records: Records, paper: Paper) -> dict[str, list[Comparison]]:
@@ -56,16 +56,20 @@ def _claims(records: Records, paper: Paper) -> dict[str, list[Comparison]]:
     def ablated(kind: str) -> list[tuple[Trial, Trial]]:
         return [(control_of(t), t) for t in theirs if t.ablation == kind]
 
+    def by_parameters(pairs: list[tuple[Trial, Trial]]) -> list[Comparison]:
+        fitted = [(a, b) for a, b in pairs if a.physics in ("incomplete", "complete")]
+        return against(_param_errors, fitted)
+
     mse = forecast_errors
     return {
         "APHYNITY forecasts better than its physics alone": against(mse, alone),
         "It forecasts better than the data-driven baselines": against(mse, rivals),
-        "It identifies parameters better than its physics alone": against(_param_errors, alone),
+        "It identifies parameters better than its physics alone": by_parameters(alone),
         "Its residual is smaller with complete physics": against(
             _norms, [(replace(t, physics="complete"), t) for t in incomplete]
         ),
         "Penalising the residual improves forecasts": against(mse, ablated("vanilla")),
-        "Penalising the residual improves parameters": against(_param_errors, ablated("vanilla")),
+        "Penalising the residual improves parameters": by_parameters(ablated("vanilla")),
         "Trajectories supervise better than derivatives": against(mse, ablated("derivative")),
         "An adaptive λ forecasts better than the best fixed one": against(
             mse, ablated("fixed-lambda")
@@ -74,7 +78,11 @@ def _claims(records: Records, paper: Paper) -> dict[str, list[Comparison]]:
             (t.name, *_beside_paper(records, paper, t)) for t in hybrids
         ],
         "They identify parameters better than the paper's": [
-            (t.name, _param_errors(records, t), [_log(fmean(map(_number, printed.split(","))))])
+            (
+                t.name,
+                _param_errors(records, t, _as_in_paper(t)),
+                [_log(fmean(map(_number, printed.split(","))))],
+            )
             for t in hybrids
             if (printed := paper[t.name]["param_error_percent"])
         ],
@@ -86,8 +94,13 @@ def _seeds(records: Records, trial: Trial) -> list[Record]:
     return seeds if len(seeds) >= seeds_of(trial) else []
 
 
-def _param_errors(records: Records, trial: Trial) -> Sample:
-    errors = [one["param_error_percent"].values() for one in _seeds(records, trial)]
+def _as_in_paper(trial: Trial) -> str:
+    """The prefix of the scores that have no least squares after the encoder."""
+    return "encoder_" * trial.encodes
+
+
+def _param_errors(records: Records, trial: Trial, prefix: str = "") -> Sample:
+    errors = [one[f"{prefix}param_error_percent"].values() for one in _seeds(records, trial)]
     return [_log(fmean(abs(float(error)) for error in one)) for one in errors if one]
 
 
@@ -99,7 +112,7 @@ def _beside_paper(records: Records, paper: Paper, trial: Trial) -> tuple[Sample,
     def printed(row: Trial) -> float:
         return _number(paper[row.name]["log_mse"]) * (1 if row.system == PENDULUM else math.log(10))
 
-    ours = forecast_errors(records, trial)
+    ours = forecast_errors(records, trial, _as_in_paper(trial))
     if trial.system == REACTION_DIFFUSION:
         return ours, [printed(trial)]
     true = replace(trial, physics="true", residual=None)
@@ -108,7 +121,7 @@ def _beside_paper(records: Records, paper: Paper, trial: Trial) -> tuple[Sample,
 
 
 def _log(figure: float) -> float:
-    return math.log(max(figure, _LEAST))
+    return math.log(figure) if figure else -math.inf
 
 
 def _number(printed: str) -> float:

@@ -20,6 +20,9 @@ def compare(a: Sequence[float], b: Sequence[float]) -> int:
     diverged_a, diverged_b = math.inf in a, math.inf in b
     if diverged_a or diverged_b:
         return diverged_a - diverged_b
+    # A figure of zero, such as a rejected residual's norm, counts as a tenth of the least other.
+    floor = min((x for x in (*a, *b) if x > -math.inf), default=0.0) - math.log(10)
+    a, b = ([max(x, floor) for x in sample] for sample in (a, b))
     gap = fmean(a) - fmean(b)
     if abs(gap) <= math.log1p(RESOLUTION):
         return 0

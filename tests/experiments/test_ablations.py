@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 import aphynity_jax as ap
@@ -49,6 +50,15 @@ def test_jitter_is_a_setting_that_only_a_convolution_heeds():
         assert {stage.jitter for stage in stages(trial, jitter=asked)[1]} == {expected}
     with pytest.raises(ap.AphynityError, match="from 0 to 1"):
         ap.Settings(jitter=-1)
+    with pytest.raises(ap.AphynityError, match="no jitter"):
+        ap.Settings(jitter=0.1, tuned=False)
+
+
+def test_derivatives_cannot_supervise_a_hidden_state():
+    physics = ap.Physics(lambda t, x, u, p: [x[1], -x[0]], ("x", "v"), observed=("x",))
+    data = ap.read_data({"t": np.arange(30.0), "x": np.cos(np.arange(30.0))}, physics)
+    with pytest.raises(ap.AphynityError, match="hidden one"):
+        ap.fit(physics, data, settings=ap.Settings(**CHANGES["derivative"]))
 
 
 def test_only_the_ablated_setting_differs():

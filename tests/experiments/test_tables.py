@@ -144,9 +144,9 @@ def test_a_claim_counts_where_it_holds_ties_and_fails():
     errors = {f"pendulum-{family}-mlp": error for family, error in hybrids.items()}
     records = seeds_around(errors | {f"pendulum-{family}": -1.0 for family in hybrids})
     claim = "| APHYNITY forecasts better than its physics alone |"
-    assert f"{claim} 1 | 1 | 1 | `pendulum-true` |" in claim_lines(records, paper_values())
+    assert f"{claim} 1 | 1 | 1 | 17 | `pendulum-true` |" in claim_lines(records, paper_values())
     del records["pendulum-incomplete-mlp", 0]
-    assert f"{claim} 0 | 1 | 1 | `pendulum-true` |" in claim_lines(records, paper_values())
+    assert f"{claim} 0 | 1 | 1 | 18 | `pendulum-true` |" in claim_lines(records, paper_values())
 
 
 def test_the_best_rows_of_each_physics_are_bold():
@@ -170,4 +170,6 @@ def test_rows_differ_where_scipys_t_test_says_so(sizes):
 def test_a_tiny_gap_ties_and_a_divergence_loses():
     assert compare([1.0, 1.0, 1.0], [1.005]) == 0
     assert compare([1.0], [1.02]) == -1
+    assert compare([-np.inf, -12.0, -12.0], [-4.0, -4.1, -4.2]) == -1
+    assert compare([-np.inf] * 3, [-np.inf] * 3) == 0
     assert compare([-9.0, -9.0, np.inf], [5.0, 6.0, 7.0]) == 1

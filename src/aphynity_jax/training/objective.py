@@ -35,6 +35,7 @@ class Objective:
     Attributes:
         norm: "absolute"; "relative" to the size of the state; or "none", for plain augmentation.
         supervision: Match "trajectory" forecasts, or finite differences as the "derivative".
+            Either starts from states that are estimated, where the data are noisy.
         fixed_multiplier: Keep λ at its first value.
 
     Example:

@@ -40,8 +40,8 @@ class Settings:
         batch_size: Windows in a step.
         window: The length of the shortest windows, in intervals.
         jitter: Noise on the starts of a convolutional residual's windows, as a share of the error
-            before it, which teaches it to damp ripples. Default: 0.05, or none for plenty of
-            clean frames, where it costs accuracy.
+            before it, which teaches it to damp ripples. A tenth as many steps on longer windows go
+            with it. Default: 0.05, or none for plenty of clean frames, where it costs accuracy.
         polish: Finish a small network of an ODE by least squares, on ever longer windows.
         starts: The most starting points that the fit of the physics tries.
         max_rows: The most rows whose states are estimated. Longer data are thinned, then sampled.
@@ -109,6 +109,8 @@ class Settings:
                 raise AphynityError(f"{name} must be a positive number, not {value!r}.")
         if not (self.jitter is None or (isinstance(self.jitter, Real) and 0 <= self.jitter <= 1)):
             raise AphynityError(f"jitter must be a share from 0 to 1, not {self.jitter!r}.")
+        if self.jitter and not self.tuned:
+            raise AphynityError("The paper's training has no jitter. Drop it, or tuned=False.")
         if self.input_interpolation not in INTERPOLATIONS:
             raise unknown_name("input interpolation", self.input_interpolation, INTERPOLATIONS)
         if self.optimiser is not None and self.optimiser not in OPTIMISERS:

@@ -208,6 +208,11 @@ def _estimates_states(
     physics: Physics, settings: Settings, found: Survey, tables: list[Timeline]
 ) -> bool:
     """Always, but for the paper's own training and for a grid's clean, complete frames."""
+    if settings.objective.supervision == "derivative" and not measures_every_state(physics):
+        raise AphynityError(
+            "Derivative supervision needs every state to be measured, since a hidden one has no "
+            "finite differences. Use the default objective for these data."
+        )
     noisy = found.noisy or set(physics.noise.values()) != {Noise()}
     if settings.tuned and (noisy or not tables[0].data.grid_shape):
         return True
