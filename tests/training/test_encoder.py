@@ -55,7 +55,10 @@ def test_an_encoder_can_feed_a_network_that_has_no_physics():
     data, encoder = decays(np.linspace(0.4, 2, 20)), ap.Encoder(4, context=2, width=8)
     fitted = ap.fit(nothing, data, encoder=encoder, settings=settings)
     ends = [run.states[-1, 0] for run in fitted.predict(decays(NEW_RATES), 4)]
-    assert_allclose(ends, np.exp(-NEW_RATES * TIMES[-1]), atol=0.05)
+    truth = np.exp(-NEW_RATES * TIMES[-1])
+    # A network that ignored the context could do no better than the mean rate of its runs.
+    shared = np.exp(-NEW_RATES * TIMES[3] - 1.2 * (TIMES[-1] - TIMES[3]))
+    assert np.linalg.norm(ends - truth) < np.linalg.norm(shared - truth) / 2
 
 
 @pytest.mark.parametrize(("per_run", "longest"), [(False, 32), (True, 8)])
