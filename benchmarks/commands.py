@@ -15,10 +15,12 @@ from typing import Any
 
 from aphynity_jax.errors import AphynityError
 from benchmarks.isolation import Figures, isolated, median_seconds
+from experiments.data import SCORED_SEED
 from experiments.sweep import GRID
 
 ROOT = Path(__file__).resolve().parents[1]
 _SEPARATE = 6
+_SCORES = ("log10_mse", "true_model_log10_mse", "param_error_percent", "projection_error_percent")
 
 
 def sweep(machine: Figures) -> Figures:
@@ -56,14 +58,16 @@ def sweep(machine: Figures) -> Figures:
 
 
 def experiment(system: str, machine: Figures, *flags: str) -> Figures:
-    """With empty caches, so its data are simulated too."""
-    module, place = f"experiments.{system.replace('-', '_')}", ("--platform", machine["platform"])
+    """With empty caches, so its data are simulated too. No default was chosen on those data."""
+    module = f"experiments.{system.replace('-', '_')}"
+    flags += ("--platform", machine["platform"], f"--data-seed={SCORED_SEED}")
     with _scratch() as folder:
         cpu = os.times()
-        seconds = _seconds(folder, module, "--out", folder / "run", *place, *flags, fresh=True)
+        seconds = _seconds(folder, module, "--out", folder / "run", *flags, fresh=True)
         cpu_seconds = sum(os.times()[2:4]) - sum(cpu[2:4])
-        error = json.loads((folder / "run" / "metrics.json").read_bytes())["log10_mse"]
-    return {"seconds": seconds, "cpu_seconds": cpu_seconds, "error": f"log10 {error:.2f}"}
+        metrics = json.loads((folder / "run" / "metrics.json").read_bytes())
+    scores = {name: metrics[name] for name in _SCORES}
+    return {"seconds": seconds, "cpu_seconds": cpu_seconds} | scores
 
 
 def startup(machine: Figures) -> Figures:

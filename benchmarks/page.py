@@ -22,6 +22,14 @@ _FIT = {
     "peer_seconds": "Its time, s",
     "peer_error": "Its error",
 }
+_EXPERIMENT = {
+    "seconds": "Time, s",
+    "cpu_seconds": "CPU, s",
+    "log10_mse": "log10 test MSE",
+    "true_model_log10_mse": "The true model's",
+    "param_error_percent": "Parameter error, %",
+    "projection_error_percent": "The projection's, %",
+}
 _STEP = {
     "devices": "Devices",
     "compile_seconds": "Compile, s",
@@ -79,7 +87,8 @@ def _sections(results: Mapping[str, Figures]) -> Iterator[str]:
         machines.setdefault(_described(one["machine"]), []).append(f"`{name}`")
     for machine, names in machines.items():
         yield f"On {machine}" + (f": {', '.join(names)}." if len(machines) > 1 else ".")
-    for ending, columns in (("_fit", _FIT), ("_step", _STEP), ("_accuracy", _ACCURACY)):
+    kinds = {"_fit": _FIT, "_experiment": _EXPERIMENT, "_step": _STEP, "_accuracy": _ACCURACY}
+    for ending, columns in kinds.items():
         if chosen := {name: one for name, one in results.items() if name.endswith(ending)}:
             rows = ([f"`{n}`", *(one.get(k, "") for k in columns)] for n, one in chosen.items())
             yield _table(["Benchmark", *columns.values()], rows)
@@ -122,6 +131,8 @@ def _table(header: list[str], rows: Iterable[list[Any]]) -> str:
 
 
 def _cell(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {_cell(one)}" for name, one in value.items())
     if isinstance(value, float):
         return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
     return "none" if value is None else str(value)

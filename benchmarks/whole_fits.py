@@ -41,7 +41,7 @@ QUICK: dict[str, Callable[[Figures], Figures]] = {
     "hybrid_fit": partial(_beside_release, "predators", (True,)),
 }
 SLOW: dict[str, Callable[[Figures], Figures]] = {
-    **steps.for_each_system("fit", commands.experiment),
+    **steps.for_each_system("experiment", commands.experiment),
     **{f"chain_{n}_fit": partial(_beside_release, "chain", (n,)) for n in (10, 20, 50, 100)},
     "tanks_fit": tanks,
 }
