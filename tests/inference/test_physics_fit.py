@@ -1,5 +1,7 @@
 """Fits of the physics alone, on data as they really come."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -132,6 +134,20 @@ def test_per_run_parameters_are_kept_or_estimated_again():
     (forecast,) = result.predict(ap.read_data(sources[2], RELAX).rows(30), warmup=20)
     assert forecast.params["level"] == pytest.approx(7, rel=1e-3)
     assert_allclose(result.forecast([7.0], t, u, params={"level": 7})[:, 0], sources[2]["y"], 1e-3)
+
+
+def test_a_forecast_warns_of_a_run_whose_own_value_is_held_by_a_bound():
+    params = {"gain": 1.0, "tau": 3.0, "level": ap.Param(1.0, upper=5, per_run=True)}
+    physics = ap.Physics(relaxation, ("y",), inputs=("u",), params=params)
+    t = np.arange(80) * 0.1
+    u = 1.0 * (np.sin(t) > 0)
+    sources = [{"t": t, "u": u, "y": relaxed(t, u, level)} for level in (-1.0, 4.0, 3.0, 7.0)]
+    result, new = fitted(physics, sources[:2]), ap.read_data(sources[2:], physics)
+    with warnings.catch_warnings(action="error"):
+        result.predict(new[:1], warmup=20)
+    with pytest.warns(ap.AphynityWarning, match="level lies on one of its bounds in run 'run2',"):
+        forecasts = result.predict(new, warmup=20)
+    assert [one.params["level"] for one in forecasts] == pytest.approx([3, 5], rel=1e-3)
 
 
 def test_a_short_pulse_between_two_observations_counts_in_full():

@@ -22,6 +22,8 @@ from aphynity_jax.models.physics import Physics
 # Keeps values off their bounds, where a field may divide by zero, and within float32's range.
 _MARGIN = 1e-6
 _REACH = 30.0
+# In z.
+_ON_A_BOUND = 1e-3
 _UNITS_IN_A_GUESS = 10
 _NORMAL_QUANTILE = 1.959964
 
@@ -111,6 +113,15 @@ class ParamSpace:
             upper=np.minimum(np.arcsinh(upper / unit) - _MARGIN, _REACH),
             fixed={name: param.arrays()[0] for name, param in params.items() if param.fixed},
         )
+
+    def on_bounds(self, physics: Physics, z: Values, runs: Values) -> dict[str, np.ndarray]:
+        """For each free parameter, the runs in which it lies on one of its bounds."""
+        own, (lower, upper) = by_run(physics, np.asarray(z, float), np.asarray(runs)), self.limits
+        pressed = np.asarray((own < lower + _ON_A_BOUND) | (own > upper - _ON_A_BOUND))
+        return {
+            name: np.flatnonzero(pressed[:, where.ravel()].any(axis=1))
+            for name, where in slots(physics).items()
+        }
 
     def coordinates(self, physics: Physics, values: Mapping[str, Any] | None = None) -> np.ndarray:
         """The z of the given values; the guesses stand in for those left out."""

@@ -28,7 +28,7 @@ from aphynity_jax.inference.substeps import (
 )
 from aphynity_jax.models.forecaster import Weights
 from aphynity_jax.models.measurements import check_measurements
-from aphynity_jax.models.param_space import Deviates
+from aphynity_jax.models.param_space import Deviates, numeric_params
 from aphynity_jax.models.physics import measures_every_state
 from aphynity_jax.runs.fitted import Fitted
 
@@ -83,6 +83,7 @@ def predict(fitted: Fitted, data: Trajectories, warmup: int, refine: bool = True
             for one in (states, observed)
         )
         forecasts.append(Forecast(run.name, run.t, x, y, fitted.values(weights["runs"][i])))
+    _warn_of_bounds(fitted, weights, data)
     warn_of_forecast(fitted, table, states)
     return forecasts
 
@@ -265,6 +266,18 @@ def _warn_of_short_warmup(
             f"One row cannot set the {what}, so they start at their usual values. Give a longer "
             "warm-up (--warmup)."
         )
+
+
+def _warn_of_bounds(fitted: Fitted, weights: Weights, data: Trajectories) -> None:
+    physics, space = fitted.model.physics, fitted.model.space
+    for name, runs in space.on_bounds(physics, weights["physics"], weights["runs"]).items():
+        if len(runs) and numeric_params(physics)[name].per_run:
+            others = f" and {len(runs) - 1} more" * (len(runs) > 1)
+            _warn(
+                f"{name} lies on one of its bounds in run {data.names[runs[0]]!r}{others}, so the "
+                "rows did not settle it, and the forecast may be far off. Check the bound, the "
+                "length of the warm-up, and whether the physics lacks a term."
+            )
 
 
 def _warn(message: str, depth: int = 5) -> None:

@@ -3,8 +3,6 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
-
 from aphynity_jax.inference.between_runs import between_runs
 from aphynity_jax.inference.diagnostics import far_starts, measurement_faults
 from aphynity_jax.inference.guards import BLOW_UP, POOR_ERROR
@@ -14,11 +12,8 @@ from aphynity_jax.inference.least_squares import Estimate, Stop
 from aphynity_jax.inference.population_report import collapsed_spreads
 from aphynity_jax.inference.substeps import CHECK_TOLERANCE, StepTest
 from aphynity_jax.inference.uncertainty import Uncertainty
-from aphynity_jax.models.param_space import by_run, slots
 
 PATTERN = "The errors have a pattern"
-# In z.
-_ON_A_BOUND = 1e-3
 # In nats: the solver may have moved a parameter by a whole standard error.
 _SOLVER_BIAS = 0.5
 
@@ -100,11 +95,11 @@ def _causes(posterior: Uncertainty, trained: bool) -> Iterator[str]:
 
 
 def _on_bounds(estimate: Estimate) -> Iterator[str]:
-    physics, space, weights = estimate.model.physics, estimate.model.space, estimate.weights
-    z = by_run(physics, np.asarray(weights["physics"], float), weights["runs"])
-    pressed = ((z < space.lower + _ON_A_BOUND) | (z > space.upper - _ON_A_BOUND)).any(axis=0)
-    for name, where in slots(physics).items():
-        if pressed[where].any():
+    model, weights = estimate.model, estimate.weights
+    for name, runs in model.space.on_bounds(
+        model.physics, weights["physics"], weights["runs"]
+    ).items():
+        if len(runs):
             yield (
                 f"{name} ended on one of its bounds, so the data did not settle it. Check the "
                 "bound, and whether the physics lacks a term."
