@@ -118,6 +118,8 @@ def _residual(trial: Trial, physics: ap.Physics, network: nn.Module | None) -> a
 
 def _ablated(trial: Trial, settings: ap.Settings) -> ap.Settings:
     objective = settings.objective
+    if trial.ablation == "unstopped":
+        return replace(settings, patience=None)
     if trial.ablation:
         # Least squares has no λ, matches trajectories, and has a penalty of its own on what the
         # physics could have done. So it is left out on both sides of every comparison.

@@ -25,6 +25,7 @@ class Trial:
         residual: One of the system's `RESIDUALS`; None fits the physics alone.
         stencil: The order of the wave's Laplacian.
         ablation: "vanilla", "derivative" or "fixed-lambda"; or "gradient-steps", their control.
+            "unstopped" takes early stopping from the `paper` preset.
         varying: Whether each run has parameters of its own.
         encoder: Whether an encoder predicts them. If not, least squares estimates them.
         baseline: "dgm", "predrnn" or "nbeats", which take the place of `fit`.

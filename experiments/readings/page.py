@@ -10,13 +10,14 @@ from matplotlib.figure import Figure
 from aphynity_jax.reporting.drawing import ALONE, DATA, HYBRID, label, panels
 from experiments.readings.pendulum import PRINTED_STEPS, READINGS
 from experiments.tables.page import paper_values, table_lines
-from experiments.tables.rows import paper_model
+from experiments.tables.rows import UNSTOPPED, paper_model
 from experiments.tables.store import Store
 from experiments.trial import PENDULUM
 
 PAGE, FIGURE = "paper-preset.md", "figures/paper-preset.png"
 SEEDS_FILE = "seeds.jsonl"
-ROWS = [paper_model(PENDULUM, one) for one in ("hamiltonian", "incomplete", "complete", "true")]
+_FAMILIES = ("hamiltonian", "incomplete", "complete", "true")
+ROWS = [*(paper_model(PENDULUM, one) for one in _FAMILIES), UNSTOPPED]
 
 Curve = dict[str, np.ndarray]
 

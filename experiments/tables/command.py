@@ -10,7 +10,7 @@ from aphynity_jax.runs.files import replacing, writing
 from experiments.flags import PRESET_HELP, whole
 from experiments.tables.budget import SEEDS
 from experiments.tables.page import render, render_claims, table_lines
-from experiments.tables.rows import ROWS, TABLES
+from experiments.tables.rows import NAMED, ROWS, TABLES
 from experiments.tables.schedule import jobs, run_all
 from experiments.tables.store import Store
 from experiments.trial import PRESETS, Trial
@@ -58,7 +58,9 @@ def select(tables: Sequence[str] | None, rows: Sequence[str] | None) -> list[Tri
     for name in tables or ():
         if name not in TABLES:
             raise unknown_name("table", name, TABLES)
-    valid = {t.name: t for name in tables for t in TABLES[name].rows} if tables else ROWS
+    valid = NAMED if rows else ROWS
+    if tables:
+        valid = {trial.name: trial for name in tables for trial in TABLES[name].rows}
     for name in rows or ():
         if name not in valid:
             raise unknown_name("row", name, valid)

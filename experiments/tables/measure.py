@@ -22,7 +22,7 @@ from experiments.model import Model, build
 from experiments.scoring import forecast_error, score
 from experiments.tables.baselines import score_baseline
 from experiments.tables.budget import FIXED_MULTIPLIERS, GRID_SUBSTEPS, SIZES, STEPS
-from experiments.tables.rows import ROWS
+from experiments.tables.rows import NAMED
 from experiments.tables.store import Record
 from experiments.trial import PENDULUM, Trial
 
@@ -90,7 +90,7 @@ def _with_best_multiplier(
 
 def _run(row: str, seed: str, preset: str, out: str, start: str) -> None:
     set_up_jax()
-    print(json.dumps(measure(ROWS[row], int(seed), preset, Path(out), start == "resume")))
+    print(json.dumps(measure(NAMED[row], int(seed), preset, Path(out), start == "resume")))
 
 
 if __name__ == "__main__":

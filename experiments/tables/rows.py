@@ -14,6 +14,8 @@ _ABLATIONS = {
     "fixed-lambda": "fixed λ",
 }
 _CONTROL = "gradient-steps"
+# These leave the method whole, and change only its schedule.
+_SCHEDULES = {_CONTROL: "by gradient steps alone", "unstopped": "without early stopping"}
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ def control_of(trial: Trial) -> Trial:
 
 def printed_as(trial: Trial) -> Trial:
     """The row of the paper to which it answers."""
-    return replace(trial, ablation=None) if trial.ablation == _CONTROL else trial
+    return replace(trial, ablation=None) if trial.ablation in _SCHEDULES else trial
 
 
 def is_ours(trial: Trial) -> bool:
@@ -54,8 +56,8 @@ def describe(trial: Trial) -> str:
         return _BASELINES[trial.baseline] + f" {symbols}" * (trial.physics != "none")
     names = {"none": "Neural ODE", "true": f"True {kind}", "hamiltonian": "Hamiltonian"}
     name = names.get(trial.physics, f"Param {kind} {symbols}")
-    if trial.ablation == _CONTROL:
-        return f"APHYNITY {name}, by gradient steps alone"
+    if trial.ablation in _SCHEDULES:
+        return f"APHYNITY {name}, {_SCHEDULES[trial.ablation]}"
     if trial.ablation:
         return f"{name}, {_ABLATIONS[trial.ablation]}"
     name = "APHYNITY " * bool(trial.residual and trial.physics != "none") + name
@@ -124,3 +126,6 @@ TABLES = {
     **{f"{system}-varying": _varying(system) for system in SYSTEMS},
 }
 ROWS = {trial.name: trial for table in TABLES.values() for trial in table.rows}
+# It is in no table, since it says something only of the `paper` preset.
+UNSTOPPED = replace(paper_model(PENDULUM, "incomplete"), ablation="unstopped")
+NAMED = ROWS | {UNSTOPPED.name: UNSTOPPED}

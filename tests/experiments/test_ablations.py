@@ -12,7 +12,7 @@ from aphynity_jax.training.fit_plan import _fresh_weights, set_up
 from aphynity_jax.training.schedule import schedule
 from experiments.data import TINY, simulate
 from experiments.tables import measure
-from experiments.tables.rows import ROWS, control_of
+from experiments.tables.rows import ROWS, UNSTOPPED, control_of
 from experiments.trial import PENDULUM
 
 pytestmark = pytest.mark.filterwarnings("ignore::aphynity_jax.AphynityWarning")
@@ -67,6 +67,13 @@ def test_only_the_ablated_setting_differs():
         assert (ablated.physics, ablated.residual) == (control.physics, control.residual)
         expected = replace(control.settings, polish=False, **CHANGES[trial.ablation])
         assert ablated.settings.record() == expected.record()
+
+
+def test_the_unstopped_row_loses_only_the_presets_patience():
+    rows = (UNSTOPPED, ROWS["pendulum-incomplete-mlp"])
+    unstopped, control = (measure.budgeted(one, "paper").settings for one in rows)
+    assert control.patience
+    assert unstopped.record() == replace(control, patience=None).record()
 
 
 def test_a_fixed_multiplier_is_chosen_on_validation_data_once(tmp_path, monkeypatch):
