@@ -1,3 +1,6 @@
+import pickle
+from dataclasses import FrozenInstanceError, asdict, replace
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -7,6 +10,7 @@ import pytest
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.numerics.rollout import Integrator, advance
 from aphynity_jax.numerics.solvers import RK4, RK38, check_solver
+from aphynity_jax.training.settings import Settings
 
 
 def step(solver, field, start, end, y):
@@ -89,3 +93,26 @@ def test_eulers_method_has_order_one():
         return advance(riccati, integrator, 1.0, 0, 1, None, None) - 1 / (1 + np.sin(1))
 
     assert error(100) / error(200) == pytest.approx(2, rel=0.02)
+
+
+@pytest.mark.parametrize("make", [Settings, Integrator, lambda: Settings().integrator()])
+def test_the_default_solver_reads_as_the_diffrax_solver_rk4(make):
+    given = replace(make(), solver=RK4())
+    for default in (make(), replace(make()), pickle.loads(pickle.dumps(make()))):
+        assert type(default.solver) is RK4
+        assert isinstance(default.solver, diffrax.AbstractSolver)
+    assert make() == given != replace(given, solver=RK38())
+    assert (hash(make()), repr(make()), asdict(make())) == (hash(given), repr(given), asdict(given))
+    with pytest.raises(FrozenInstanceError):
+        make().solver = RK38()
+
+
+def test_the_default_and_a_given_rk4_share_their_compiled_code():
+    assert len({Integrator().plain(), Integrator(RK4()).plain(), Integrator(RK38()).plain()}) == 2
+
+
+@pytest.mark.parametrize("solver", [RK4(), RK38()], ids=["classic", "3/8"])
+def test_a_step_is_the_same_with_diffrax_and_without(solver):
+    y = jnp.array([1.0, 0.3])
+    found = advance(riccati, Integrator(solver).plain(), y, 0, 1, None, None)
+    np.testing.assert_array_equal(found, step(solver, riccati, jnp.zeros(()), jnp.ones(()), y))

@@ -52,7 +52,7 @@ def load_run(run: Path, model_file: Path | None) -> Result:
     if model_file is None:
         return load(run)
     model = read_model_file(model_file)
-    solver = model.settings.solver
+    solver = model.settings.integrator().method
     return load(run, model.physics, residual=model.residual, encoder=model.encoder, solver=solver)
 
 

@@ -66,4 +66,6 @@ def settings_from(args: argparse.Namespace, base: "Settings | None" = None) -> "
     )
     if "solver" in given:
         given["solver"] = solver_named(given["solver"])
-    return replace(base, objective=replace(base.objective, **objective), **given)
+    given["objective"] = replace(base.objective, **objective)
+    # `replace` would read the default solver, and so import diffrax.
+    return Settings(**vars(base) | given)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from aphynity_jax.inference.confounding import listed
 from aphynity_jax.inference.normal_equations import Linearisation
@@ -82,6 +81,10 @@ def _ties(
     null = directions[:, strength < _INVISIBLE]
     projector = null @ null.T
     tied = np.flatnonzero(np.diag(projector) > 1e-4)
+    if not len(tied):
+        return
+    from scipy.sparse.csgraph import connected_components
+
     count, group_of = connected_components(np.abs(projector[np.ix_(tied, tied)]) > 1e-4)
     groups = [tied[group_of == group] for group in range(count)]
     if idle := [int(group[0]) for group in groups if len(group) == 1]:

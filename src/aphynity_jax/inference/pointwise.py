@@ -14,7 +14,7 @@ from aphynity_jax.inference.problem import Problem, Simulation
 from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.inference.unknowns import Unknowns, suits_least_squares
 from aphynity_jax.models.forecaster import Forecaster, Weights
-from aphynity_jax.numerics.solvers import RK4, RK38
+from aphynity_jax.numerics.fixed_steps import RK4, RK38
 
 # The values that are simulated, and those that count: about thirty for each weight of a network.
 _FRAME_VALUES, _VALUES = 2**17, 12_000

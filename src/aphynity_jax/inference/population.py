@@ -8,10 +8,10 @@ Pharmacokinet. Pharmacodyn. 34:575). Every step is a sum over runs, so the cost 
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
-from scipy import sparse
 
 from aphynity_jax.inference.blocks import Blocks
 from aphynity_jax.inference.normal_equations import (
@@ -21,6 +21,9 @@ from aphynity_jax.inference.normal_equations import (
 )
 from aphynity_jax.inference.problem import Problem, Simulation
 from aphynity_jax.models.param_space import Deviates
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # A variance changes by no more than this factor in a step, since A is only local.
 _LARGEST_RATIO = 25.0
@@ -216,6 +219,8 @@ def nearer_modes(normal: NormalEquations, trial: Simulation) -> Simulation:
     The valley of the cost curves differently in each run, and a common damping would creep along
     it at the pace of the worst. So each run takes steps of its own, with the Jacobian at hand.
     """
+    from scipy import sparse
+
     linear, problem = normal.linear, normal.linear.problem
     drawn, unknowns = Deviates.of(problem.model.physics).local, linear.unknowns
     run, moves = linear.run_of_window[linear.window], np.eye(unknowns.local)[:, drawn]
@@ -273,11 +278,13 @@ def _starts_following(normal: NormalEquations, local: np.ndarray) -> np.ndarray 
     return normal.starts.follow(own[..., None])[..., 0]
 
 
-def decorrelating(effects: Float[np.ndarray, "row deviate"], run: np.ndarray) -> sparse.csr_array:
+def decorrelating(effects: Float[np.ndarray, "row deviate"], run: np.ndarray) -> "csr_array":
     """(row, row), which whitens errors that hold each run's deviates as well as unit noise.
 
     `effects` are those of one spread of each deviate, and `run` says whose each row is.
     """
+    from scipy import sparse
+
     order = np.argsort(run, kind="stable")
     blocks = []
     for own in np.split(effects[order], np.flatnonzero(np.diff(run[order])) + 1):

@@ -8,8 +8,8 @@ from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.inference.substeps import LOOSE_TOLERANCE, MOST_SUBSTEPS, StepTest
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.numerics.exponential import Exponential
+from aphynity_jax.numerics.fixed_steps import RK4, FixedStep
 from aphynity_jax.numerics.rosenbrock import Rosenbrock
-from aphynity_jax.numerics.solvers import RK4, FixedStep
 
 # With no more sub-steps than this, no other step could repay its compilation.
 _FEW = 3

@@ -1,7 +1,7 @@
 """An exponential step for stiff PDEs on periodic grids."""
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from aphynity_jax.numerics.solvers import FixedStep, Motion
+from aphynity_jax.numerics.fixed_steps import FixedStep, Motion
 
 # Within the unit circle, so many terms of the series reach double precision.
 _TERMS = 16
@@ -17,6 +17,7 @@ _TERMS = 16
 Stages = tuple[Array, Array, Array]
 
 
+@dataclass(frozen=True)
 class Exponential(FixedStep):
     """Krogstad's fourth-order exponential Runge-Kutta method (J. Comput. Phys. 203, 2005).
 
@@ -25,9 +26,6 @@ class Exponential(FixedStep):
     user need not split the field. The order holds for any operator, and derivatives therefore
     treat it as a constant.
     """
-
-    def order(self, terms: Any) -> int:
-        return 4
 
     def reached(self, motion: Motion, y0: Float[Array, "*grid state"]) -> Array:
         grid, axes = y0.shape[:-1], tuple(range(1, y0.ndim))

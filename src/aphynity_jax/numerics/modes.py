@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 from jaxtyping import Float
-from scipy import sparse
 
 _BANDS_IN_AN_OCTAVE = 4
 
@@ -46,6 +45,8 @@ class Modes:
 
     def by_band(self, values: Float[np.ndarray, "... mode state"]) -> np.ndarray:
         """(..., band, state) means."""
+        from scipy import sparse
+
         modes = np.arange(len(self.band))
         means = sparse.csr_array((1 / np.bincount(self.band)[self.band], (self.band, modes)))
         first = np.moveaxis(values, -2, 0)

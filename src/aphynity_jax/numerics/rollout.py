@@ -1,12 +1,10 @@
 """Integrate a vector field over a sequence of sampling intervals."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import diffrax
-import equinox
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,11 +12,40 @@ from jaxtyping import ArrayLike, Float
 
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.numerics.batch_norm import STATISTICS
-from aphynity_jax.numerics.solvers import RK4, RK38, FixedStep, rolled_step, terms_for, with_newton
+from aphynity_jax.numerics.fixed_steps import RK4, FixedStep, Tableau, rolled_step
+
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
 
 Field = Callable[[Array, Array, Any], Array]
 
-_MAX_ADAPTIVE_STEPS = 4096
+
+class LazyRK4:
+    """A dataclass's `solver` field, whose default is the diffrax solver `RK4()`.
+
+    That is made when the field is read, as `dataclasses.replace` does. So a fit reads
+    `Integrator.method`, and copies the field from `vars`.
+    """
+
+    def __get__(self, owner: object, kind: type | None = None) -> Any:
+        if owner is None:
+            return self
+        if isinstance(vars(owner)["solver"], LazyRK4):
+            from aphynity_jax.numerics import solvers
+
+            vars(owner)["solver"] = solvers.RK4()
+        return vars(owner)["solver"]
+
+    def __set__(self, owner: object, solver: object) -> None:
+        vars(owner)["solver"] = solver
+
+    def __repr__(self) -> str:
+        return "RK4()"
+
+
+def lazy_rk4() -> Any:
+    """As with `dataclasses.field`, the field's annotation gives the type."""
+    return LazyRK4()
 
 
 @dataclass(frozen=True)
@@ -26,9 +53,9 @@ class Integrator:
     """How each sampling interval is crossed.
 
     Args:
-        solver: A diffrax solver that `check_solver` accepts. One with an error estimate, such as
-            `Tsit5` or the implicit `Kvaerno5`, chooses its own steps. Newton's method takes the
-            place of diffrax's default root finder, `VeryChord`.
+        solver: A `FixedStep`, or a diffrax solver that `check_solver` accepts. One with an error
+            estimate, such as `Tsit5` or the implicit `Kvaerno5`, chooses its own steps. Newton's
+            method takes the place of diffrax's default root finder, `VeryChord`.
         substeps: The number of equal steps that a fixed-step solver takes in each interval.
         remat: Recompute the field during the backward pass instead of storing its insides.
         rtol: The relative tolerance of an adaptive solver.
@@ -42,7 +69,7 @@ class Integrator:
             then works.
     """
 
-    solver: diffrax.AbstractSolver = RK4()  # noqa: RUF009 (solvers are immutable)
+    solver: Any = lazy_rk4()  # noqa: RUF009 (a descriptor)
     substeps: int = 1
     remat: bool = False
     rtol: float = 1e-6
@@ -52,11 +79,14 @@ class Integrator:
     adjoint: bool = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.solver, diffrax.AbstractSolver):
-            raise AphynityError(
-                "The solver must be a diffrax solver, such as RK4() or diffrax.Kvaerno5(), "
-                f"not {self.solver!r}."
-            )
+        if not isinstance(self.method, FixedStep):
+            import diffrax
+
+            if not isinstance(self.solver, diffrax.AbstractSolver):
+                raise AphynityError(
+                    "The solver must be a diffrax solver, such as RK4() or diffrax.Kvaerno5(), "
+                    f"not {self.solver!r}."
+                )
         if not isinstance(self.substeps, Integral) or self.substeps < 1:
             raise AphynityError(f"substeps must be a whole number from 1, not {self.substeps!r}.")
         if not (self.rtol >= 0 and self.atol > 0):
@@ -64,7 +94,7 @@ class Integrator:
                 f"atol must be positive and rtol not negative, but they are {self.atol!r} "
                 f"and {self.rtol!r}."
             )
-        stiff = isinstance(self.solver, FixedStep) and not isinstance(self.solver, RK4 | RK38)
+        stiff = isinstance(self.method, FixedStep) and not isinstance(self.method, Tableau)
         if self.adjoint and stiff:
             raise AphynityError(
                 "The adjoint method solves backwards in time, where these stiff equations blow up. "
@@ -72,8 +102,24 @@ class Integrator:
             )
 
     @property
+    def method(self) -> "AbstractSolver | FixedStep":
+        """The solver, in a form that needs no diffrax if it is one of ours."""
+        solver = vars(self)["solver"]
+        if isinstance(solver, LazyRK4):
+            return RK4()
+        return solver.plain() if isinstance(solver, FixedStep) else solver
+
+    def plain(self) -> "Integrator":
+        """With `method` as its solver, so that no use of it imports diffrax needlessly."""
+        return replace(self, solver=self.method)
+
+    @property
     def adaptive(self) -> bool:
         """Whether the solver chooses its own steps."""
+        if isinstance(self.method, FixedStep):
+            return False
+        import diffrax
+
         return isinstance(self.solver, diffrax.AbstractAdaptiveSolver)
 
 
@@ -105,7 +151,9 @@ def advance(
         return (dt * field(t + fraction * dt, state, u)).astype(x.dtype)
 
     if integrator.adaptive or integrator.adjoint:
-        return _by_diffrax(rate, integrator, x, jnp.asarray(scale, x.dtype))
+        from aphynity_jax.numerics.solvers import solve
+
+        return solve(rate, integrator, x, jnp.asarray(scale, x.dtype))
     return _fixed_steps(rate, integrator, x)
 
 
@@ -132,57 +180,27 @@ def rollout(
 
 
 def _fixed_steps(rate: Callable[..., Array], integrator: Integrator, x: Array) -> Array:
-    solver, length = (
-        with_newton(integrator.solver, integrator.rtol, integrator.atol),
-        1 / integrator.substeps,
-    )
+    method, length = integrator.method, 1 / integrator.substeps
     if integrator.remat:
         # Stage by stage, so that what is recomputed is still in the cache when it is used.
         kept = jax.checkpoint_policies.save_only_these_names(STATISTICS)
         rate = jax.checkpoint(rate, policy=kept)
-    terms = terms_for(solver, rate)
 
-    def step(x: Array, start: Any) -> tuple[Array, None]:
-        if integrator.rolled and x.ndim == 1 and isinstance(solver, RK4 | RK38):
-            return rolled_step(solver, rate, start, length, x), None
-        return solver.step(terms, start, start + length, x, None, None, False)[0], None
+    def step(x: Array, start: Array) -> tuple[Array, None]:
+        if integrator.rolled and x.ndim == 1 and isinstance(method, Tableau):
+            return rolled_step(method, rate, start, length, x), None
+        end = start + length
+        if not isinstance(method, FixedStep):
+            from aphynity_jax.numerics.solvers import one_step
+
+            return one_step(rate, integrator, start, end, x), None
+        span = end - start
+
+        def motion(share: ArrayLike, y: Array) -> Array:
+            return span * jnp.broadcast_to(rate(start + share * span, y, None), y.shape)
+
+        return method.reached(motion, x), None
 
     if integrator.substeps == 1:
         return step(x, jnp.zeros((), x.dtype))[0]
     return lax.scan(step, x, length * jnp.arange(integrator.substeps, dtype=x.dtype))[0]
-
-
-def _by_diffrax(
-    rate: Callable[..., Array], integrator: Integrator, x: Array, scale: Array
-) -> Array:
-    # Solving for x / scale gives each state its own absolute tolerance.
-    scale, zero = lax.stop_gradient(scale), jnp.zeros((), x.dtype)
-
-    def scaled(at: Array, y: Array) -> Array:
-        return rate(at, y * scale, None) / scale
-
-    adjoint: diffrax.AbstractAdjoint = diffrax.RecursiveCheckpointAdjoint()
-    term, args = terms_for(integrator.solver, lambda at, y, _: scaled(at, y)), None
-    if integrator.adjoint:
-        # The adjoint differentiates only by `args`, so all that the field reads must be there.
-        args = equinox.filter_closure_convert(scaled, zero, x)
-        term = terms_for(integrator.solver, lambda at, y, field: field(jnp.asarray(at, x.dtype), y))
-        adjoint = diffrax.BacksolveAdjoint()
-    elif integrator.forward_mode:
-        adjoint = diffrax.ForwardMode()
-    controller = diffrax.PIDController(rtol=integrator.rtol, atol=integrator.atol)
-    solution = diffrax.diffeqsolve(
-        term,
-        with_newton(integrator.solver, integrator.rtol, integrator.atol),
-        t0=zero,
-        t1=zero + 1,
-        dt0=None if integrator.adaptive else zero + 1 / integrator.substeps,
-        y0=x / scale,
-        args=args,
-        stepsize_controller=controller if integrator.adaptive else diffrax.ConstantStepSize(),
-        adjoint=adjoint,
-        max_steps=_MAX_ADAPTIVE_STEPS,
-        throw=False,
-    )
-    solved = solution.result == diffrax.RESULTS.successful
-    return jnp.where(solved, solution.ys[0] * scale, jnp.nan)

@@ -1,8 +1,8 @@
 """A linearly implicit step for stiff PDEs with walls, or with coefficients that vary."""
 
+from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from aphynity_jax.numerics.fixed_steps import FixedStep, Motion
 from aphynity_jax.numerics.line_systems import line_solvers
-from aphynity_jax.numerics.solvers import FixedStep, Motion
 
 _GAMMA = 0.435866521508459
 _ALPHA = np.array(
@@ -38,6 +38,7 @@ _TABLE = (_ALPHA.sum(axis=1), _GAMMAS.sum(axis=1), (_ALPHA @ _INVERSE)[:, :3], -
 _WEIGHTS = (_ALPHA[-1] + _GAMMAS[-1]) @ _INVERSE
 
 
+@dataclass(frozen=True)
 class Rosenbrock(FixedStep):
     """Rang and Angermann's third-order, L-stable method ROS34PW2 (BIT 45, 2005).
 
@@ -52,9 +53,6 @@ class Rosenbrock(FixedStep):
 
     periodic: tuple[bool, ...]
     wide: bool = False
-
-    def order(self, terms: Any) -> int:
-        return 3
 
     def reached(self, motion: Motion, y0: Float[Array, "*grid state"]) -> Array:
         zero, at = jnp.zeros((), y0.dtype), lax.stop_gradient(y0)

@@ -1,36 +1,42 @@
-"""The fourth-order Runge-Kutta methods that diffrax lacks, and how its own are put to use."""
+"""All that uses diffrax: the Runge-Kutta methods that it lacks, and how its own are put to use.
 
-from abc import abstractmethod
-from collections.abc import Callable, Sequence
+It is slow to import and a default fit has no use for it, so others import this module on demand.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar, get_args, get_origin
+from typing import TYPE_CHECKING, Any, ClassVar, get_args, get_origin
 
 import diffrax
-import jax
+import equinox
 import jax.numpy as jnp
 import numpy as np
 import optimistix
-from jaxtyping import ArrayLike, PyTree
+from jax import Array, lax
+from jaxtyping import PyTree
 
 from aphynity_jax.errors import AphynityError
+from aphynity_jax.numerics import fixed_steps
+
+if TYPE_CHECKING:
+    from aphynity_jax.numerics.rollout import Integrator
 
 Step = tuple[PyTree, None, dict[str, PyTree], None, Any]
-# The rate of change, in a time that runs from 0 to 1 over one step.
-Motion = Callable[[ArrayLike, PyTree], PyTree]
+
+_MAX_ADAPTIVE_STEPS = 4096
 
 
-class FixedStep(diffrax.AbstractSolver):
-    """A step from the state alone, unrolled in Python.
-
-    It gives no error estimate, so diffrax refuses to pair it with an adaptive controller.
-    """
+class _TableauSolver(diffrax.AbstractSolver, fixed_steps.Tableau):
+    """It gives no error estimate, so diffrax refuses to pair it with an adaptive controller."""
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
 
-    @abstractmethod
-    def reached(self, motion: Motion, y0: PyTree) -> PyTree:
-        """The state at 1 under dy/ds = motion(s, y), from `y0` at 0."""
+    def plain(self) -> fixed_steps.FixedStep:
+        return next((bare() for bare, own in _SOLVERS.items() if type(self) is own), self)
+
+    def order(self, terms: Any) -> int:
+        return 4
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> None:
         return None
@@ -53,59 +59,23 @@ class FixedStep(diffrax.AbstractSolver):
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
-class _ExplicitFourStage(FixedStep):
-    """A tableau, which runs much faster so than in `diffrax.AbstractERK`'s loop."""
-
-    couplings: ClassVar[tuple[tuple[float, ...], ...]]
-    weights: ClassVar[tuple[float, ...]]
-
-    def order(self, terms: Any) -> int:
-        return 4
-
-    def reached(self, motion: Motion, y0: PyTree) -> PyTree:
-        increments: list[PyTree] = []
-        for row in self.couplings:
-            increments.append(motion(sum(row), _combine(y0, row, increments)))
-        return _combine(y0, self.weights, increments)
-
-
-def rolled_step(
-    solver: _ExplicitFourStage, rate: Callable[..., jax.Array], t0: Any, h: float, y0: jax.Array
-) -> jax.Array:
-    """The same step for a vector, as a loop. The field is then compiled once, not four times."""
-    table = np.array([[*row, *[0] * (4 - len(row))] for row in solver.couplings], y0.dtype)
-
-    def stage(slopes: jax.Array, one: tuple[ArrayLike, ArrayLike]) -> tuple[jax.Array, None]:
-        row, own = map(jnp.asarray, one)
-        slope = h * rate(t0 + h * row.sum(), y0 + (row[:, None] * slopes).sum(axis=0), None)
-        return jnp.where(own[:, None], slope, slopes), None
-
-    slopes = jax.lax.scan(stage, jnp.zeros((4, len(y0)), y0.dtype), (table, np.eye(4, dtype=bool)))[
-        0
-    ]
-    return _combine(y0, solver.weights, list(slopes))
-
-
-class RK4(_ExplicitFourStage):
+class RK4(_TableauSolver, fixed_steps.RK4):
     """The classic fourth-order Runge-Kutta method, with fixed steps.
 
     Example:
         >>> settings = ap.Settings(solver=ap.RK4(), substeps=4)
     """
 
-    couplings = ((), (1 / 2,), (0, 1 / 2), (0, 0, 1))
-    weights = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
-
-class RK38(_ExplicitFourStage):
+class RK38(_TableauSolver, fixed_steps.RK38):
     """Kutta's 3/8 rule, with fixed steps. This is what torchdiffeq calls `rk4`.
 
     Example:
         >>> settings = ap.Settings(solver=ap.RK38(), substeps=4)
     """
 
-    couplings = ((), (1 / 3,), (-1 / 3, 1), (1, -1, 1))
-    weights = (1 / 8, 3 / 8, 3 / 8, 1 / 8)
+
+_SOLVERS: dict[type, type[_TableauSolver]] = {fixed_steps.RK4: RK4, fixed_steps.RK38: RK38}
 
 
 class _HalfSolver(diffrax.HalfSolver):
@@ -142,6 +112,52 @@ def check_solver(solver: diffrax.AbstractSolver) -> None:
     )
 
 
+def one_step(
+    rate: Callable[..., Array], integrator: "Integrator", start: Array, end: Array, x: Array
+) -> Array:
+    """The state at `end`, by a solver that has no error estimate."""
+    solver = with_newton(integrator.solver, integrator.rtol, integrator.atol)
+    return solver.step(terms_for(solver, rate), start, end, x, None, None, False)[0]
+
+
+def solve(rate: Callable[..., Array], integrator: "Integrator", x: Array, scale: Array) -> Array:
+    """The state at 1 from `x` at 0, by adaptive steps or with the adjoint method's gradient."""
+    solver: Any = integrator.solver
+    if type(solver) in _SOLVERS:
+        solver = _SOLVERS[type(solver)]()
+    # Solving for x / scale gives each state its own absolute tolerance.
+    scale, zero = lax.stop_gradient(scale), jnp.zeros((), x.dtype)
+
+    def scaled(at: Array, y: Array) -> Array:
+        return rate(at, y * scale, None) / scale
+
+    adjoint: diffrax.AbstractAdjoint = diffrax.RecursiveCheckpointAdjoint()
+    term, args = terms_for(solver, lambda at, y, _: scaled(at, y)), None
+    if integrator.adjoint:
+        # The adjoint differentiates only by `args`, so all that the field reads must be there.
+        args = equinox.filter_closure_convert(scaled, zero, x)
+        term = terms_for(solver, lambda at, y, field: field(jnp.asarray(at, x.dtype), y))
+        adjoint = diffrax.BacksolveAdjoint()
+    elif integrator.forward_mode:
+        adjoint = diffrax.ForwardMode()
+    controller = diffrax.PIDController(rtol=integrator.rtol, atol=integrator.atol)
+    solution = diffrax.diffeqsolve(
+        term,
+        with_newton(solver, integrator.rtol, integrator.atol),
+        t0=zero,
+        t1=zero + 1,
+        dt0=None if integrator.adaptive else zero + 1 / integrator.substeps,
+        y0=x / scale,
+        args=args,
+        stepsize_controller=controller if integrator.adaptive else diffrax.ConstantStepSize(),
+        adjoint=adjoint,
+        max_steps=_MAX_ADAPTIVE_STEPS,
+        throw=False,
+    )
+    solved = solution.result == diffrax.RESULTS.successful
+    return jnp.where(solved, solution.ys[0] * scale, jnp.nan)
+
+
 def terms_for(solver: diffrax.AbstractSolver, rate: Callable[..., Any]) -> diffrax.AbstractTerm:
     """An implicit-explicit solver takes the whole field implicitly, as any of it may be stiff."""
     if not _is_split(solver):
@@ -171,12 +187,3 @@ def _is_split(solver: diffrax.AbstractSolver) -> bool:
 def _has_memory(solver: diffrax.AbstractSolver) -> bool:
     terms = terms_for(solver, lambda t, y, args: y)
     return solver.init(terms, 0.0, 1.0, np.zeros(1), None) is not None
-
-
-def _combine(start: PyTree, weights: Sequence[float], increments: list[PyTree]) -> PyTree:
-    def leaf(y: jax.Array, *ks: jax.Array) -> jax.Array:
-        # The small terms are summed first, so that the state is rounded only once.
-        terms = [weight * k for weight, k in zip(weights, ks, strict=True) if weight]
-        return y + sum(terms[1:], terms[0]) if terms else y
-
-    return jax.tree.map(leaf, start, *increments)

@@ -62,7 +62,8 @@ def load(
         names, _ = run_model_file(folder.path / MODEL)
         physics, residual = names["physics"], residual or names.get("residual")
         encoder = encoder or names.get("encoder")
-        solver = solver or getattr(names.get("settings"), "solver", None)
+        if not solver and hasattr(names.get("settings"), "integrator"):
+            solver = names["settings"].integrator().method
     kinds = ((physics, Physics), (residual, Residual), (encoder, Encoder))
     for value, kind in kinds:
         if not isinstance(value, kind) and (value is not None or kind is Physics):

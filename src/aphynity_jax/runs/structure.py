@@ -2,9 +2,8 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import diffrax
 import flax.linen as nn
 import numpy as np
 
@@ -16,9 +15,12 @@ from aphynity_jax.models.param import Learned, Param
 from aphynity_jax.models.param_space import numeric_params
 from aphynity_jax.models.physics import Physics
 from aphynity_jax.numerics.exponential import Exponential
+from aphynity_jax.numerics.fixed_steps import RK4, RK38, FixedStep
 from aphynity_jax.numerics.rosenbrock import Rosenbrock
-from aphynity_jax.numerics.solvers import RK4, RK38
 from aphynity_jax.runs.fingerprints import without_addresses
+
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
 
 _NETWORKS: dict[str, type[nn.Module]] = {
     "mlp": MLP,
@@ -31,7 +33,8 @@ _DIFFRAX_SOLVERS = (
     *("ImplicitEuler", "Kvaerno3", "Kvaerno4", "Kvaerno5"),
     *("KenCarp3", "KenCarp4", "KenCarp5", "Sil3"),
 )
-_SOLVERS = {"RK4": RK4, "RK38": RK38} | {name: getattr(diffrax, name) for name in _DIFFRAX_SOLVERS}
+_TABLEAUX = {"RK4": RK4, "RK38": RK38}
+_SOLVERS = (*_TABLEAUX, *_DIFFRAX_SOLVERS)
 
 
 def describe_physics(physics: Physics) -> dict[str, Any]:
@@ -96,18 +99,20 @@ def build_network(record: Mapping[str, Any], given: nn.Module | None, role: str)
     return given
 
 
-def describe_solver(solver: diffrax.AbstractSolver) -> dict[str, Any]:
+def describe_solver(solver: "AbstractSolver | FixedStep") -> dict[str, Any]:
+    solver = solver.plain() if isinstance(solver, FixedStep) else solver
     name = type(solver).__name__
     if isinstance(solver, Rosenbrock):
         return {"name": name, "periodic": list(solver.periodic), "wide": solver.wide}
     if isinstance(solver, Exponential):
         return {"name": name}
-    if _SOLVERS.get(name) is type(solver) and repr(solver) == repr(_SOLVERS[name]()):
+    usual = solver_named(name) if name in _SOLVERS else None
+    if type(usual) is type(solver) and repr(usual) == repr(solver):
         return {"name": name}
     return {"name": name, "custom": without_addresses(" ".join(repr(solver).split()))}
 
 
-def build_solver(record: Mapping[str, Any], given: Any) -> diffrax.AbstractSolver:
+def build_solver(record: Mapping[str, Any], given: Any) -> "AbstractSolver | FixedStep":
     if "periodic" in record:
         return Rosenbrock(tuple(map(bool, record["periodic"])), bool(record["wide"]))
     if record["name"] == Exponential.__name__ and "custom" not in record:
@@ -122,11 +127,15 @@ def build_solver(record: Mapping[str, Any], given: Any) -> diffrax.AbstractSolve
     return given
 
 
-def solver_named(name: str) -> diffrax.AbstractSolver:
-    for known, solver in _SOLVERS.items():
-        if known.lower() == name.lower():
-            return solver()
-    raise unknown_name("solver", name, _SOLVERS)
+def solver_named(name: str) -> "AbstractSolver | FixedStep":
+    known = next((one for one in _SOLVERS if one.lower() == name.lower()), None)
+    if known is None:
+        raise unknown_name("solver", name, _SOLVERS)
+    if known in _TABLEAUX:
+        return _TABLEAUX[known]()
+    import diffrax
+
+    return getattr(diffrax, known)()
 
 
 def _describe_param(param: Param | Learned) -> dict[str, Any]:

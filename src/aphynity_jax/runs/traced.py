@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import while_loop
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
@@ -174,6 +173,8 @@ def _stepped(
 
 
 def _repeat_reversibly(count: Array, step: Callable[[Array, Array], Array], x: Array) -> Array:
+    from equinox.internal import while_loop
+
     done, x = while_loop(
         lambda state: state[0] < count,
         lambda state: (state[0] + 1, step(*state)),

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
-import diffrax
 import jax
 import numpy as np
 
@@ -26,7 +25,7 @@ from aphynity_jax.models.physics import Physics
 from aphynity_jax.models.residual import Residual, settle
 from aphynity_jax.models.scales import Scales
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS
-from aphynity_jax.numerics.solvers import RK4, check_solver
+from aphynity_jax.numerics.fixed_steps import RK4, FixedStep
 from aphynity_jax.training.scaling import (
     clock_of,
     first_scales,
@@ -150,7 +149,7 @@ def set_up(
     encoder = encoder and settle_encoder(encoder, varying, None if sensors else boundary)
     scales = Scales.ones(physics, len(tiers))
     model = Forecaster(
-        ParamSpace.of(physics), scales, physics, tiers, encoder, settings.integrator()
+        ParamSpace.of(physics), scales, physics, tiers, encoder, settings.integrator().plain()
     )
     trains = bool(tiers or model.has_learned or encoder or not settings.tuned)
     by_run = not varying or encoder is not None
@@ -229,8 +228,10 @@ def unless_stiff(
         with jax.enable_x64(given[0].dtype == np.float64):
             return attempt(*given, settings)
     except StiffError:
-        if not isinstance(settings.solver, RK4):
+        if not isinstance(settings.integrator().method, RK4):
             raise
+    import diffrax
+
     implicit = replace(settings, solver=diffrax.Kvaerno5())
     model, rows = build(implicit)
     with jax.enable_x64(model.dtype == np.float64):
@@ -278,7 +279,10 @@ def _check(
         raise AphynityError(f"settings must be a Settings, not {type(settings).__name__}.")
     if encoder is not None and not isinstance(encoder, Encoder):
         raise AphynityError(f"encoder must be an Encoder, not {type(encoder).__name__}.")
-    check_solver(settings.solver)
+    if not isinstance(settings.integrator().method, FixedStep):
+        from aphynity_jax.numerics.solvers import check_solver
+
+        check_solver(settings.solver)
     physics.check(data)
     check_measurements(physics, data)
     if validation is not None:

@@ -3,16 +3,19 @@
 import math
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
-from typing import Any, Literal
-
-import diffrax
+from typing import TYPE_CHECKING, Any, Literal
 
 from aphynity_jax.data.timeline import INTERPOLATIONS
 from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.formatting import short_repr
-from aphynity_jax.numerics.rollout import Integrator
-from aphynity_jax.numerics.solvers import RK4
+from aphynity_jax.numerics.rollout import Integrator, lazy_rk4
 from aphynity_jax.training.objective import Objective
+
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
+else:
+    # So that `typing.get_type_hints` can still read the class.
+    AbstractSolver = Any
 
 PLATFORMS = ("cpu", "gpu", "tpu")
 OPTIMISERS = ("adam", "adadelta", "sgd")
@@ -81,7 +84,7 @@ class Settings:
     starts: int = 8
     max_rows: int = 40_000
     tuned: bool = True
-    solver: diffrax.AbstractSolver = field(default_factory=RK4)
+    solver: AbstractSolver = lazy_rk4()  # noqa: RUF009 (a descriptor)
     substeps: int | None = None
     rtol: float = 1e-6
     atol: float = 1e-8
@@ -123,7 +126,8 @@ class Settings:
         return short_repr(self)
 
     def integrator(self) -> Integrator:
-        return Integrator(self.solver, self.substeps or 1, bool(self.remat), self.rtol, self.atol)
+        solver = vars(self)["solver"]
+        return Integrator(solver, self.substeps or 1, bool(self.remat), self.rtol, self.atol)
 
     @property
     def error_control(self) -> bool:
@@ -132,8 +136,9 @@ class Settings:
 
     def record(self) -> dict[str, Any]:
         """The settings as values fit for JSON."""
-        values = {one.name: getattr(self, one.name) for one in fields(self)}
+        values = {one.name: vars(self)[one.name] for one in fields(self)}
         plain = {
             name: getattr(value, "item", lambda v=value: v)() for name, value in values.items()
         }
-        return plain | {"objective": vars(self.objective), "solver": type(self.solver).__name__}
+        solver = type(self.integrator().method).__name__
+        return plain | {"objective": vars(self.objective), "solver": solver}
