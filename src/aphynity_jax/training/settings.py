@@ -136,9 +136,9 @@ class Settings:
 
     def record(self) -> dict[str, Any]:
         """The settings as values fit for JSON."""
-        values = {one.name: vars(self)[one.name] for one in fields(self)}
-        plain = {
-            name: getattr(value, "item", lambda v=value: v)() for name, value in values.items()
+        named = {
+            "objective": vars(self.objective),
+            "solver": type(self.integrator().method).__name__,
         }
-        solver = type(self.integrator().method).__name__
-        return plain | {"objective": vars(self.objective), "solver": solver}
+        values = {one.name: named.get(one.name) or getattr(self, one.name) for one in fields(self)}
+        return {name: getattr(value, "item", lambda v=value: v)() for name, value in values.items()}
