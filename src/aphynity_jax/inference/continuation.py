@@ -34,12 +34,14 @@ def continuation(
     steps: int = 50,
     improve: Callable[[Estimate], Estimate] = lambda estimate: estimate,
     grid_values: int | None = None,
+    known: Callable[[Estimate], object] = lambda estimate: False,
 ) -> list[Estimate]:
     """The estimate on windows of each of `lengths`, as far as the system can be followed.
 
-    It ends early only for chaos: where a longer window both fits far worse and magnifies errors.
-    With `error_control`, the sub-steps follow the parameters. `improve` may change the model at
-    each length. The rest is as for `minimise` and `Problem.tiled`.
+    It ends early for chaos, where a longer window both fits far worse and magnifies errors, or if
+    the way on from its first estimate is `known`. With `error_control`, the sub-steps follow the
+    parameters. `improve` may change the model at each length. The rest is as for `minimise` and
+    `Problem.tiled`.
     """
     found: list[Estimate] = []
     for length in lengths:
@@ -55,6 +57,8 @@ def continuation(
                 found.pop()
             break
         found.append(estimate)
+        if len(found) == 1 and known(estimate):
+            break
         model, weights, track = estimate.model, estimate.weights, estimate.track
     return found
 

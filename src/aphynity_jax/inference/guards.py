@@ -16,6 +16,11 @@ SOLVER_TOLERANCE = 3e-4
 HIDDEN_START_SD = 3.0
 # Least squares costs the square of this for each observation. Larger networks take gradient steps.
 MOST_LEAST_SQUARES_WEIGHTS = 2000
+# Of states times weights. For each row, a Gram matrix costs that times the weights, and a step by
+# conjugate gradients a fixed multiple of the weights. From here on, the second is the cheaper.
+MOST_JACOBIAN_VALUES = 12_000
+# Such steps resolve a few hundred directions, so a much wider network takes gradient steps.
+MOST_WEIGHTS_OF_A_STATE = 200
 # On a grid, each weight costs a simulation.
 MOST_GRID_WEIGHTS = 256
 # The most values of a grid in one least-squares problem, where its states are read from the data.

@@ -7,6 +7,7 @@ float64. That is quicker than differentiating the loop, and compiles once for ev
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,13 @@ _SPARE_COLUMNS, _SPARE_VALUES = 64, 2**16
 _FEW_STATES = 4
 # With more, a loop over the stages takes longer to run than they take to compile one by one.
 _ROLLED_STATES = 16
+
+
+class Chain(NamedTuple):
+    """The derivatives of each entry's state by the state before, and of any reading by the state."""
+
+    by_state: Float[np.ndarray, "entry state state"]
+    readings: Float[np.ndarray, "entry observed state"] | None
 
 
 def step_jacobians(
@@ -66,7 +74,7 @@ def step_jacobians(
 
 def ode_jacobian(
     problem: Problem, simulation: Simulation, unknowns: Unknowns
-) -> Float[np.ndarray, "entry observed column"]:
+) -> tuple[Float[np.ndarray, "entry observed column"], Chain]:
     """The columns are [its window's start, shared, local]. Zero where they are not finite."""
     model, index, table = problem.model, problem.index, problem.track.table
     steps, readings, known = step_jacobians(problem, simulation, unknowns)
@@ -97,7 +105,7 @@ def ode_jacobian(
             jacobian[..., count:] += readings[..., count:]
         # Its square must not overflow.
         jacobian[~(np.abs(jacobian.sum(axis=-1), dtype=float) < 1e100)] = 0
-    return jacobian
+    return jacobian, Chain(by_state, None if readings is None else readings[..., :count])
 
 
 def _most_forward(states: int) -> int:

@@ -17,7 +17,8 @@ from aphynity_jax.inference.population import (
 )
 from aphynity_jax.inference.problem import Problem, Simulation
 from aphynity_jax.inference.state_estimates import StateEstimates
-from aphynity_jax.inference.unknowns import FREE, Unknowns
+from aphynity_jax.inference.subspace import Subspaces
+from aphynity_jax.inference.unknowns import FREE, Unknowns, suits_subspace
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.param_space import has_population
 
@@ -123,8 +124,13 @@ def minimise(
     pooled, skew = has_population(problem.model.physics) and set(FREE) <= set(free), None
     # Short windows only lead to the answer, and can do without.
     skews = _SKEW_STEPS * (asked <= FINAL or problem.whole)
+    many_states = suits_subspace(problem.model, weights, free, problem.track.table)
+    subspaces = Subspaces(free) if many_states else None
     for _ in range(steps):
-        linear = Linearisation(problem, simulation, unknowns)
+        if subspaces is not None:
+            linear = subspaces.linearised(problem, simulation, damping)
+        else:
+            linear = Linearisation(problem, simulation, unknowns)
         normal, gained = linear.solved(damping), 0.0
         if linear.fields and linear.fields.lead:
             problem = problem.changed(lead=linear.fields.lead)

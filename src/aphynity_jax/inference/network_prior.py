@@ -66,7 +66,7 @@ class NetworkPrior:
 
     def distance(self, weights: Weights) -> float:
         """The squared distance of the networks' weights from `centre`."""
-        leaves = jax.tree.leaves([self._moved(weights)[key] for key in self.model.penalised_keys])
+        leaves = jax.tree.leaves([self.moved(weights)[key] for key in self.model.penalised_keys])
         return float(sum(np.square(leaf, dtype=float).sum() for leaf in leaves))
 
     def cost(self, weights: Weights) -> float:
@@ -78,22 +78,29 @@ class NetworkPrior:
     def gram(self, weights: Weights, unknowns: Unknowns) -> np.ndarray:
         """[[JᵀJ, Jᵀe], [eᵀJ, 0]] of the shared unknowns."""
         gram, networks = np.zeros((unknowns.shared + 1,) * 2), self.model.penalised_keys
-        vector = unknowns.vector(self._moved(weights))
+        vector = unknowns.vector(self.moved(weights))
         for key in set(networks) & set(unknowns.keys):
             where = unknowns.span(weights, key)
             gram[where, where] = self.weight_precision
             gram[where, -1] = gram[-1, where] = self.weight_precision * vector[where]
         if self.model.tiers and self.norm_precision and networks[-1] in unknowns.keys:
             where = np.append(unknowns.span(weights, networks[-1]), -1)
-            columns = tier_columns(self.model, weights, self._points(weights), self.relative)
+            columns = tier_columns(self.model, weights, self.points(weights), self.relative)
             gram[np.ix_(where, where)] += self._weighted_gram(columns)
         return gram
 
-    def _moved(self, weights: Weights) -> Weights:
+    def moved(self, weights: Weights) -> Weights:
         if self.centre is None:
             return weights
         keys = self.model.penalised_keys
         return weights | {k: jax.tree.map(np.subtract, weights[k], self.centre[k]) for k in keys}
+
+    def weighted(self, terms: np.ndarray) -> np.ndarray:
+        """The slope of the norm's cost by each of the (point, state) `terms`."""
+        slopes = self.norm_precision * terms.ravel().astype(float)
+        if self.overlap is not None:
+            slopes += self.overlap @ (self.overlap_precision * terms.ravel() @ self.overlap)
+        return slopes.reshape(terms.shape) / len(terms)
 
     def _weighted_gram(self, columns: np.ndarray) -> np.ndarray:
         flat = columns.reshape(-1, columns.shape[-1])
@@ -108,9 +115,9 @@ class NetworkPrior:
 
     def _terms(self, weights: Weights) -> np.ndarray:
         function = partial(_terms, relative=self.relative)
-        return _at_points(function, self.model, weights, self._points(weights))
+        return _at_points(function, self.model, weights, self.points(weights))
 
-    def _points(self, weights: Weights) -> Points:
+    def points(self, weights: Weights) -> Points:
         run, x, u = self._sample
         return weights["runs"][run], x, u
 
@@ -147,7 +154,9 @@ def _at_points(
     return in_tiles(function, fixed, cast(points, model.dtype), _TILE)
 
 
-def evident_precision(curvature: np.ndarray, distance: float, most: float) -> tuple[float, float]:
+def evident_precision(
+    strengths: np.ndarray, counts: np.ndarray | float, distance: float, most: float
+) -> tuple[float, float]:
     """The weights' precision that the evidence favours (MacKay's rule), up to `most`.
 
     It is the number of directions that the data determine, over the squared `distance` that the
@@ -156,9 +165,9 @@ def evident_precision(curvature: np.ndarray, distance: float, most: float) -> tu
     Returns:
         The precision, and that number.
     """
-    strengths, precision = np.maximum(np.linalg.eigvalsh(curvature), 0), most
+    strengths, precision = np.maximum(strengths, 0), most
     for _ in range(10):
-        determined = max(np.sum(strengths / (strengths + precision)), 1)
+        determined = max(np.sum(counts * strengths / (strengths + precision)), 1)
         precision = min(determined / max(distance, 1e-12), most)
     return float(precision), float(determined)
 

@@ -4,10 +4,12 @@ A general solver would treat thousands of window starts and per-run parameters a
 Each touches only its own rows, so one elimination serves both, at a cost linear in the data.
 """
 
+import copy
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
+from jaxtyping import Float
 
 from aphynity_jax.inference.blocks import Blocks, Groups
 from aphynity_jax.inference.grid_columns import grid_columns
@@ -38,6 +40,9 @@ class Linearisation:
         columns: (value, [shared, local, error]).
         gram: Their Gram matrix, before anything is eliminated but the starts of a grid.
         fields: How those respond, if they are estimated.
+        gain: (entry, grid..., observed) the weight of each prediction's change.
+        chain: The derivatives from each state of an ODE to the next.
+        network_scale: The mean curvature of a network's weights, if the columns do not show it.
     """
 
     def __init__(self, problem: Problem, simulation: Simulation, unknowns: Unknowns) -> None:
@@ -45,14 +50,17 @@ class Linearisation:
         index, scale = problem.index, simulation.sound / np.sqrt(problem.inflation)
         gain, pull = (problem.each(method, simulation) * scale for method in ("gain", "pull"))
         self.run_of_window = index.run[index.first]
-        self.by_start = self.fields = None
+        self.by_start = self.fields = self.chain = None
+        self.gain = gain
+        self.network_scale: float | None = None
         self.error_squares = float(np.sum(np.square(pull)))
         if problem.points is not None:
             self.columns = pointwise_columns(problem, simulation, unknowns, gain, pull)
         elif problem.track.table.grid_shape:
             self.columns, self.fields = grid_columns(problem, simulation, unknowns, gain, pull)
         else:
-            jacobian = ode_jacobian(problem, simulation, unknowns).reshape(gain.size, -1)
+            jacobian, self.chain = ode_jacobian(problem, simulation, unknowns)
+            jacobian = jacobian.reshape(gain.size, -1)
             states, gain = simulation.starts.shape[-1], gain.reshape(-1, 1)
             self.columns = np.empty((gain.size, jacobian.shape[1] - states + 1))
             np.multiply(jacobian[:, states:], gain, out=self.columns[:, :-1])
@@ -70,6 +78,27 @@ class Linearisation:
     @cached_property
     def by_window(self) -> Groups:
         return Groups((self.problem.windows.steps + 1) * self.problem.present[0].size)
+
+    def widened(
+        self,
+        unknowns: Unknowns,
+        columns: Float[np.ndarray, "value new"],
+        prior_curvature: Float[np.ndarray, "new new"],
+        prior_slope: Float[np.ndarray, " new"],
+        scale: float,
+    ) -> "Linearisation":
+        """With directions of a network's weights as the last of the shared `unknowns`."""
+        wide, count = copy.copy(self), self.unknowns.shared
+        for name in ("start_blocks", "run_rows"):
+            vars(wide).pop(name, None)
+        wide.unknowns, wide.network_scale = unknowns, scale
+        wide.columns = np.hstack([self.columns[:, :count], columns, self.columns[:, count:]])
+        wide.gram = wide.columns.T @ wide.columns
+        new, at = slice(count, -1), np.full(len(prior_slope), count)
+        wide.prior_gram = np.insert(np.insert(self.prior_gram, at, 0, axis=0), at, 0, axis=1)
+        wide.prior_gram[new, new] = prior_curvature
+        wide.prior_gram[new, -1] = wide.prior_gram[-1, new] = prior_slope
+        return wide
 
     def solved(self, damping: float = LEAST_DAMPING) -> "NormalEquations":
         return NormalEquations(self, damping)
@@ -177,11 +206,11 @@ class NormalEquations:
         curvature = self.gram[:-1, :-1][np.ix_(self.moving, self.moving)]
         size, physical = np.maximum(np.diag(curvature), 0), unknowns.physical[: unknowns.shared]
         # Each parameter has a scale of its own. A network's weights share one.
-        for group, own in ((physical[self.moving], 0.99), (~physical[self.moving], 0.0)):
-            if group.any():
-                shared = (1 - own) * size[group].mean()
-                size[group] = own * size[group] + shared + 1e-300
-        size = np.sqrt(size)
+        if (own := physical[self.moving]).any():
+            size[own] = 0.99 * size[own] + 0.01 * size[own].mean()
+        if not own.all():
+            size[~own] = self.linear.network_scale or size[~own].mean()
+        size = np.sqrt(size + 1e-300)
         scaled, ridge = curvature / size / size[:, None], self.damping
         while True:
             try:

@@ -1,7 +1,7 @@
 """Fit the physics alone: the continuation from several starting points, and the best of them."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -91,24 +91,32 @@ def fit_physics(
             model = model.with_substeps(_from_known_starts(model, weights, first))
 
     def follow(
-        rows: Timeline, trial: Trial, lengths: tuple[int, ...], fixed: bool = False
+        rows: Timeline,
+        trial: Trial,
+        lengths: tuple[int, ...],
+        fixed: bool = False,
+        routes: Sequence[list[Estimate]] = (),
     ) -> list[Estimate]:
+        """A start that joins one of the earlier `routes` would only retrace it."""
+
+        def joined(first: Estimate) -> list[Estimate]:
+            return next((one for one in routes if _same_optimum(first, one[0])), [])
+
         track = replace(first_estimates(model, rows, estimated, trial[1]), fixed=fixed)
-        return continuation(model, trial[0], track, lengths, free, error_control=error_control)
+        given = (model, trial[0], track, lengths, free)
+        found = continuation(*given, error_control=error_control, known=joined)
+        return joined(found[0]) or found
 
     # Where the sample is all there is, the search is the fit.
     exhaustive = sample is table and not gridded
     many = gridded and measures_every_state(model.physics) and len(table) * table.row_size > values
-    best, trial, agreeing = list[Estimate](), trials[0], 0
+    best, trial, agreeing, routes = list[Estimate](), trials[0], 0, list[list[Estimate]]()
     for number, tried in enumerate(trials if exhaustive or len(trials) > 1 else ()):
         route = lengths if exhaustive else lengths[: 1 if gridded else 2]
         # Of many frames, smoothed ones are starts enough to find the basin, at a tenth of the cost.
-        found = follow(sample, tried, route, many)
+        routes.append(found := follow(sample, tried, route, many, routes))
         shared = min(len(found), len(best)) - 1
         gain = by_evidence(found[shared], best[shared]).gain if best else np.inf
-        if gridded and best and _same_optimum(found[-1], best[-1]):
-            # Frames hold so many values that a hair's breadth between two searches is decisive.
-            gain = 0.0
         # Of equal optima the earliest is kept, so that the guess decides between them.
         if gain > 2 * ROUGH:
             best, trial, agreeing = found, (found[-1].weights, tried[1]), 0

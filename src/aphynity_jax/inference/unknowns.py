@@ -7,7 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from aphynity_jax.data.timeline import Timeline
-from aphynity_jax.inference.guards import MOST_GRID_WEIGHTS, MOST_LEAST_SQUARES_WEIGHTS
+from aphynity_jax.inference.guards import (
+    MOST_GRID_WEIGHTS,
+    MOST_JACOBIAN_VALUES,
+    MOST_LEAST_SQUARES_WEIGHTS,
+    MOST_WEIGHTS_OF_A_STATE,
+)
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.param_space import Deviates, per_run_slots, separate_slots
 
@@ -85,6 +90,19 @@ def suits_least_squares(
         return size_of([weights[key] for key in keys]) <= MOST_LEAST_SQUARES_WEIGHTS
     count = size_of([weights[key] for key in keys if key not in FREE])
     return count <= MOST_GRID_WEIGHTS and all(tier.pointwise for tier in model.tiers)
+
+
+def suits_subspace(
+    model: Forecaster, weights: Weights, keys: tuple[str, ...], table: Timeline
+) -> bool:
+    """Whether the last tier is among these `keys`, and is large for the sake of many states."""
+    if table.grid_shape or not model.tiers or model.integrator.adaptive:
+        return False
+    key, states = model.penalised_keys[-1], len(model.physics.states)
+    if key not in keys:
+        return False
+    count = size_of(weights[key])
+    return count * states > MOST_JACOBIAN_VALUES and count <= MOST_WEIGHTS_OF_A_STATE * states
 
 
 def shifted(weights: Weights, keys: tuple[str, ...], step: Any) -> Weights:

@@ -62,10 +62,8 @@ def program(
 
         @wraps(function)
         def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Value:
-            arrays = (
-                a for a in jax.tree.leaves(arguments) if isinstance(a, np.ndarray | jax.Array)
-            )
-            return compiled(any(a.size >= _MANY_NUMBERS for a in arrays))(*arguments, **named)
+            sizes = [getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments)]
+            return compiled(max(sizes, default=0) >= _MANY_NUMBERS)(*arguments, **named)
 
         return call
 

@@ -41,6 +41,6 @@ def identify(
         **describe_networks(model),
         "code": code,
         "jax": jax.__version__,
-        "settings": chosen | {"solver": describe_solver(settings.solver)},
+        "settings": chosen | {"solver": describe_solver(model.integrator.solver)},
         "precision": model.dtype.name,
     }

@@ -20,7 +20,9 @@ from aphynity_jax.inference.network_prior import (
 from aphynity_jax.inference.pointwise import at_sampled_points, suits_pointwise_steps
 from aphynity_jax.inference.problem import HIDDEN_STARTS, Priors, Problem
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates, measured_starts
+from aphynity_jax.inference.subspace import Curvature
 from aphynity_jax.inference.substeps import StepTest
+from aphynity_jax.inference.unknowns import suits_subspace
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.training.algorithm import multiplier_limit
 from aphynity_jax.training.fit_state import HISTORY, FitState
@@ -148,7 +150,9 @@ def _opened(
     if length == 1 and suits_pointwise_steps(planned, weights, track):
         problem = at_sampled_points(model, track, member.plan.rows.activity)
     else:
-        problem = Problem.tiled(model, track, length, HIDDEN_STARTS).affordable(weights, free)
+        problem = Problem.tiled(model, track, length, HIDDEN_STARTS)
+        if not suits_subspace(model, weights, free, track.table):
+            problem = problem.affordable(weights, free)
     return minimise(problem, weights, starts=best_starts(problem, weights), steps=2)
 
 
@@ -165,6 +169,16 @@ def _variance(estimate: Estimate) -> float:
     return float(np.exp(2 * np.log(estimate.model.scales.noise, dtype=float).mean()))
 
 
+def _spectrum(estimate: Estimate, free: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray | float]:
+    """The eigenvalues of the networks' curvature, and how many directions have each."""
+    model, weights = estimate.model, estimate.weights
+    if suits_subspace(model, weights, free, estimate.problem.track.table):
+        return Curvature(estimate.problem, estimate.simulation, free).spectrum()
+    normal = estimate.linearised(free).solved()
+    networks = np.flatnonzero(~normal.linear.unknowns.physical[: len(normal.moving)])
+    return np.linalg.eigvalsh(np.nan_to_num(normal.gram[np.ix_(networks, networks)])), 1.0
+
+
 def _round(
     member: FitState, start: Estimate, variance: float, free: tuple[str, ...], damping: float
 ) -> _Round:
@@ -172,11 +186,9 @@ def _round(
     inflation = start.problem.inflation
     problem = start.problem.changed(inflation=inflation * variance / _variance(start))
     prior, multiplier = _norm_prior(member, replace(start, problem=problem), free)
-    normal = replace(start, problem=problem).linearised(free).solved()
-    networks = np.flatnonzero(~normal.linear.unknowns.physical[: len(normal.moving)])
-    curvature = np.nan_to_num(normal.gram[np.ix_(networks, networks)])
+    spectrum = _spectrum(replace(start, problem=problem), free)
     distance, usual = prior.distance(start.weights), WEIGHT_PRECISION / inflation
-    precision, determined = evident_precision(curvature, distance, usual)
+    precision, determined = evident_precision(*spectrum, distance, usual)
     prior = replace(prior, weight_precision=precision)
     problem, starts = problem.changed(priors=Priors(True, prior)), start.simulation.starts
     estimate = minimise(

@@ -7,7 +7,7 @@ import numpy as np
 from aphynity_jax.data.windows import tile
 from aphynity_jax.inference.pointwise import suits_pointwise_steps
 from aphynity_jax.inference.state_estimates import first_estimates
-from aphynity_jax.inference.unknowns import size_of, suits_least_squares
+from aphynity_jax.inference.unknowns import size_of, suits_least_squares, suits_subspace
 from aphynity_jax.models.forecaster import Forecaster, Weights
 from aphynity_jax.models.physics import measures_every_state
 from aphynity_jax.training.settings import Settings
@@ -119,6 +119,7 @@ def _tier_stages(
     table, window = rows.train, rows.in_rows(rows.window_lengths[0])
     gridded = bool(table.grid_shape)
     small = suits_least_squares(model.first_tiers(tiers), weights, free, table)
+    small |= suits_subspace(model.first_tiers(tiers), weights, free, table)
     # Least squares matches trajectories, so it would undo what derivatives had taught.
     by_trajectory = settings.objective.supervision == "trajectory"
     polished = settings.polish and by_trajectory and not model.encoder

@@ -1,0 +1,131 @@
+"""Products with the derivatives of an ODE's errors by a network's weights, which are never formed.
+
+With many states, that matrix and its Gram matrix cost far more than a few dozen products do.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+from scipy.linalg import get_blas_funcs
+
+from aphynity_jax.data.timeline import Interval
+from aphynity_jax.inference.normal_equations import Linearisation
+from aphynity_jax.inference.simulation import shared_weights
+from aphynity_jax.inference.unknowns import shifted, size_of
+from aphynity_jax.models.forecaster import Forecaster, Weights, cast
+from aphynity_jax.numerics.krylov import Vector
+from aphynity_jax.numerics.programs import program
+
+Errors = Float[np.ndarray, " value"]
+Rows = tuple[np.ndarray | Interval, ...]
+# Made once, since compiled code is keyed on the function.
+_TERMS = {flag: partial(Forecaster.penalised, relative=flag) for flag in (False, True)}
+
+
+class LinearMap:
+    """The derivative of `function(model, weights, *row)` at each row, by the last tier's weights.
+
+    What the products need of the rows is computed once, and stays on the device.
+    """
+
+    def __init__(
+        self, function: Callable[..., Array], model: Forecaster, weights: Weights, rows: Rows
+    ) -> None:
+        self.dtype = model.dtype
+        given = (model, shared_weights(model, weights), cast(rows, model.dtype))
+        value, self._backward = _linearised(*given, function=function)
+        self.value = np.asarray(value)
+
+    def push(self, change: Vector) -> Float[np.ndarray, "row state"]:
+        return np.asarray(_pushed(self._backward, change.astype(self.dtype), self.value))
+
+    def pull(self, slopes: Float[np.ndarray, "row state"]) -> Vector:
+        return np.asarray(_pulled(self._backward, slopes.astype(self.dtype, copy=False)), float)
+
+
+class ErrorMap:
+    """From a change of the last tier's weights to that of the weighted errors, at fixed starts."""
+
+    def __init__(self, linear: Linearisation) -> None:
+        problem, simulation = linear.problem, linear.simulation
+        model, index, chain = problem.model, problem.index, linear.chain
+        assert chain is not None
+        count = simulation.starts.shape[-1]
+        sound = simulation.sound.all(axis=1) & np.isfinite(simulation.states).all(axis=1)
+        self._moving = np.flatnonzero((index.previous != np.arange(len(index))) & sound)
+        # As many as the table has rows, so that windows of every length share one program.
+        taken = np.resize(self._moving, max(len(index.table), len(self._moving)))
+        local, x = simulation.weights["runs"][index.run[taken]], simulation.states[taken - 1]
+        rows = (local, x, index.intervals(taken, model.dtype))
+        self._steps = LinearMap(_crossed, model, simulation.weights, rows)
+        # Each entry's change follows from the one before: a triangular system with a narrow band.
+        band = np.zeros((len(index), count, 2 * count), model.dtype)
+        for j in range(count):
+            band[self._moving - 1, j, count - j : 2 * count - j] = -chain.by_state[
+                self._moving, :, j
+            ]
+        band = band.reshape(-1, 2 * count).T
+        self._solve = partial(get_blas_funcs("tbsv", (band,)), 2 * count - 1, band, lower=1, diag=1)
+        self._shape = (len(index), count)
+        self._gain = (linear.gain * sound[:, None]).astype(model.dtype)
+        self._readings, physics = chain.readings, model.physics
+        if self._readings is None:
+            self._seen = [physics.states.index(name) for name in physics.observed]
+
+    def push(self, change: Vector) -> Errors:
+        kicks = np.zeros(self._shape, self._gain.dtype)
+        kicks[self._moving] = self._steps.push(change)[: len(self._moving)]
+        states = self._solve(kicks.ravel()).reshape(self._shape)
+        if self._readings is None:
+            return (self._gain * states[:, self._seen]).ravel()
+        return (self._gain * (self._readings @ states[..., None])[..., 0]).ravel()
+
+    def pull(self, errors: Errors) -> Vector:
+        weighted = self._gain * errors.reshape(self._gain.shape).astype(self._gain.dtype)
+        if self._readings is None:
+            slopes = np.zeros(self._shape, weighted.dtype)
+            slopes[:, self._seen] = weighted
+        else:
+            slopes = (weighted[:, None] @ self._readings)[:, 0]
+        slopes = self._solve(slopes.ravel(), trans=1).reshape(self._shape)
+        kicks = np.zeros_like(self._steps.value)
+        kicks[: len(self._moving)] = slopes[self._moving]
+        return self._steps.pull(kicks)
+
+
+def term_map(model: Forecaster, weights: Weights, points: Rows, relative: bool) -> LinearMap:
+    """To the terms that the last tier's norm is taken of."""
+    return LinearMap(_TERMS[relative], model, weights, points)
+
+
+def _crossed(model: Forecaster, weights: Weights, local: Array, x: Array, step: Interval) -> Array:
+    return model.cross(weights, local, x, step)
+
+
+@program("function")
+def _linearised(
+    model: Forecaster, weights: Weights, rows: Rows, *, function: Callable[..., Array]
+) -> tuple[Array, Callable[[Array], tuple[Array]]]:
+    model = replace(model, integrator=replace(model.integrator, remat=False))
+    keys = model.penalised_keys[-1:]
+
+    def moved(change: Array) -> Array:
+        return jax.vmap(partial(function, model, shifted(weights, keys, change)))(*rows)
+
+    return jax.vjp(moved, jnp.zeros(size_of(weights[keys[0]]), model.dtype))
+
+
+@program()
+def _pushed(backward: Callable[[Array], tuple[Array]], change: Array, like: Array) -> Array:
+    return jax.linear_transpose(backward, like)((change,))[0]
+
+
+@program()
+def _pulled(backward: Callable[[Array], tuple[Array]], slopes: Array) -> Array:
+    return backward(slopes)[0]
