@@ -46,6 +46,11 @@ def held_out(table: Timeline, by_run: bool, blocks: int) -> np.ndarray:
         for k in range(parts):
             end = (k + 1) * (len(rows) - 1) // parts + 1
             held[rows[end - (wanted + k) // parts : end]] = True
+    # After a pause, only a stretch's own training rows can set the start that leads to a block.
+    for first, last in zip(*table.stretches, strict=True):
+        rows = first + np.flatnonzero(measured[first : last + 1])
+        leading = np.argmin(np.append(held[rows], False))
+        held[rows[: (leading + 1) // 2]] = False
     return held
 
 

@@ -67,7 +67,10 @@ def finished(estimate: Estimate, free: tuple[str, ...], error_control: bool) -> 
     """Converged, and with `error_control` on sub-steps so fine that the solver biases nothing."""
     before = np.inf
     while True:
-        estimate = resumed(estimate, free, tolerance=FINAL, steps=_FINAL_STEPS)
+        # Errors as large as the data bend the cost more than Gauss-Newton knows, so it would crawl
+        # toward an optimum that means nothing.
+        steps = _FINAL_STEPS if estimate.loss < 1 else _FINAL_STEPS // 10
+        estimate = resumed(estimate, free, tolerance=FINAL, steps=steps)
         if not error_control:
             return estimate
         problem, substeps = estimate.problem, estimate.model.integrator.substeps

@@ -170,7 +170,7 @@ def _difference(field: np.ndarray, axis: int, order: int) -> np.ndarray:
     return np.delete(found, 0, axis) + np.delete(found, -1, axis) if order % 2 else found
 
 
-@program()
+@program(once=True)
 def _known(model: Forecaster, weights: Weights, *rows: Any) -> jax.Array:
     def columns(local: Any, t: Any, x: Any, u: Any) -> jax.Array:
         def rate(z: jax.Array) -> jax.Array:

@@ -7,7 +7,6 @@ float64. That is quicker than differentiating the loop, and compiles once for ev
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jax import Array
 from jaxtyping import Float
 
 from aphynity_jax.data.timeline import Interval
+from aphynity_jax.inference.chain import Chain
 from aphynity_jax.inference.problem import Problem, Simulation
 from aphynity_jax.inference.simulation import in_tiles, shared_weights, substep
 from aphynity_jax.inference.unknowns import FREE, Unknowns, perturbed
@@ -28,13 +28,8 @@ _SPARE_COLUMNS, _SPARE_VALUES = 64, 2**16
 _FEW_STATES = 4
 # With more, a loop over the stages takes longer to run than they take to compile one by one.
 _ROLLED_STATES = 16
-
-
-class Chain(NamedTuple):
-    """The derivatives of each entry's state by the state before, and of any reading by the state."""
-
-    by_state: Float[np.ndarray, "entry state state"]
-    readings: Float[np.ndarray, "entry observed state"] | None
+# Derivatives that are off by a hundredth move a start by that share of its standard error.
+_STRAIGHT = 100
 
 
 def step_jacobians(
@@ -59,7 +54,7 @@ def step_jacobians(
         if count * len(whole) * sum(map(len, table.data)) <= _SPARE_VALUES:
             keys, computed = whole.keys, count + whole.shared + whole.local
     arrived = (table.t[index.rows], states, table.u[index.rows])
-    rows = (states[index.previous], index.intervals(slice(None), model.dtype), arrived)
+    rows = (states[index.previous], index.arrivals(model.dtype), arrived)
     rows = cast((simulation.weights["runs"][index.run], *rows), model.dtype)
     if not (finite := np.isfinite(states).all(axis=1)).all():
         # An implicit solver's derivative raises where its step failed. Those rows have no weight.
@@ -72,40 +67,46 @@ def step_jacobians(
     return jax.tree.map(lambda found: found[..., :width], in_tiles(function, fixed, rows, tile))
 
 
-def ode_jacobian(
-    problem: Problem, simulation: Simulation, unknowns: Unknowns
-) -> tuple[Float[np.ndarray, "entry observed column"], Chain]:
-    """The columns are [its window's start, shared, local]. Zero where they are not finite."""
-    model, index, table = problem.model, problem.index, problem.track.table
-    steps, readings, known = step_jacobians(problem, simulation, unknowns)
-    count, width = steps.shape[1:]
-    with np.errstate(all="ignore"):
+class OdeJacobian:
+    """
+    Attributes:
+        values: (entry, observed, [its window's start, shared, local]); zero where not finite.
+        chain: From each state to the next.
+        readings: (entry, observed, state) the derivatives of any `observe` function.
+    """
+
+    def __init__(self, problem: Problem, simulation: Simulation, unknowns: Unknowns) -> None:
+        physics, index, table = problem.model.physics, problem.index, problem.track.table
+        steps, readings, known = step_jacobians(problem, simulation, unknowns)
+        count, width = steps.shape[1:]
         # With many columns, moving them through memory is most of the work.
-        chain = steps.astype(float) if width <= _SPARE_COLUMNS else steps
-        by_state = chain[..., :count].copy()
-        chain[..., :count] = 0
-        chain[index.first] = np.eye(count, width)
+        kicks = steps.astype(float) if width <= _SPARE_COLUMNS else steps
+        self.chain, self._simulation = Chain(index, kicks[..., :count]), simulation
+        self.readings = None if readings is None else readings[..., :count]
+        kicks[..., :count] = 0
+        kicks[index.first] = np.eye(count, width)
         if known is not None:
             begun = index.first[table.begins[problem.windows.first]]
-            chain[begun] = known[begun]
-        order = np.argsort(-problem.windows.steps, kind="stable")
-        first, lengths = index.first[order], problem.windows.steps[order]
-        reached = chain[first]
-        for k, active in enumerate(np.searchsorted(-lengths, -np.arange(lengths[0])), start=1):
-            at = first[:active] + k
-            reached = by_state[at] @ reached[:active]
-            chain[at] = reached = np.add(reached, chain[at], out=reached)
-        physics = model.physics
-        if readings is None and physics.observed == physics.states:
-            jacobian = chain
-        elif readings is None:
-            jacobian = chain.take([physics.states.index(name) for name in physics.observed], 1)
-        else:
-            jacobian = readings[..., :count] @ chain
-            jacobian[..., count:] += readings[..., count:]
-        # Its square must not overflow.
-        jacobian[~(np.abs(jacobian.sum(axis=-1), dtype=float) < 1e100)] = 0
-    return jacobian, Chain(by_state, None if readings is None else readings[..., :count])
+            kicks[begun] = known[begun]
+        with np.errstate(all="ignore"):
+            self.values = states = self.chain.carried(kicks)
+            if readings is not None:
+                self.values = self.readings @ states
+                self.values[..., count:] += readings[..., count:]
+            elif physics.observed != physics.states:
+                self.values = states.take([*map(physics.states.index, physics.observed)], 1)
+            # Its square must not overflow.
+            self.values[~(np.abs(self.values.sum(axis=-1), dtype=float) < 1e100)] = 0
+
+    def still_holds(self, problem: Problem, simulation: Simulation) -> bool:
+        """Whether it foresees what other starts do to each window, to a part in `_STRAIGHT`."""
+        index, before = problem.index, self._simulation
+        moved = (simulation.starts - before.starts).astype(self.values.dtype)[index.window]
+        change, gain = simulation.predicted - before.predicted, problem.each("gain", simulation)
+        with np.errstate(all="ignore"):
+            missed = change - (self.values[..., : moved.shape[1]] @ moved[..., None])[..., 0]
+            sizes = np.square([gain * change, _STRAIGHT * gain * missed]).sum(axis=-1)
+            return bool(np.all(np.add.reduceat(sizes[0] - sizes[1], index.first) >= 0))
 
 
 def _most_forward(states: int) -> int:

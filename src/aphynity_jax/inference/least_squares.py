@@ -126,11 +126,15 @@ def minimise(
     skews = _SKEW_STEPS * (asked <= FINAL or problem.whole)
     many_states = suits_subspace(problem.model, weights, free, problem.track.table)
     subspaces = Subspaces(free) if many_states else None
+    jacobian = None
     for _ in range(steps):
         if subspaces is not None:
             linear = subspaces.linearised(problem, simulation, damping)
         else:
-            linear = Linearisation(problem, simulation, unknowns)
+            # Starts alone soon move by no more than the noise, over which little is curved.
+            holds = jacobian and not len(unknowns) and jacobian.still_holds(problem, simulation)
+            linear = Linearisation(problem, simulation, unknowns, jacobian if holds else None)
+            jacobian = linear.jacobian
         normal, gained = linear.solved(damping), 0.0
         if linear.fields and linear.fields.lead:
             problem = problem.changed(lead=linear.fields.lead)

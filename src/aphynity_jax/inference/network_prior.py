@@ -205,7 +205,7 @@ def imitable_effects(
     return scipy.linalg.orth(found.reshape(-1, len(z))[:, kept] / size[kept], rcond=1e-4)
 
 
-@program()
+@program(once=True)
 def _effects(model: Forecaster, weights: Weights, *points: Any) -> jax.Array:
     def rate(z: Any, local: Any, t: Any, x: Any, u: Any) -> jax.Array:
         return model.field(weights | {"physics": z}, local)(t, x, u)
@@ -213,7 +213,7 @@ def _effects(model: Forecaster, weights: Weights, *points: Any) -> jax.Array:
     return jax.vmap(partial(jax.jacfwd(rate), weights["physics"]))(*points)
 
 
-@program("relative")
+@program("relative", once=True)
 def _terms(model: Forecaster, weights: Weights, *points: Any, relative: bool) -> jax.Array:
     return jax.vmap(partial(model.penalised, weights, relative=relative))(*points)
 

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from aphynity_jax.inference.blocks import Blocks, Groups
 from aphynity_jax.inference.grid_columns import grid_columns
-from aphynity_jax.inference.jacobians import ode_jacobian
+from aphynity_jax.inference.jacobians import OdeJacobian
 from aphynity_jax.inference.pointwise import pointwise_columns
 from aphynity_jax.inference.problem import Problem, Simulation
 from aphynity_jax.inference.unknowns import Unknowns
@@ -41,17 +41,23 @@ class Linearisation:
         gram: Their Gram matrix, before anything is eliminated but the starts of a grid.
         fields: How those respond, if they are estimated.
         gain: (entry, grid..., observed) the weight of each prediction's change.
-        chain: The derivatives from each state of an ODE to the next.
+        jacobian: That of an ODE's predictions. It may be given, from a nearby simulation.
         network_scale: The mean curvature of a network's weights, if the columns do not show it.
     """
 
-    def __init__(self, problem: Problem, simulation: Simulation, unknowns: Unknowns) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        simulation: Simulation,
+        unknowns: Unknowns,
+        jacobian: OdeJacobian | None = None,
+    ) -> None:
         self.problem, self.simulation, self.unknowns = problem, simulation, unknowns
         index, scale = problem.index, simulation.sound / np.sqrt(problem.inflation)
         gain, pull = (problem.each(method, simulation) * scale for method in ("gain", "pull"))
         self.run_of_window = index.run[index.first]
-        self.by_start = self.fields = self.chain = None
-        self.gain = gain
+        self.by_start = self.fields = None
+        self.gain, self.jacobian = gain, jacobian
         self.network_scale: float | None = None
         self.error_squares = float(np.sum(np.square(pull)))
         if problem.points is not None:
@@ -59,13 +65,13 @@ class Linearisation:
         elif problem.track.table.grid_shape:
             self.columns, self.fields = grid_columns(problem, simulation, unknowns, gain, pull)
         else:
-            jacobian, self.chain = ode_jacobian(problem, simulation, unknowns)
-            jacobian = jacobian.reshape(gain.size, -1)
+            self.jacobian = jacobian or OdeJacobian(problem, simulation, unknowns)
+            values = self.jacobian.values.reshape(gain.size, -1)
             states, gain = simulation.starts.shape[-1], gain.reshape(-1, 1)
-            self.columns = np.empty((gain.size, jacobian.shape[1] - states + 1))
-            np.multiply(jacobian[:, states:], gain, out=self.columns[:, :-1])
+            self.columns = np.empty((gain.size, values.shape[1] - states + 1))
+            np.multiply(values[:, states:], gain, out=self.columns[:, :-1])
             self.columns[:, -1] = pull.ravel()
-            self.by_start = jacobian[:, :states] * gain if problem.track.estimated else None
+            self.by_start = values[:, :states] * gain if problem.track.estimated else None
         self.gram = self.columns.T @ self.columns
         if self.fields is not None:
             self.gram += self.fields.grams.sum(axis=0)

@@ -8,6 +8,7 @@ sub-steps.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -49,6 +50,7 @@ class WindowIndex:
             self.rows = windows.last[self.window] - position
         self.previous = np.arange(len(position)) - (position > 0)
         self.run = table.run[self.rows]
+        self._arrivals: dict[DTypeLike, Interval] = {}
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -64,6 +66,23 @@ class WindowIndex:
             # So that one program serves every interpolation.
             found = found._replace(bend=np.zeros((*found.dt.shape, 2, found.u_end.shape[-1])))
         return cast(found, dtype)
+
+    @cached_property
+    def in_step(self) -> tuple[np.ndarray, list[tuple[slice, slice]]]:
+        """The entries by their place in their window, and for each step of the windows that take
+        it, the parts of that order between which it leads.
+        """
+        place = np.arange(len(self)) - self.first[self.window]
+        # Longest first, so that the windows which go on are the leading ones of those before.
+        order, counts = np.lexsort((-self.windows.steps[self.window], place)), np.bincount(place)
+        edges = pairwise(zip((np.cumsum(counts) - counts).tolist(), counts.tolist(), strict=True))
+        return order, [(slice(a, a + count), slice(b, b + count)) for (a, _), (b, count) in edges]
+
+    def arrivals(self, dtype: DTypeLike) -> Interval:
+        """The step that leads to every entry."""
+        if dtype not in self._arrivals:
+            self._arrivals[dtype] = self.intervals(slice(None), dtype)
+        return self._arrivals[dtype]
 
     @cached_property
     def calls(self) -> list[tuple[np.ndarray, int]]:
@@ -201,7 +220,7 @@ def _advance_lanes(
     return jax.lax.fori_loop(0, count, cross_lanes, (x, jnp.zeros_like(steps[1])))[1]
 
 
-@program()
+@program(once=True)
 def _started(model: Forecaster, weights: Weights, *rows: jax.Array) -> jax.Array:
     return jax.vmap(lambda local, x, u: model.started(weights, local, x, u, True))(*rows)
 
@@ -214,7 +233,7 @@ def _outputs(model: Forecaster, weights: Weights, *rows: Any) -> jax.Array:
     return jax.vmap(output)(*rows)
 
 
-@program()
+@program(once=True)
 def _residuals(model: Forecaster, weights: Weights, *rows: Any) -> jax.Array:
     return jax.vmap(lambda *row: model.residual(weights, *row), axis_name=BATCH_AXIS)(*rows)
 

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from scipy.linalg import get_blas_funcs
 
 from aphynity_jax.data.timeline import Interval
 from aphynity_jax.inference.normal_equations import Linearisation
@@ -54,8 +53,8 @@ class ErrorMap:
 
     def __init__(self, linear: Linearisation) -> None:
         problem, simulation = linear.problem, linear.simulation
-        model, index, chain = problem.model, problem.index, linear.chain
-        assert chain is not None
+        model, index, jacobian = problem.model, problem.index, linear.jacobian
+        assert jacobian is not None
         count = simulation.starts.shape[-1]
         sound = simulation.sound.all(axis=1) & np.isfinite(simulation.states).all(axis=1)
         self._moving = np.flatnonzero((index.previous != np.arange(len(index))) & sound)
@@ -64,24 +63,16 @@ class ErrorMap:
         local, x = simulation.weights["runs"][index.run[taken]], simulation.states[taken - 1]
         rows = (local, x, index.intervals(taken, model.dtype))
         self._steps = LinearMap(_crossed, model, simulation.weights, rows)
-        # Each entry's change follows from the one before: a triangular system with a narrow band.
-        band = np.zeros((len(index), count, 2 * count), model.dtype)
-        for j in range(count):
-            band[self._moving - 1, j, count - j : 2 * count - j] = -chain.by_state[
-                self._moving, :, j
-            ]
-        band = band.reshape(-1, 2 * count).T
-        self._solve = partial(get_blas_funcs("tbsv", (band,)), 2 * count - 1, band, lower=1, diag=1)
-        self._shape = (len(index), count)
+        self._shape, self._chain = (len(index), count), jacobian.chain
         self._gain = (linear.gain * sound[:, None]).astype(model.dtype)
-        self._readings, physics = chain.readings, model.physics
+        self._readings, physics = jacobian.readings, model.physics
         if self._readings is None:
             self._seen = [physics.states.index(name) for name in physics.observed]
 
     def push(self, change: Vector) -> Errors:
         kicks = np.zeros(self._shape, self._gain.dtype)
         kicks[self._moving] = self._steps.push(change)[: len(self._moving)]
-        states = self._solve(kicks.ravel()).reshape(self._shape)
+        states = self._chain.carried(kicks[..., None])[..., 0]
         if self._readings is None:
             return (self._gain * states[:, self._seen]).ravel()
         return (self._gain * (self._readings @ states[..., None])[..., 0]).ravel()
@@ -93,7 +84,7 @@ class ErrorMap:
             slopes[:, self._seen] = weighted
         else:
             slopes = (weighted[:, None] @ self._readings)[:, 0]
-        slopes = self._solve(slopes.ravel(), trans=1).reshape(self._shape)
+        slopes = self._chain.carried_back(slopes[..., None])[..., 0]
         kicks = np.zeros_like(self._steps.value)
         kicks[: len(self._moving)] = slopes[self._moving]
         return self._steps.pull(kicks)

@@ -42,6 +42,7 @@ def slots(physics: Physics) -> dict[str, np.ndarray]:
     return found
 
 
+@lru_cache(maxsize=16)
 def per_run_slots(physics: Physics) -> np.ndarray:
     """The entries of z that differ between runs."""
     params = numeric_params(physics)
@@ -85,6 +86,7 @@ def has_population(physics: Physics) -> bool:
     return bool(len(Deviates.of(physics).local))
 
 
+@lru_cache(maxsize=16)
 def separate_slots(physics: Physics) -> np.ndarray:
     """The entries of z that differ between runs, with no common distribution."""
     return np.delete(per_run_slots(physics), Deviates.of(physics).local)

@@ -45,7 +45,7 @@ def program(
 ) -> Callable[[Callable[Arguments, Value]], Callable[Arguments, Value]]:
     """Compile a function that is called from the host, with the `static` arguments fixed.
 
-    With `once`, compiling quickly matters more than running quickly. `short_axes` says that its
+    With `once`, compiling quickly matters more on few numbers. `short_axes` says that its
     sums and products run over a few numbers each.
     """
 
@@ -74,7 +74,7 @@ def compiler_options(
     large: bool, once: bool = False, short_axes: bool = False
 ) -> dict[str, int | str] | None:
     """For a program whose arguments hold many numbers if `large`. The rest is as for `program`."""
-    wanted = _UNOPTIMISED if once else _THOROUGH if large else _QUICK
+    wanted = _THOROUGH if large else _UNOPTIMISED if once else _QUICK
     return dict(filter(_is_accepted, wanted + _SHORT_AXES * short_axes)) or None
 
 

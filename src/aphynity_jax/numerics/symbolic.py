@@ -10,6 +10,8 @@ import sympy
 from jax.extend import core
 from sympy.core.function import AppliedUndef
 
+from aphynity_jax.numerics.programs import program
+
 # Stands for a function that has no formula. It has no derivative either, so none comes out as zero.
 _UNKNOWN = core.Primitive("unknown_function")
 _UNKNOWN.def_abstract_eval(lambda x, name, shape: x.update(shape=shape))
@@ -89,14 +91,17 @@ def _check(function: Callable[..., jax.Array], arrays: Any, found: np.ndarray) -
         numbers = (sympy.sympify(one).xreplace(point) for one in array.flat)
         return np.reshape([float(one) if one.is_real else np.nan for one in numbers], array.shape)
 
-    ours, theirs = values(found), np.asarray(jax.jit(function)(*jax.tree.map(values, arrays)))
+    ours, theirs = (
+        values(found),
+        np.asarray(program(once=True)(function)(*jax.tree.map(values, arrays))),
+    )
     defined = np.isfinite(ours) & np.isfinite(theirs)
     if not np.allclose(ours[defined], theirs[defined], rtol=1e-5):
         raise NoFormula("SymPy's reading of it gives other values")
 
 
-def _evaluate(program: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
-    jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+def _evaluate(traced: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
+    jaxpr, constants = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments), strict=True))
 
     def read(variable: Any) -> np.ndarray:
@@ -164,7 +169,7 @@ def _linear(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
         return sympy.Add(*(number(weights[i]) * entries[i] for i in chosen))
 
     found = []
-    for matrix in map(np.asarray, jax.jit(jax.vmap(applied))(np.eye(len(entries)))):
+    for matrix in map(np.asarray, program(once=True)(jax.vmap(applied))(np.eye(len(entries)))):
         found.append(np.empty(matrix.shape[1:], object))
         for index in np.ndindex(matrix.shape[1:]):
             found[-1][index] = combined(matrix[(slice(None), *index)])

@@ -19,8 +19,10 @@ from aphynity_jax.training.schedule import Stage
 _PATIENCE, _GRADIENT_PATIENCE = 3, 7
 
 
-def validate(member: FitState, model: Forecaster, weights: Weights) -> tuple[FitState, np.ndarray]:
-    """The `held_out_costs`, averaged over short, middling and long windows.
+def validate(
+    member: FitState, model: Forecaster, weights: Weights, most: int = 3
+) -> tuple[FitState, np.ndarray]:
+    """The `held_out_costs`, averaged over the first `most` of short, middling and long windows.
 
     Held-out blocks within a run are reached from starts that only the training rows set. A run that
     is held out whole has its starts estimated, and its per-run values.
@@ -37,7 +39,7 @@ def validate(member: FitState, model: Forecaster, weights: Weights) -> tuple[Fit
     weights = member.localised(weights, validation=True)
     own_values = member.validates_other_runs and model.encoder is None
     costs: list[np.ndarray] = []
-    for length in lengths:
+    for length in lengths[:most]:
         free = ("runs",) if own_values and not costs else ()
         problem = Problem.tiled(model, track, length, HIDDEN_STARTS, 1.0, rows.network_values)
         estimate = minimise(problem, weights, free, steps=2 if table.data.grid_shape else 6)

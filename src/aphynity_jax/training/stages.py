@@ -89,7 +89,7 @@ def _with_baseline(member: FitState, model: Forecaster) -> FitState:
     """With the held-out costs that a network must beat: the physics alone, at its best."""
     weights, longest = member.state.weights, member.plan.physics_fit[-1]
     # The first pass only settles the validation rows' starts.
-    member, _ = validate(member, model, weights)
+    member, _ = validate(member, model, weights, most=1)
     member, costs = validate(member, model, weights)
     if len(member.plan.physics_fit) > 1 and not model.encoder:
         other = weights | {key: longest.weights[key] for key in FREE}
