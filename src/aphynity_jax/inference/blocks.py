@@ -4,10 +4,13 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 
 Index = slice | np.ndarray
 # A call costs about as much as copying so many numbers does.
 _CALL = 2000
+# From this size on, a call for each triangle costs less than inverting them all as full matrices.
+_LARGE = 10
 
 
 class Groups:
@@ -79,7 +82,9 @@ def _inverse_root(curvature: np.ndarray, damping: float) -> np.ndarray:
     """R for each group, where R Rᵀ is the inverse of its damped curvature."""
     try:
         factor = np.linalg.cholesky(curvature + damping * np.eye(curvature.shape[-1]))
-        return np.linalg.inv(factor).mT
+        if curvature.shape[-1] < _LARGE:
+            return np.linalg.inv(factor).mT
+        return np.array([dtrtri(one.T)[0] for one in factor])
     except np.linalg.LinAlgError:
         # Rounding made one indefinite. This way is several times slower.
         strength, axes = np.linalg.eigh(curvature)

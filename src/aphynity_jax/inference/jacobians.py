@@ -22,12 +22,10 @@ from aphynity_jax.inference.unknowns import FREE, Unknowns, perturbed
 from aphynity_jax.models.forecaster import Forecaster, Weights, cast
 from aphynity_jax.numerics.programs import program
 
-_TILE, _TILE_VALUES = 256, 2**19
+_TILE, _SHORT_TILE, _TILE_VALUES = 256, 32, 2**18
 _SPARE_COLUMNS, _SPARE_VALUES = 64, 2**16
 # With no more, a call for a matrix product costs more than its sums do.
 _FEW_STATES = 4
-# With more, a loop over the stages takes longer to run than they take to compile one by one.
-_ROLLED_STATES = 16
 # Derivatives that are off by a hundredth move a start by that share of its standard error.
 _STRAIGHT = 100
 
@@ -43,7 +41,7 @@ def step_jacobians(
     model = problem.model.without_silent_tiers(unknowns.keys)
     count, states = simulation.starts.shape[-1], simulation.states
     width = computed = count + unknowns.shared + unknowns.local
-    keys = unknowns.keys
+    keys, size = unknowns.keys, sum(map(len, table.data))
     if not keys and not unknowns.local:
         # A few more columns cost less than a program for the starts alone would.
         usual = Unknowns(model, simulation.weights, FREE)
@@ -51,7 +49,7 @@ def step_jacobians(
             keys, computed = usual.keys, count + usual.shared + usual.local
         # So do a network's many, on so few rows.
         whole = Unknowns(model, simulation.weights, (*FREE, *model.penalised_keys))
-        if count * len(whole) * sum(map(len, table.data)) <= _SPARE_VALUES:
+        if count * len(whole) * size <= _SPARE_VALUES:
             keys, computed = whole.keys, count + whole.shared + whole.local
     arrived = (table.t[index.rows], states, table.u[index.rows])
     rows = (states[index.previous], index.arrivals(model.dtype), arrived)
@@ -63,7 +61,9 @@ def step_jacobians(
     function = partial(_step_jacobians, keys=keys, width=computed)
     weights = shared_weights(model, simulation.weights)
     fixed = (model.with_substeps(1), weights, model.integrator.substeps)
-    tile = int(np.clip(_TILE_VALUES // (count * computed), 16, _TILE))
+    # With many columns, padding a short record to a whole tile would be most of the work.
+    most = _SHORT_TILE if computed > _SPARE_COLUMNS and size <= 2 * _SHORT_TILE else _TILE
+    tile = int(np.clip(_TILE_VALUES // (count * computed), 16, most))
     return jax.tree.map(lambda found: found[..., :width], in_tiles(function, fixed, rows, tile))
 
 
@@ -130,30 +130,36 @@ def _step_jacobians(
     """For each row, the derivatives of its step, of its reading and of a known start there."""
     physics, count = model.physics, len(model.physics.states)
     forward = width <= _most_forward(count) or keys == ("physics",)
-    differentiate = jax.jacfwd if forward else jax.jacrev
-    rolled = count <= _ROLLED_STATES
-    integrator = replace(model.integrator, forward_mode=forward, remat=False, rolled=rolled)
+    integrator = replace(model.integrator, forward_mode=forward, remat=False, rolled=True)
     model = replace(model, integrator=integrator)
 
     def jacobians(local: Array, x: Array, interval: Interval, arrived: tuple[Array, ...]) -> tuple:
-        def linearised(function: Callable[..., Array], state: Array) -> tuple[Array, Array]:
-            def moved(change: Array) -> tuple[Array, Array]:
-                offset, change = jnp.split(change, [count])
-                value = function(*perturbed(weights, local, keys, change), state + offset)
-                return value, value
+        zero, unit = jnp.zeros(width - count, x.dtype), jnp.eye(count, width, dtype=x.dtype)
 
-            # A square root at zero has no slope to follow, but the other directions still do.
-            jacobian, value = differentiate(moved, has_aux=True)(jnp.zeros(width, x.dtype))
-            return jnp.where(jnp.isfinite(jacobian), jacobian, 0), value
+        def linearised(
+            function: Callable[..., Array], state: Array, before: Array = unit
+        ) -> tuple[Array, Array]:
+            """The function's value and its columns, where `before` are those of `state`."""
 
-        def chained(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            part = substep(k, substeps, x.dtype)
-            step, state = linearised(partial(model.cross, interval=interval, part=part), carry[1])
+            def moved(state: Array, change: Array) -> Array:
+                return function(*perturbed(weights, local, keys, change), state)
+
+            if forward:
+                own = jnp.eye(width - count, width, count, x.dtype)
+                along = jax.vmap(partial(jax.jvp, moved, (state, zero)), 1, (None, -1))
+                value, columns = along((before, own))
+                return value, _finite(columns)
+            value, backward = jax.vjp(moved, state, zero)
+            by_state, own = map(_finite, jax.vmap(backward)(jnp.eye(len(value), dtype=x.dtype)))
             if count > _FEW_STATES:
-                through = step[:, :count] @ carry[0]
+                through = by_state @ before
             else:
-                through = (step[:, :count, None] * carry[0]).sum(axis=1)
-            return through + jnp.where(np.arange(width) < count, 0, step), state
+                through = (by_state[..., None] * before).sum(axis=1)
+            return value, through + jnp.pad(own, ((0, 0), (count, 0)))
+
+        def crossed(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            part = substep(k, substeps, x.dtype)
+            return linearised(partial(model.cross, interval=interval, part=part), *carry)
 
         def reading(weights: Weights, local: Array, state: Array) -> Array:
             return model.output(weights, local, t, state, u)
@@ -161,9 +167,14 @@ def _step_jacobians(
         t, reached, u = arrived
         start = partial(model.started, u=u, begins=True)
         return (
-            jax.lax.fori_loop(0, substeps, chained, (jnp.eye(count, width, dtype=x.dtype), x))[0],
-            None if physics.observe is None else linearised(reading, reached)[0],
-            None if physics.start is None else linearised(start, reached)[0],
+            jax.lax.fori_loop(0, substeps, crossed, (x, unit))[1],
+            None if physics.observe is None else linearised(reading, reached)[1],
+            None if physics.start is None else linearised(start, reached)[1],
         )
 
     return jax.vmap(jacobians)(local, x, interval, arrived)
+
+
+def _finite(slopes: Array) -> Array:
+    """A square root at zero has no slope to follow, but the other directions still do."""
+    return jnp.where(jnp.isfinite(slopes), slopes, 0)

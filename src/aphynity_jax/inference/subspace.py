@@ -22,7 +22,7 @@ from aphynity_jax.numerics.krylov import Directions, Vector
 _MOST_DIRECTIONS, _LEFT = 32, 0.1
 # The preconditioner rests on so many random gradients, and on the directions of so many steps.
 _PROBES, _REMEMBERED = 6, 3
-_LANCZOS_STEPS = 96
+_LANCZOS_STEPS = 48
 
 
 class Curvature:

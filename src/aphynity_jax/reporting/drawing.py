@@ -149,9 +149,14 @@ def save(figure: Figure, path: str | os.PathLike[str], dpi: float = _SCREEN_DPI)
     with writing(path), rc_context(_FOR_PRINT), warnings.catch_warnings():
         # Matplotlib warns once for each letter and each pass over it.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        _fit_labels(figure)
+        engine, laid_out = figure.get_layout_engine(), _fit_labels(figure)
         path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=dpi)
+        try:
+            # Laying out many panels takes longer than drawing them, so it is not done again.
+            figure.set_layout_engine("none" if laid_out else engine)
+            figure.savefig(path, dpi=dpi)
+        finally:
+            figure.set_layout_engine(engine)
     letters = dict.fromkeys("".join(text.get_text() for text, _ in _labels(figure)))
     if boxes := "".join(letter for letter in letters if _family_with(letter) is None):
         warnings.warn(
@@ -198,12 +203,12 @@ def _labels(figure: Figure) -> list[tuple[Text, float]]:
     ]
 
 
-def _fit_labels(figure: Figure) -> None:
-    """Break and shorten each label until it is no longer than its panel."""
+def _fit_labels(figure: Figure) -> bool:
+    """Break and shorten each label to the length of its panel. True if that left it laid out."""
     given = {text: text.get_text() for text, _ in _labels(figure)}
     short = all(_length(text, given[text]) < side / 2 for text, side in _labels(figure))
     if short or (engine := figure.get_layout_engine()) is None:
-        return
+        return False
     # A new line takes room from the panels, whose other labels may then be too long.
     for _ in range(4):
         engine.execute(figure)
@@ -211,7 +216,8 @@ def _fit_labels(figure: Figure) -> None:
         for text, side in long:
             text.set_text("\n".join(_broken(text, line, side) for line in given[text].split("\n")))
         if not long:
-            return
+            return True
+    return False
 
 
 def _broken(text: Text, line: str, room: float) -> str:

@@ -100,7 +100,7 @@ class FitState:
             rate[per_run_slots(model.physics)] = 0
         trainer = _trainer(plan, plan.stages[0], model, weights, 1.0, 1.0, rate)
         progress = Progress(
-            state=jax.device_get(_init(trainer, jax.random.key(seed))),
+            state=_first_state(trainer, seed, any(stage.steps for stage in plan.stages)),
             first_weights=weights,
             output=np.ones_like(model.scales.output, float),
             useful=np.zeros(len(model.tiers), bool),
@@ -231,6 +231,15 @@ class FitState:
         values = self.plan.rows.network_values
         problem = Problem.tiled(model, self.train, length, HIDDEN_STARTS, 1.0, values)
         return minimise(problem, self.localised(weights), steps=steps)
+
+
+def _first_state(trainer: Trainer, seed: int, stepping: bool) -> TrainState:
+    """Least squares alone draws no batches and needs no optimiser, which takes long to import."""
+    if stepping:
+        return jax.device_get(_init(trainer, jax.random.key(seed)))
+    step, key, stopped = np.zeros((), np.int32), np.zeros(2, np.uint32), np.zeros((), bool)
+    weights, score = trainer.weights, np.full((), np.inf, trainer.model.dtype)
+    return TrainState(weights, (), trainer.multiplier, step, key, weights, score, stopped)
 
 
 def _trainer(
