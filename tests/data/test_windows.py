@@ -72,3 +72,15 @@ def test_thinning_keeps_the_integral_of_a_held_input(table, stride):
         return np.sum((np.diff(table.t) * table.u[:-1, 0])[~table.opens[1:]])
 
     assert integral(thin(table, stride)) == integral(table)
+
+
+@quick
+@given(st.lists(st.integers(8, 60), min_size=2, max_size=30))
+def test_a_held_block_follows_training_rows_of_its_own_stretch(lengths):
+    t = np.concatenate([1e4 * i + np.arange(rows) for i, rows in enumerate(lengths)])
+    run = Trajectory(t, t[:, None], np.zeros((len(t), 0)), "paused")
+    table = tabulate(Trajectories((run,), ("x",), ()), "hold", 1.0)
+    held = held_out(table, by_run=False, blocks=4)
+    assert table.opens.sum() == len(lengths)
+    assert not held[table.opens].any()
+    assert 0.05 < held.mean() < 0.25

@@ -20,12 +20,13 @@ def test_groups_multiply_as_a_loop_does(seed, columns):
 
 
 @pytest.mark.parametrize("spoiled", [False, True])
-def test_blocks_solve_each_group_even_beside_an_indefinite_one(spoiled):
+@pytest.mark.parametrize("size", [3, 12])
+def test_blocks_solve_each_group_even_beside_an_indefinite_one(size, spoiled):
     rng = np.random.default_rng(0)
-    columns, cross = rng.normal(size=(5, 9, 3)), rng.normal(size=(5, 3, 2))
+    columns, cross = rng.normal(size=(5, 3 * size, size)), rng.normal(size=(5, size, 2))
     own = columns.mT @ columns
     if spoiled:
-        own[0] = np.ones((3, 3)) - 1e-6 * np.eye(3)
+        own[0] = np.ones((size, size)) - 1e-6 * np.eye(size)
     found = Blocks(own, cross, 1e-10).follow(np.eye(2)[None])
     assert np.isfinite(found).all()
     assert_allclose(found[1:], -np.linalg.solve(own[1:], cross[1:]), rtol=1e-6)

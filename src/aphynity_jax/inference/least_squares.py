@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from aphynity_jax.inference.jacobians import OdeJacobian
 from aphynity_jax.inference.normal_equations import LEAST_DAMPING, Linearisation, NormalEquations
 from aphynity_jax.inference.population import (
     Marginal,
@@ -126,7 +127,7 @@ def minimise(
     skews = _SKEW_STEPS * (asked <= FINAL or problem.whole)
     many_states = suits_subspace(problem.model, weights, free, problem.track.table)
     subspaces = Subspaces(free) if many_states else None
-    jacobian = None
+    jacobian: OdeJacobian | None = None
     for _ in range(steps):
         if subspaces is not None:
             linear = subspaces.linearised(problem, simulation, damping)

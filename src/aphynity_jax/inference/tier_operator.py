@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from aphynity_jax.data.timeline import Interval
 from aphynity_jax.inference.normal_equations import Linearisation
@@ -22,6 +22,7 @@ from aphynity_jax.numerics.krylov import Vector
 from aphynity_jax.numerics.programs import program
 
 Errors = Float[np.ndarray, " value"]
+Backward = Callable[[ArrayLike], tuple[Array]]
 Rows = tuple[np.ndarray | Interval, ...]
 # Made once, since compiled code is keyed on the function.
 _TERMS = {flag: partial(Forecaster.penalised, relative=flag) for flag in (False, True)}
@@ -102,7 +103,7 @@ def _crossed(model: Forecaster, weights: Weights, local: Array, x: Array, step: 
 @program("function")
 def _linearised(
     model: Forecaster, weights: Weights, rows: Rows, *, function: Callable[..., Array]
-) -> tuple[Array, Callable[[Array], tuple[Array]]]:
+) -> tuple[Array, Backward]:
     model = replace(model, integrator=replace(model.integrator, remat=False))
     keys = model.penalised_keys[-1:]
 
@@ -113,10 +114,10 @@ def _linearised(
 
 
 @program()
-def _pushed(backward: Callable[[Array], tuple[Array]], change: Array, like: Array) -> Array:
+def _pushed(backward: Backward, change: ArrayLike, like: ArrayLike) -> Array:
     return jax.linear_transpose(backward, like)((change,))[0]
 
 
 @program()
-def _pulled(backward: Callable[[Array], tuple[Array]], slopes: Array) -> Array:
+def _pulled(backward: Backward, slopes: ArrayLike) -> Array:
     return backward(slopes)[0]

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import sympy
 from jax.extend import core
+from jax.typing import ArrayLike
 from sympy.core.function import AppliedUndef
 
 from aphynity_jax.numerics.programs import program
@@ -156,7 +157,7 @@ def _linear(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
     entries = np.concatenate([_symbolic(operands[i]).ravel() for i in data])
     ends = np.cumsum([operands[i].size for i in data])[:-1]
 
-    def applied(unit: jax.Array) -> list[jax.Array]:
+    def applied(unit: ArrayLike) -> list[jax.Array]:
         parts = dict(zip(data, jax.numpy.split(unit, ends), strict=True))
         given = [parts[i].reshape(a.shape) if i in parts else a for i, a in enumerate(operands)]
         return _bound(equation, given)
