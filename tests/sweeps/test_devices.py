@@ -77,6 +77,11 @@ def test_three_devices_give_one_devices_result_and_their_checkpoints_resume_on_o
 
 
 @pytest.mark.slow
+def test_a_small_fit_makes_no_trip_to_an_accelerator_unless_that_is_named(launch):
+    assert launch("beside_an_accelerator", 2).wait(600) == 0
+
+
+@pytest.mark.slow
 def test_two_processes_give_one_devices_result(spring, swept, same_table, launch, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

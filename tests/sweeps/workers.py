@@ -13,6 +13,7 @@ import spring
 
 import aphynity_jax as ap
 from aphynity_jax.cli.main import main
+from aphynity_jax.numerics import programs
 from aphynity_jax.numerics.batch_map import over_batch
 from aphynity_jax.runs import checkpoints
 from aphynity_jax.training import epochs
@@ -73,6 +74,30 @@ def three_devices(file):
     # Within the second of three chunks.
     after_saving(15, die)
     ap.sweep(*model, settings=settings, **spring.GRID, chunk=2, out="sweep")
+
+
+def beside_an_accelerator(file):
+    """The first CPU device stands in for one, and the second for the host."""
+    accelerator, host = jax.devices()
+    programs._host_beside_accelerator, used, jit = lambda: host, {}, jax.jit
+
+    def watched(function, **options):
+        def call(*arguments, **named):
+            found = compiled(*arguments, **named)
+            used.setdefault(function.__name__, set()).update(jax.tree.leaves(found)[0].devices())
+            return found
+
+        compiled = jit(function, **options)
+        return call if "static_argnames" in options and "compiler_options" in options else compiled
+
+    jax.jit, data = watched, ap.read_data(file, spring.physics)
+    ap.fit(spring.physics, data).forecast(data[0].x[0], data[0].t)
+    assert "_step_jacobians" in used and set.union(*used.values()) == {host}, used
+    ap.fit(spring.physics, data, spring.residual, settings=spring.settings)
+    assert used["run_steps"] == {accelerator}, used
+    used.clear()
+    ap.fit(spring.physics, data, None, settings=ap.Settings(platform="cpu"))
+    assert used["_step_jacobians"] == {accelerator}, used
 
 
 def one_of_two(file, port, index):

@@ -1,11 +1,11 @@
-"""`jax.jit`, with the options under which a program of its size is done soonest.
+"""`jax.jit`, with the options and the device on which a program of its size is done soonest.
 
 Compiling takes most of a small fit's time, and running most of a large one's. The options are
 given to each program, so no global XLA flag changes.
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
@@ -56,14 +56,16 @@ def program(
                 return function(*arguments, **named)
 
         @cache
-        def compiled(large: bool) -> Callable[Arguments, Value]:
+        def compiled(large: bool, platform: str) -> Callable[Arguments, Value]:
             options = compiler_options(large, once, short_axes)
             return jax.jit(precise, static_argnames=static, compiler_options=options)
 
         @wraps(function)
         def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Value:
-            sizes = [getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments)]
-            return compiled(max(sizes, default=0) >= _MANY_NUMBERS)(*arguments, **named)
+            leaves = jax.tree.leaves(arguments)
+            large = max([getattr(leaf, "size", 0) for leaf in leaves], default=0) >= _MANY_NUMBERS
+            with _nearest_device(leaves, large):
+                return compiled(large, _platform())(*arguments, **named)
 
         return call
 
@@ -75,14 +77,43 @@ def compiler_options(
 ) -> dict[str, int | str] | None:
     """For a program whose arguments hold many numbers if `large`. The rest is as for `program`."""
     wanted = _THOROUGH if large else _UNOPTIMISED if once else _QUICK
-    return dict(filter(_is_accepted, wanted + _SHORT_AXES * short_axes)) or None
+    wanted += _SHORT_AXES * short_axes
+    return dict(filter(_is_accepted, wanted if _platform() == "cpu" else ())) or None
+
+
+def _nearest_device(leaves: list[object], large: bool) -> AbstractContextManager[object]:
+    """Unless a device was chosen, few numbers that are on the host stay there.
+
+    Least squares waits for each of its many small calls, and a trip to an accelerator and back
+    takes longer than the CPU does over one.
+    """
+    host = _host_beside_accelerator()
+    if host is None or jax.default_device.value is not None:
+        return nullcontext()
+    placed = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+    there = all(not isinstance(a, jax.core.Tracer) and a.devices() == {host} for a in placed)
+    return jax.default_device(host) if there and (placed or not large) else nullcontext()
+
+
+@cache
+def _host_beside_accelerator() -> object | None:
+    if jax.default_backend() == "cpu":
+        return None
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        # JAX_PLATFORMS has left the CPU out.
+        return None
+
+
+def _platform() -> str:
+    chosen = jax.default_device.value or jax.default_backend()
+    return chosen if isinstance(chosen, str) else chosen.platform
 
 
 @cache
 def _is_accepted(option: tuple[str, int | str]) -> bool:
     """The names of XLA's options change between releases, so each is tried first."""
-    if jax.default_backend() != "cpu":
-        return False
     try:
         jax.jit(lambda x: x, compiler_options=dict([option])).lower(np.zeros(())).compile()
     except jax.errors.JaxRuntimeError:

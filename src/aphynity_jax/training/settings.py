@@ -61,7 +61,8 @@ class Settings:
         input_interpolation: Whether inputs "hold" their value between rows, are "linear", or
             follow a "cubic" spline.
         float64: Compute in double precision. It is chosen where single precision would not do.
-        platform: "cpu", "gpu" or "tpu". An absent one is an error.
+        platform: "cpu", "gpu" or "tpu". An absent one is an error. Default: JAX's, but the CPU for
+            the small calls of least squares.
         devices: How many devices share each batch. Default: one, or all in a distributed job.
 
     Example:
