@@ -4,8 +4,16 @@ import numpy as np
 from jax.test_util import check_grads
 
 from aphynity_jax.numerics.batch_norm import BATCH_AXIS, batch_norm
+from aphynity_jax.numerics.layer import Activated, layer
 
-ours = jax.jit(jax.vmap(batch_norm, (0, None, None), axis_name=BATCH_AXIS))
+
+def normalised(x, scale, bias):
+    identity = jnp.zeros((3, 3, 3), x.dtype).at[1].set(jnp.eye(3, dtype=x.dtype))
+    y, *moments = layer(Activated(x), identity, x.shape[1:], moments=True)
+    return Activated(y, None, *batch_norm(*moments, scale, bias)).values()
+
+
+ours = jax.jit(jax.vmap(normalised, (0, None, None), axis_name=BATCH_AXIS))
 
 
 def twin(x, scale, bias):

@@ -1,4 +1,3 @@
-import shutil
 from functools import partial
 
 import jax
@@ -13,15 +12,6 @@ from aphynity_jax.numerics import convolution, native, shifted_products
 from aphynity_jax.numerics.convolution import convolve
 
 MODES = {"zeros": "constant", "periodic": "wrap", "neumann": "edge", "dirichlet": "edge"}
-
-
-@pytest.fixture(params=["direct", "shifted products"])
-def path(request, monkeypatch):
-    if request.param != "direct":
-        monkeypatch.setattr(native, "register", lambda name, source: False)
-    elif not shutil.which("c++"):
-        pytest.skip("There is no C++ compiler.")
-    return request.param
 
 
 def twin(x, kernel, grid, boundary):
@@ -131,7 +121,7 @@ def test_a_large_batch_goes_in_parts_to_the_same_result(path):
         for function in (convolve, twin)
     )
     program = jax.jit(ours).lower(x, kernel).as_text()
-    assert ("aphynity_convolution" if path == "direct" else "while") in program
+    assert ("aphynity_grid_layer" if path == "direct" else "while") in program
     assert_same_derivatives(ours, theirs, x, kernel)
 
 
@@ -163,7 +153,7 @@ def test_an_export_calls_no_compiled_code():
     function = jax.jit(CONVOLVE)
     function(x, kernel)
     exported = jax.export.export(function, platforms=("cpu", "cuda"))(x, kernel)
-    assert "aphynity_convolution" not in exported.mlir_module()
+    assert "aphynity_grid_layer" not in exported.mlir_module()
     np.testing.assert_allclose(exported.call(x, kernel), TWIN(x, kernel), atol=1e-10)
 
 
@@ -180,7 +170,7 @@ def test_the_path_for_accelerators_gives_the_same_result(monkeypatch, taps):
         taken.add(result)
         return convolution._stock(a, b, result=result, stencil=stencil)
 
-    monkeypatch.setattr(native, "register", lambda name, source: False)
+    monkeypatch.setattr(native, "register", lambda *_: False)
     monkeypatch.setattr(shifted_products, "compute", stock)
     assert_same_derivatives(CONVOLVE, TWIN, *normal((7, 12), (*taps, 7, 2)))
     assert taken == {"input", "kernel", "output"}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
@@ -13,10 +14,14 @@ from jaxtyping import Float
 from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.numerics.batch_norm import batch_norm
 from aphynity_jax.numerics.convolution import convolve
-from aphynity_jax.numerics.padding import pad_axis, per_axis
+from aphynity_jax.numerics.differences import Difference, stack_differences
+from aphynity_jax.numerics.layer import Activated, layer
+from aphynity_jax.numerics.padding import PADDINGS, per_axis
 
 DIFFERENCE_GAIN = "difference_gain"
 _WIDE_LAYER = 2**12
+# The weights of the first, second and fourth differences, and whether each is odd.
+_DIFFERENCES = (((1.0,), True), ((1.0,), False), ((-4.0, 1.0), False))
 
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": jnp.tanh,
@@ -68,10 +73,10 @@ class ConvNet(nn.Module):
     def __call__(self, x: Float[Array, "*grid inputs"]) -> Float[Array, "*grid outputs"]:
         slopes = None
         if self.differences and 1 < x.ndim <= 4:
-            slopes = finite_differences(x, self.boundary or "zeros")
+            found = finite_differences(x, self.boundary or "zeros")
             # Set from the data, and not trained.
-            gain = self.param(DIFFERENCE_GAIN, nn.initializers.ones, (len(slopes),), x.dtype)
-            slopes *= jax.lax.stop_gradient(gain)[:, None]
+            gain = self.param(DIFFERENCE_GAIN, nn.initializers.ones, (len(found),), x.dtype)
+            slopes = Activated(found, gain=jax.lax.stop_gradient(gain))
         return _layers(self, x, self.boundary or "zeros", self.batch_norm, slopes)
 
 
@@ -92,14 +97,17 @@ class PerState(nn.Module):
 
 def finite_differences(x: Array, boundary: str | Sequence[str]) -> Float[Array, "feature point"]:
     """The first, second and fourth differences of each channel along each axis."""
-    fields, found = jnp.moveaxis(x, -1, 0), []
-    for axis, name in enumerate(per_axis(boundary, x.ndim - 1), start=1):
-        size = fields.shape[axis]
-        padded = jax.lax.optimization_barrier(pad_axis(fields, axis, 2, name))
-        a, b, c, d, e = (jax.lax.slice_in_dim(padded, i, i + size, axis=axis) for i in range(5))
-        second = (b - c) + (d - c)
-        found += [d - b, second, (a - c) + (e - c) - 4 * second]
-    return jnp.concatenate(found).reshape(len(found) * len(fields), -1)
+    names = per_axis(boundary, x.ndim - 1)
+    for name in names:
+        if name not in PADDINGS:
+            raise unknown_name("boundary", name, PADDINGS)
+    differences = [
+        Difference(axis, weights, odd, name)
+        for axis, name in enumerate(names, start=-len(names))
+        for weights, odd in _DIFFERENCES
+    ]
+    found = stack_differences(jnp.moveaxis(x, -1, 0), differences)
+    return found.reshape(len(differences) * x.shape[-1], -1)
 
 
 def _layers(
@@ -107,7 +115,7 @@ def _layers(
     x: Array,
     boundary: str | Sequence[str] | None = None,
     norm: bool = False,
-    slopes: Array | None = None,
+    slopes: Activated | None = None,
 ) -> Array:
     """The body of both networks. Without a boundary, the layers are pointwise."""
     if network.activation not in ACTIVATIONS:
@@ -119,57 +127,72 @@ def _layers(
             "Use an MLP for a state without a grid."
         )
     outputs = inputs if network.outputs is None else network.outputs
-    # Channels come first inside: loops over a short last axis are several times slower on a CPU.
-    h = x = x.reshape(-1, inputs).T if grid else x
-    # `convolve` has a quicker product for a wide network, whose vector is a grid of one point.
-    wide = not grid and any(a * b >= _WIDE_LAYER for a, b in pairwise(network.hidden))
-    if wide:
-        grid, h, x = (1,), h[:, None], x[:, None]
-    for index, width in enumerate(network.hidden, start=1):
-        h = _Layer(width, grid, boundary, bias=not norm, name=f"layer{index}")(h)
-        if index == 1 and slopes is not None:
-            h += _Layer(width, grid, gain=0, bias=False, name="slopes")(slopes)
-        if norm:
-            h = _Norm(name=f"norm{index}")(h)
-        h = ACTIVATIONS[network.activation](h)
     # Small even where it is not zero, or a long first rollout would blow up.
     gain = 0 if network.zero_start else 0.05
-    last = f"layer{len(network.hidden) + 1}"
-    y = _Layer(outputs, grid, boundary, gain=gain, name=last)(h)
+    taps = () if boundary is None else (3,) * len(grid)
+    # `convolve` has a quicker product for a wide network, whose vector is a grid of one point.
+    wide = any(a * b >= _WIDE_LAYER for a, b in pairwise(network.hidden))
+
+    def weights(name: str, *shape: int, gain: float = 1, bias: bool = True) -> _Affine:
+        return _Weights(shape, gain, bias, name=name)(x.dtype)
+
+    def affine(
+        h: Activated, of: _Affine, addend: Array | None = None, moments: bool = False
+    ) -> tuple[Array, ...]:
+        if grid:
+            return layer(h, of.kernel, grid, boundary or "zeros", of.bias, addend, moments)
+        if wide:
+            y = convolve(h.values()[:, None], of.kernel, (1,))[:, 0]
+        else:
+            y = jnp.matmul(h.values(), of.kernel, precision="highest")
+        y = y if of.bias is None else y + of.bias
+        return (y if addend is None else addend + y,)
+
+    # Channels come first inside: loops over a short last axis are several times slower on a CPU.
+    h = given = Activated(x.reshape(-1, inputs).T if grid else x)
+    for index, width in enumerate(network.hidden, start=1):
+        addend = None
+        if index == 1 and slopes is not None:
+            (addend,) = affine(slopes, weights("slopes", len(slopes.x), width, gain=0, bias=False))
+        own = weights(f"layer{index}", *taps, len(h.x), width, bias=not norm)
+        y, *moments = affine(h, own, addend, moments=norm)
+        scaling = _Norm(name=f"norm{index}")(*moments) if norm else ()
+        h = Activated(y, ACTIVATIONS[network.activation], *scaling)
+    (y,) = affine(h, weights(f"layer{len(network.hidden) + 1}", *taps, len(h.x), outputs, gain=gain))
     if network.skip:
-        x = x if slopes is None else jnp.concatenate([x, slopes])
-        y += _Layer(outputs, grid, gain=gain, bias=False, name="skip")(x)
-    return y[:, 0] if wide else y.T.reshape(*grid, outputs)
+        count = inputs + (0 if slopes is None else len(slopes.x))
+        skip = weights("skip", count, outputs, gain=gain, bias=False).kernel
+        (y,) = affine(given, _Affine(skip[:inputs]), y)
+        if slopes is not None:
+            (y,) = affine(slopes, _Affine(skip[inputs:]), y)
+    return y.T.reshape(*grid, outputs)
 
 
-class _Layer(nn.Module):
-    """An affine map of (channel,), or of (channel, point) on a grid."""
+class _Affine(NamedTuple):
+    kernel: Array
+    bias: Array | None = None
 
-    width: int
-    grid: tuple[int, ...]
-    boundary: str | Sequence[str] | None = None
-    gain: float = 1.0
-    bias: bool = True
+
+class _Weights(nn.Module):
+    """Those of one layer, whose kernel has this `shape`."""
+
+    shape: tuple[int, ...]
+    gain: float
+    bias: bool
 
     @nn.compact
-    def __call__(self, x: Array) -> Array:
-        taps = () if self.boundary is None else (3,) * len(self.grid)
+    def __call__(self, dtype: np.dtype) -> _Affine:
         start = nn.initializers.variance_scaling(self.gain**2, "fan_in", "truncated_normal")
         start = start if self.gain else nn.initializers.zeros
-        kernel = self.param("kernel", start, (*taps, len(x), self.width), x.dtype)
-        if self.grid:
-            y = convolve(x, kernel, self.grid, self.boundary or "zeros")
-        else:
-            y = jnp.matmul(x, kernel, precision="highest")
-        if self.bias:
-            bias = self.param("bias", nn.initializers.zeros, (self.width,), x.dtype)
-            y += bias[:, None] if self.grid else bias
-        return y
+        kernel = self.param("kernel", start, self.shape, dtype)
+        if not self.bias:
+            return _Affine(kernel)
+        return _Affine(kernel, self.param("bias", nn.initializers.zeros, self.shape[-1:], dtype))
 
 
 class _Norm(nn.Module):
     @nn.compact
-    def __call__(self, x: Array) -> Array:
-        scale = self.param("scale", nn.initializers.ones, (len(x),), x.dtype)
-        bias = self.param("bias", nn.initializers.zeros, (len(x),), x.dtype)
-        return x if self.is_initializing() else batch_norm(x, scale, bias)
+    def __call__(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        scale = self.param("scale", nn.initializers.ones, mean.shape, mean.dtype)
+        bias = self.param("bias", nn.initializers.zeros, mean.shape, mean.dtype)
+        return (scale, bias) if self.is_initializing() else batch_norm(mean, variance, scale, bias)

@@ -1,85 +1,94 @@
-// Sums of central differences on a CPU, as a handler for XLA, whose own padding is not vectorised.
-
-#include <algorithm>
-#include <vector>
+// Central differences on a CPU, as a handler for XLA, whose own padding is not vectorised.
 
 #include "handlers.h"
 
 namespace {
 
-// A row of the table that differences.py passes. The axis is counted from the end.
+// A row of the table that differences.py passes. Along its axis are `size` layers of `inner` values.
 struct Difference {
-  Index axis, reach, odd, boundary;
+  Index size, inner, reach, odd, boundary;
 };
 
-// `f` has `slabs` blocks of `size` layers along the axis, and a layer has `inner` values.
-template <typename T>
-void add(const T* f, T* total, Index slabs, Index size, Index inner, Difference stencil,
-         const double* weights) {
-  Index reach = stencil.reach, length = size * inner, margin = reach * inner;
-  // Many short slabs are padded before any is read, or each load would wait for the stores.
-  Index group = std::clamp<Index>(4096 / length, 1, slabs), stride = length + 2 * margin;
-  std::vector<T> padded(group * stride);
-  T sign = stencil.boundary == kDirichlet ? -1 : 1;
-  bool wraps = stencil.boundary == kPeriodic;
+// Many short slabs are padded before any is read, or each load would wait for the stores.
+constexpr Index kValuesInGroup = 2048;
+
+// A slab is all the layers along the axis. `to` has room for ghost layers on both sides.
+void pad(Real* from, Real* to, Difference stencil) {
+  Index inner = stencil.inner, length = stencil.size * inner;
+  bool wraps = stencil.boundary == kPeriodic, blank = stencil.boundary == kZeros;
+  Real sign = stencil.boundary == kDirichlet ? -1 : 1;
+  copy_values(from, to, length);
+  for (Index layer = 0; layer < stencil.reach; ++layer) {
+    Real *head = from + layer * inner, *tail = from + length - (layer + 1) * inner;
+    Real *before = to - (layer + 1) * inner, *after = to + length + layer * inner;
+    if (wraps) std::swap(head, tail);
+    Index p = 0;
+    for (; p + kLanes <= inner; p += kLanes) {
+      vector_at(before + p) = blank ? Vector{} : sign * vector_at(head + p);
+      vector_at(after + p) = blank ? Vector{} : sign * vector_at(tail + p);
+    }
+    for (; p < inner; ++p) before[p] = blank ? 0 : sign * head[p], after[p] = blank ? 0 : sign * tail[p];
+  }
+}
+
+// Adds one offset's term to `sum`, or starts it.
+template <bool Odd>
+void weigh(Real* here, Real* sum, Index length, Index offset, Real weight, bool adds) {
+  auto term = [&](auto ahead, auto centre, auto behind) {
+    return weight * (Odd ? ahead - behind : (ahead - centre) + (behind - centre));
+  };
+  Index p = 0;
+  for (; p + kLanes <= length; p += kLanes) {
+    Real* f = here + p;
+    Vector found = term(vector_at(f + offset), vector_at(f), vector_at(f - offset));
+    vector_at(sum + p) = adds ? vector_at(sum + p) + found : found;
+  }
+  for (; p < length; ++p) sum[p] = (adds ? sum[p] : 0) + term(here[p + offset], here[p], here[p - offset]);
+}
+
+void apply(Real* f, Real* total, Index count, Difference stencil, const double* weights, bool adds,
+           std::vector<Real>& padded) {
+  Index length = stencil.size * stencil.inner, margin = stencil.reach * stencil.inner;
+  Index slabs = count / length, stride = length + 2 * margin;
+  Index group = std::clamp<Index>(kValuesInGroup / length, 1, slabs);
+  padded.resize(std::max<Index>(padded.size(), group * stride));
+  Real* start = padded.data() + margin;
   for (Index first = 0; first < slabs; first += group) {
-    Index count = std::min(group, slabs - first);
-    for (Index slab = 0; slab < count; ++slab) {
-      const T* from = f + (first + slab) * length;
-      T* to = padded.data() + slab * stride + margin;
-      std::copy_n(from, length, to);
-      for (Index layer = 0; layer < reach; ++layer) {
-        const T *head = from + layer * inner, *tail = from + length - (layer + 1) * inner;
-        for (Index p = 0; p < inner; ++p) {
-          to[p - (layer + 1) * inner] = sign * (wraps ? tail : head)[p];
-          to[p + length + layer * inner] = sign * (wraps ? head : tail)[p];
-        }
-      }
+    Index some = std::min(group, slabs - first);
+    for (Index slab = 0; slab < some; ++slab) {
+      pad(f + (first + slab) * length, start + slab * stride, stencil);
     }
-    for (Index slab = 0; slab < count; ++slab) {
-      const T* here = padded.data() + slab * stride + margin;
-      T* __restrict sum = total + (first + slab) * length;
-      for (Index offset = 1; offset <= reach; ++offset) {
-        const T *ahead = here + offset * inner, *behind = here - offset * inner;
-        T weight = weights[offset - 1];
-        if (stencil.odd) {
-          for (Index p = 0; p < length; ++p) sum[p] += weight * (ahead[p] - behind[p]);
-        } else {
-          for (Index p = 0; p < length; ++p) {
-            sum[p] += weight * ((ahead[p] - here[p]) + (behind[p] - here[p]));
-          }
-        }
+    for (Index k = 0; k < stencil.reach; ++k) {
+      for (Index slab = 0; slab < some; ++slab) {
+        Real *here = start + slab * stride, *sum = total + (first + slab) * length;
+        Index offset = (k + 1) * stencil.inner;
+        if (stencil.odd) weigh<true>(here, sum, length, offset, weights[k], adds || k);
+        if (!stencil.odd) weigh<false>(here, sum, length, offset, weights[k], adds || k);
       }
     }
   }
 }
 
-template <typename T>
-void run(ffi::AnyBuffer f, ffi::AnyBuffer total, Indices table, const double* weights) {
-  auto shape = f.dimensions();
-  T* sums = static_cast<T*>(total.untyped_data());
-  std::fill_n(sums, f.element_count(), 0);
-  for (size_t row = 0; row < table.size(); row += 4) {
-    Difference stencil{table[row], table[row + 1], table[row + 2], table[row + 3]};
-    Index size = shape[shape.size() + stencil.axis], inner = 1;
-    for (Index later = stencil.axis + 1; later < 0; ++later) inner *= shape[shape.size() + later];
-    Index slabs = f.element_count() / (size * inner);
-    add(static_cast<T*>(f.untyped_data()), sums, slabs, size, inner, stencil, weights);
-    weights += stencil.reach;
+// There are `blocks` of `count` values. A side that is stacked has that many for each stencil.
+void handle(Call call) {
+  Span<Index> table = call.attribute("table"), layout = call.attribute("layout");
+  Index blocks = layout[0], count = layout[1], stacked_input = layout[2], stacked_output = layout[3];
+  Real *f = call.buffer(0).values, *total = call.buffer(1).values;
+  const double* all_weights = call.attribute<double>("weights").values;
+  std::vector<Real> padded;
+  for (Index block = 0; block < blocks; ++block) {
+    const double* weights = all_weights;
+    for (Index row = 0; row < table.size; row += 5) {
+      Difference stencil{table[row], table[row + 1], table[row + 2], table[row + 3], table[row + 4]};
+      apply(f, total, count, stencil, weights, row && !stacked_output, padded);
+      bool last = row + 5 == table.size;
+      weights += stencil.reach;
+      if (stacked_input || last) f += count;
+      if (stacked_output || last) total += count;
+    }
   }
-}
-
-ffi::Error handle(ffi::AnyBuffer f, ffi::Result<ffi::AnyBuffer> total, Indices table,
-                  ffi::Span<const double> weights) {
-  (f.element_type() == ffi::F32 ? run<float> : run<double>)(f, *total, table, weights.begin());
-  return ffi::Error::Success();
 }
 
 }  // namespace
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(aphynity_differences, handle,
-                              ffi::Ffi::Bind()
-                                  .Arg<ffi::AnyBuffer>()
-                                  .Ret<ffi::AnyBuffer>()
-                                  .Attr<Indices>("table")
-                                  .Attr<ffi::Span<const double>>("weights"));
+DEFINE_HANDLER(aphynity_differences, handle)

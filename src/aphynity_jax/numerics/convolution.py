@@ -10,14 +10,13 @@ point, it is a dense layer.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -30,7 +29,15 @@ from aphynity_jax.numerics.shifted_products import Stencil
 
 # The primitive computes any one of these from the other two, which it takes in this order.
 _ROLES = ("input", "kernel", "output")
-_CONVOLUTION = "aphynity_convolution", Path(__file__).with_name("direct_convolution.cc")
+GRID_LAYER = "aphynity_grid_layer", Path(__file__).with_name("grid_layer.cc")
+# The arrays that it can take or give. The "d_" of each is its tangent or its cotangent.
+_VALUES = ("x", "kernel", "bias", "gain", "shift", "addend", "y", "mean", "variance")
+SLOTS = (*_VALUES, *(f"d_{name}" for name in _VALUES))
+_SLOTS_BY_RESULT = {
+    "input": ("kernel", "d_y", "d_x"),
+    "kernel": ("x", "d_y", "d_kernel"),
+    "output": ("x", "kernel", "y"),
+}
 _DENSE = "aphynity_dense_layer", Path(__file__).with_name("dense_layer.cc")
 # Past these, XLA's own matrix product repays the packing of its operands.
 _MOST_DENSE_SAMPLES, _MOST_DENSE_WEIGHTS = 64, 2**18
@@ -46,6 +53,15 @@ def convolve(
 
     The kernel has three taps along every axis of the grid, or no such axes to act pointwise.
     """
+    stencil, dtype = stencil_of(x, kernel, grid, boundary), jnp.result_type(x, kernel)
+    x, kernel = jnp.asarray(x, dtype), jnp.asarray(kernel, dtype)
+    return _convolution.bind(x[None], kernel, result="output", stencil=stencil)[0]
+
+
+def stencil_of(
+    x: Array, kernel: Array, grid: Sequence[int], boundary: str | Sequence[str]
+) -> Stencil:
+    """That of `convolve`, whose arguments this checks."""
     sizes = tuple(grid) if kernel.ndim > 2 else ()
     if kernel.shape[:-1] != (*(3,) * len(sizes), len(x)) or x.shape[1:] != (math.prod(grid),):
         raise AphynityError(
@@ -56,11 +72,25 @@ def convolve(
     for name in boundaries:
         if name not in PADDINGS:
             raise unknown_name("boundary", name, PADDINGS)
-    dtype = jnp.result_type(x, kernel)
-    x, kernel = jnp.asarray(x, dtype), jnp.asarray(kernel, dtype)
-    return _convolution.bind(x[None], kernel, result="output", stencil=Stencil(sizes, boundaries))[
-        0
-    ]
+    return Stencil(sizes, boundaries)
+
+
+def call_grid_layer(
+    given: Mapping[str, Array], wanted: Mapping[str, Any], stencil: Stencil, activation: int = 0
+) -> Sequence[Array]:
+    """Call the C++ handler, with arrays and the results' shapes named as in `SLOTS`."""
+    shapes = {name.removeprefix("d_"): one.shape for name, one in {**given, **wanted}.items()}
+    (*members, samples, inputs, points), outputs = shapes["x"], shapes["y"][-2]
+    return native.call(
+        GRID_LAYER[0],
+        list(wanted.values()),
+        list(given.values()),
+        slots=[SLOTS.index(name) for name in (*given, *wanted)],
+        counts=(math.prod(members), samples, inputs, outputs, points),
+        sizes=stencil.sizes,
+        boundaries=[PADDINGS.index(name) for name in stencil.boundaries],
+        activation=activation,
+    )
 
 
 def _operands(result: str) -> list[str]:
@@ -106,16 +136,11 @@ def _stock(a: Array, b: Array, *, result: str, stencil: Stencil) -> Array:
 
 
 def _direct(a: Array, b: Array, *, result: str, stencil: Stencil) -> Any:
-    shape, role = _shape(a, b, result=result, stencil=stencil), np.int64(_ROLES.index(result))
-    if not stencil.sizes:
-        return jax.ffi.ffi_call(_DENSE[0], shape)(a, b, role=role)
-    return jax.ffi.ffi_call(_CONVOLUTION[0], shape)(
-        a,
-        b,
-        role=role,
-        sizes=np.array(stencil.sizes, np.int64),
-        boundaries=np.array([PADDINGS.index(name) for name in stencil.boundaries], np.int64),
-    )
+    shape = _shape(a, b, result=result, stencil=stencil)
+    if not stencil.sizes and (b if result == "input" else a).shape[-1] == 1:
+        return native.call(_DENSE[0], shape, (a, b), role=_ROLES.index(result))
+    first, second, found = _SLOTS_BY_RESULT[result]
+    return call_grid_layer({first: a, second: b}, {found: shape}, stencil)[0]
 
 
 def _lower_each_member(
@@ -131,13 +156,11 @@ def _lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
     roles = (*_operands(params["result"]), params["result"])
     arrays = dict(zip(roles, (*context.avals_in, *context.avals_out), strict=True))
     *members, samples, _, points = arrays["input"].shape
-    if params["stencil"].sizes:
-        direct, fallback = native.can_call(context, *_CONVOLUTION), shifted_products.compute
-    elif points == 1:
+    if params["stencil"].sizes or points > 1:
+        direct, fallback = native.can_call(context, *GRID_LAYER), shifted_products.compute
+    else:
         few = samples <= _MOST_DENSE_SAMPLES and arrays["kernel"].size <= _MOST_DENSE_WEIGHTS
         direct, fallback = few and not members and native.can_call(context, *_DENSE), _stock
-    else:
-        direct, fallback = False, shifted_products.compute
     if direct:
         return mlir.lower_fun(_direct, multiple_results=False)(context, *operands, **params)
     return _lower_each_member(fallback, context, *operands, **params)

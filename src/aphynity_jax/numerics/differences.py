@@ -1,9 +1,10 @@
-"""Sums of central differences, as a linear JAX primitive that knows its own transpose.
+"""Sums and stacks of central differences, as a linear JAX primitive that knows its own transpose.
 
 The transpose of a central difference is another central difference. Automatic differentiation
 would build it from many padded copies instead, which takes a CPU several times as long.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -20,7 +21,7 @@ from aphynity_jax.numerics import native
 from aphynity_jax.numerics.padding import PADDINGS, pad_axis
 
 # Transposing an odd derivative turns an even reflection into an odd one, and the other way round.
-_OPPOSITE = {"periodic": "periodic", "neumann": "dirichlet", "dirichlet": "neumann"}
+_OPPOSITE = {"neumann": "dirichlet", "dirichlet": "neumann"}
 _HANDLER = "aphynity_differences", Path(__file__).with_name("central_differences.cc")
 
 
@@ -56,29 +57,67 @@ class Difference(NamedTuple):
         if not self.odd:
             return self
         weights = tuple(-weight for weight in self.weights)
-        return self._replace(weights=weights, boundary=_OPPOSITE[self.boundary])
+        return self._replace(weights=weights, boundary=_OPPOSITE.get(self.boundary, self.boundary))
+
+
+class _Terms(NamedTuple):
+    """Stencils, which share one input and add up to one output, unless that side is a stack.
+
+    A stack has an entry for each stencil, along the axis before the last `rank`.
+    """
+
+    differences: tuple[Difference, ...]
+    rank: int
+    stacked_input: bool = False
+    stacked_output: bool = False
+
+    def transposed(self) -> "_Terms":
+        differences = tuple(each.transposed() for each in self.differences)
+        return _Terms(differences, self.rank, self.stacked_output, self.stacked_input)
 
 
 def sum_differences(f: Array, differences: Sequence[Difference]) -> Array:
     """Apply each stencil to `f`, and add the results."""
-    return _differences.bind(f, differences=tuple(differences))
+    return _differences.bind(f, terms=_Terms(tuple(differences), f.ndim))
 
 
-@partial(jax.jit, static_argnames="differences")
-def _compute(f: Array, *, differences: tuple[Difference, ...]) -> Array:
-    terms = [
-        one.of_padded(pad_axis(f, one.axis % f.ndim, len(one.weights), one.boundary), f)
-        for one in differences
+def stack_differences(f: Array, differences: Sequence[Difference]) -> Array:
+    """Apply each stencil to `f`, and stack the results on a new first axis."""
+    return _differences.bind(f, terms=_Terms(tuple(differences), f.ndim, stacked_output=True))
+
+
+def _shape(f: Any, *, terms: _Terms) -> Any:
+    if not (terms.stacked_input or terms.stacked_output):
+        return f
+    outer = f.shape[: -terms.rank - terms.stacked_input]
+    stack = (len(terms.differences),) * terms.stacked_output
+    return jax.core.ShapedArray((*outer, *stack, *f.shape[-terms.rank :]), f.dtype)
+
+
+@partial(jax.jit, static_argnames="terms")
+def _compute(f: Array, *, terms: _Terms) -> Array:
+    axis, found = -terms.rank - 1, []
+    fields = jnp.unstack(f, axis=axis) if terms.stacked_input else [f] * len(terms.differences)
+    for one, field in zip(terms.differences, fields, strict=True):
+        padded = pad_axis(field, one.axis % field.ndim, len(one.weights), one.boundary)
+        found.append(one.of_padded(padded, field))
+    return jnp.stack(found, axis) if terms.stacked_output else sum(found[1:], found[0])
+
+
+def _direct(f: Array, *, terms: _Terms) -> Any:
+    shape, stacked = f.shape[-terms.rank :], (terms.stacked_input, terms.stacked_output)
+    blocks = math.prod(f.shape[: -terms.rank - terms.stacked_input])
+    table = [
+        (shape[axis], math.prod(shape[axis:][1:]), len(weights), odd, PADDINGS.index(boundary))
+        for axis, weights, odd, boundary in terms.differences
     ]
-    return sum(terms[1:], terms[0])
-
-
-def _direct(f: Array, *, differences: tuple[Difference, ...]) -> Any:
-    table = [(d.axis, len(d.weights), d.odd, PADDINGS.index(d.boundary)) for d in differences]
-    return jax.ffi.ffi_call(_HANDLER[0], jax.ShapeDtypeStruct(f.shape, f.dtype))(
-        f,
-        table=np.array(table, np.int64).ravel(),
-        weights=np.concatenate([each.weights for each in differences], dtype=np.float64),
+    return native.call(
+        _HANDLER[0],
+        jax.ShapeDtypeStruct(_shape(f, terms=terms).shape, f.dtype),
+        [f],
+        table=table,
+        layout=(blocks, math.prod(shape), *stacked),
+        weights=np.concatenate([each.weights for each in terms.differences], dtype=np.float64),
     )
 
 
@@ -89,16 +128,14 @@ def _lower_for_cpu(context: Any, f: Any, **params: Any) -> Any:
 
 _differences = Primitive("central_differences")
 _differences.def_impl(_compute)
-_differences.def_abstract_eval(lambda f, differences: f)
+_differences.def_abstract_eval(_shape)
 mlir.register_lowering(_differences, mlir.lower_fun(_compute, multiple_results=False))
 mlir.register_lowering(_differences, _lower_for_cpu, platform="cpu")
 ad.deflinear2(
     _differences,
-    lambda cotangent, f, differences: [
-        sum_differences(cotangent, [each.transposed() for each in differences])
-    ],
+    lambda cotangent, f, terms: [_differences.bind(cotangent, terms=terms.transposed())],
 )
-batching.primitive_batchers[_differences] = lambda operands, axes, differences: (
-    sum_differences(jnp.moveaxis(operands[0], axes[0], 0), differences),
+batching.primitive_batchers[_differences] = lambda operands, axes, terms: (
+    _differences.bind(jnp.moveaxis(operands[0], axes[0], 0), terms=terms),
     0,
 )

@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -17,11 +18,14 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from aphynity_jax.errors import AphynityError, AphynityWarning
 from aphynity_jax.locations import cache_folder, replacing
 
-_FLAGS = ("-std=c++17", "-O3", "-march=native", "-ffp-contract=fast", "-fPIC", "-w")
+_FLAGS = ("-std=c++17", "-O2", "-march=native", "-ffp-contract=fast", "-fPIC", "-w")
+_REALS = {np.dtype(np.float32): "float", np.dtype(np.float64): "double"}
 # A sweep's threads lower at once, and XLA refuses a second handler of the same name.
 _REGISTERING = Lock()
 
@@ -34,7 +38,7 @@ def can_call(context: Any, name: str, source: Path) -> bool:
     module, arrays = context.module_context, (*context.avals_in, *context.avals_out)
     if module.lowering_parameters.for_export:
         return False
-    if not all(one.size and one.dtype in (np.float32, np.float64) for one in arrays):
+    if not all(one.size and one.dtype in _REALS for one in arrays):
         return False
     devices = module.axis_context
     if hasattr(devices, "manual_axes"):
@@ -42,16 +46,28 @@ def can_call(context: Any, name: str, source: Path) -> bool:
     else:
         whole = getattr(devices, "num_devices", 0) == 1
     with _REGISTERING:
-        return whole and register(name, source)
+        return whole and register(name, source, _REALS[arrays[0].dtype])
+
+
+def call(name: str, results: Any, operands: Sequence[Array], **attributes: ArrayLike) -> Any:
+    """Call a handler for which `can_call` holds. Attributes are whole numbers, unless in arrays."""
+    arrays: dict[str, Any] = {
+        key: value if isinstance(value, np.ndarray) else np.array(value, np.int64).ravel()
+        for key, value in attributes.items()
+    }
+    return jax.ffi.ffi_call(f"{name}_{_REALS[operands[0].dtype]}", results)(*operands, **arrays)
 
 
 @cache
-def register(name: str, source: Path) -> bool:
-    """Whether XLA can now call the handler `name`. It cannot if $CXX is empty or not installed."""
+def register(name: str, source: Path, real: str = "float") -> bool:
+    """Whether XLA can now call the handler `name` on arrays of the C++ type `real`.
+
+    It cannot if $CXX is empty or not installed.
+    """
     if not (compiler := _compiler(os.environ.get("CXX", "c++"))):
         return False
     try:
-        library = _library([*compiler, *_FLAGS], source)
+        library = _library([*compiler, *_FLAGS, f"-DREAL={real}"], source)
     except (OSError, subprocess.CalledProcessError) as error:
         said = (getattr(error, "stderr", None) or str(error)).strip().splitlines()
         cause = next((line for line in said if "error" in line), said[0] if said else "")
@@ -62,7 +78,8 @@ def register(name: str, source: Path) -> bool:
             stacklevel=2,
         )
         return False
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
+    handler = jax.ffi.pycapsule(getattr(library, name))
+    jax.ffi.register_ffi_target(f"{name}_{real}", handler, platform="cpu")
     return True
 
 

@@ -1,0 +1,572 @@
+// A layer of a network on a grid, its tangent and its gradients on a CPU, as a handler for XLA.
+//
+//   y = convolution(activation(gain * x + shift), kernel) + bias + addend
+//
+// One sample at a time is copied into a buffer with ghost cells. There, each tap is a fixed offset
+// along the flattened grid, so the inner loops hold nothing but vector loads and multiply-adds.
+// All else is done on the way in or out, so each field crosses the memory bus once.
+
+#include <atomic>
+#include <thread>
+
+#include "handlers.h"
+
+namespace {
+
+// In the order of SLOTS in convolution.py. A slope is a tangent or a cotangent.
+enum Slot { kX, kKernel, kBias, kGain, kShift, kAddend, kY, kMean, kVariance, kSlope };
+// In the order of those in layer.py.
+enum Activation { kIdentity, kRelu, kSilu };
+
+// The samples are cut up in the same way on any number of threads, so that sums round alike.
+constexpr Index kMostParts = 8;
+constexpr Index kLeastProductsInPart = 1 << 23;
+// The points of each channel that stay in the first-level cache: a multiple of `weigh`'s steps.
+constexpr Index kTile = 24 * kLanes;
+
+// Where a grid's points, ghost cells and neighbours lie once it is padded and flattened.
+struct Layout {
+  struct Ghost {
+    Index place, source;
+    int sign;
+  };
+  Index points = 1, padded = 1, row;
+  std::vector<Index> taps{0}, rows{0};
+  std::vector<Ghost> ghosts;
+
+  // With no axes the layer is pointwise, and this is a tile of its `all` points.
+  Layout(Span<Index> sizes, Span<Index> boundaries, Index all) {
+    row = sizes.size ? sizes[sizes.size - 1] : (points = padded = std::min(all, kTile));
+    for (Index axis = sizes.size; axis-- > 0;) {
+      add_outer_axis(sizes[axis], boundaries[axis], axis + 1 == sizes.size);
+    }
+  }
+
+  Index first() const { return rows.front(); }
+  Index end(Index count) const { return rows.size() == 1 ? first() + count : rows.back() + row; }
+
+ private:
+  void add_outer_axis(Index size, Index boundary, bool innermost) {
+    std::vector<Index> new_taps, new_rows;
+    std::vector<Ghost> new_ghosts;
+    for (Index step : {-1, 0, 1}) {
+      for (Index tap : taps) new_taps.push_back(tap + step * padded);
+    }
+    for (Index at = 0; at < size + 2; ++at) {
+      bool beyond = at == 0 || at == size + 1;
+      if (beyond && boundary == kZeros) continue;
+      Index from = !beyond ? at : (at == 0) == (boundary == kPeriodic) ? size : 1;
+      int sign = beyond && boundary == kDirichlet ? -1 : 1;
+      auto add = [&](Ghost inner) {
+        new_ghosts.push_back(
+            {inner.place + at * padded, inner.source + from * padded, inner.sign * sign});
+      };
+      for (Ghost ghost : ghosts) add(ghost);
+      for (Index start : rows) {
+        if (beyond) {
+          for (Index p = start; p < start + (innermost ? 1 : row); ++p) add({p, p, 1});
+        } else if (!innermost || at == 1) {
+          new_rows.push_back(start + at * padded);
+        }
+      }
+    }
+    taps.swap(new_taps), rows.swap(new_rows), ghosts.swap(new_ghosts);
+    points *= size, padded *= size + 2;
+  }
+};
+
+// Zeros, of which the one at `offset` starts a cache line.
+class Aligned {
+ public:
+  explicit Aligned(Index count, Index offset = 0) : storage_(count + kLanes) {
+    uintptr_t address = reinterpret_cast<uintptr_t>(storage_.data() + offset);
+    start_ = storage_.data() + -address % kBytes / sizeof(Real);
+  }
+  Real* at(Index index) const { return start_ + index; }
+
+ private:
+  std::vector<Real> storage_;
+  Real* start_;
+};
+
+// Sums whose lanes are added up only at the end.
+struct Sums : Aligned {
+  explicit Sums(Index count) : Aligned(count * kLanes) {}
+  Vector& operator[](Index index) const { return vector_at(at(index * kLanes)); }
+};
+
+// The channels of one sample, padded. Around each are zeros, as far as any loop can overrun.
+class Fields {
+ public:
+  Fields(const Layout& layout, Index channels)
+      : layout_(layout),
+        margin_(layout.first() + 4 * kLanes),
+        // An odd number of vectors, so that the channels do not compete for the same cache sets.
+        stride(((layout.padded + margin_) / kLanes + 1 | 1) * kLanes),
+        storage_(channels ? (channels + 1) * stride + 2 * margin_ : 0, margin_ + layout.first()),
+        channels_(channels) {}
+
+  Real* operator[](Index channel) const { return storage_.at(margin_ + channel * stride); }
+
+  // Room for a channel without its padding. A single row has none, and needs no copy.
+  Real* line(Index channel) const {
+    return (*this)[layout_.rows.size() == 1 ? channel : channels_] + layout_.first();
+  }
+  void read(Index channel, Real* from, Index count) const {
+    Real* field = (*this)[channel];
+    if (layout_.rows.size() > 1) {
+      for (Index row : layout_.rows) copy_values(from, field + row, layout_.row), from += layout_.row;
+      return;
+    }
+    if (from != line(channel)) copy_values(from, line(channel), count);
+    std::fill(line(channel) + count, line(channel) + layout_.row, 0);
+  }
+  Real* unpadded(Index channel) const {
+    Real *field = (*this)[channel], *to = line(channel);
+    if (layout_.rows.size() > 1) {
+      for (Index row : layout_.rows) copy_values(field + row, to, layout_.row), to += layout_.row;
+    }
+    return line(channel);
+  }
+  void fill_ghosts(Index channel) const {
+    Real* field = (*this)[channel];
+    for (auto ghost : layout_.ghosts) field[ghost.place] = ghost.sign * field[ghost.source];
+  }
+  void fold_ghosts(Index channel) const {
+    Real* field = (*this)[channel];
+    for (auto ghost : layout_.ghosts) field[ghost.source] += ghost.sign * field[ghost.place];
+  }
+
+ private:
+  const Layout& layout_;
+  Index margin_;
+
+ public:
+  const Index stride;
+
+ private:
+  Aligned storage_;
+  Index channels_;
+};
+
+// The points from `p` on that fill a vector.
+struct Whole {
+  Index p;
+  Vector get(Real* line) const { return vector_at(line + p); }
+  void set(Real* line, Vector values) const { vector_at(line + p) = values; }
+  Vector only(Vector values) const { return values; }
+};
+
+// The last few points. The other lanes read as zeros, and `only` makes them so again.
+struct Part {
+  Index p, count;
+  [[gnu::noinline]] Vector get(Real* line) const {
+    Vector values = {};
+    std::memcpy(&values, line + p, count * sizeof(Real));
+    return values;
+  }
+  [[gnu::noinline]] void set(Real* line, Vector values) const {
+    std::memcpy(line + p, &values, count * sizeof(Real));
+  }
+  [[gnu::noinline]] Vector only(Vector values) const {
+    for (Index lane = count; lane < kLanes; ++lane) values[lane] = 0;
+    return values;
+  }
+};
+
+// The sum of `visit` over the points of a line.
+template <typename Visit>
+[[gnu::always_inline]] inline Vector along(Index count, Visit visit) {
+  Vector sum = {};
+  Index p = 0;
+  for (; p + kLanes <= count; p += kLanes) sum += visit(Whole{p});
+  if (Part last{p, count - p}; last.count) sum += last.only(visit(last));
+  return sum;
+}
+
+// 1 / (1 + exp(-z)), with exp(r + n log 2) = 2^n exp(r) and a Taylor series that is exact to rounding.
+[[gnu::always_inline]] inline Vector sigmoid(Vector z) {
+  constexpr bool single = sizeof(Real) == 4;
+  constexpr int digits = single ? 23 : 52, degree = single ? 7 : 13;
+  constexpr Real most = single ? 87 : 708, exponent_bias = single ? 127 : 1023;
+  // Adding this leaves n, biased as an exponent is, in the lowest bits.
+  constexpr Real rounder = 1.5 * (1LL << digits) + exponent_bias;
+  // The first part of log 2 has so few digits that its product with n is exact.
+  constexpr Real log2_high = 0.693145751953125, log2_low = 1.42860682030941723212e-6;
+  z = z > most ? Vector{} + most : z;
+  Vector rounded = rounder - z * Real(1.44269504088896340736), n = rounded - rounder;
+  Vector r = -z - n * log2_high - n * log2_low, series = {};
+  double factorial = single ? 5040 : 6227020800;
+#pragma GCC unroll 14
+  for (int k = degree; k >= 0; factorial /= std::max(k--, 1)) {
+    series = k == degree ? series + Real(1 / factorial) : series * r + Real(1 / factorial);
+  }
+  using Bits = std::conditional_t<single, uint32_t, uint64_t>;
+  typedef Bits Integers __attribute__((vector_size(kBytes)));
+  return z < -most ? Vector{} : 1 / (1 + series * (Vector)((Integers)rounded << digits));
+}
+
+// Writes activation(gain * x + shift) to `values`, and the activation's slope there to any `slopes`.
+template <Activation Kind>
+void activate(Real* x, Real gain, Real shift, Index count, Real* values, Real* slopes) {
+  along(count, [=](auto points) __attribute__((always_inline)) {
+    Vector z = gain * points.get(x) + shift, zero = {}, value = z, slope = zero + 1;
+    if constexpr (Kind == kRelu) value = z < zero ? zero : z, slope = z > zero ? slope : zero;
+    if constexpr (Kind == kSilu) {
+      Vector share = sigmoid(z);
+      value = z * share, slope = share + value * (1 - share);
+    }
+    points.set(values, value);
+    if (slopes) points.set(slopes, slope);
+    return zero;
+  });
+}
+
+// Calls visit(size, first) on blocks that cover the channels, each size known to the compiler.
+template <int Size = kBlock, typename Visit>
+void in_blocks(Index channels, Visit visit, Index first = 0) {
+  for (; first + Size <= channels; first += Size) visit(std::integral_constant<int, Size>(), first);
+  if constexpr (Size > 1) in_blocks<Size / 2>(channels, visit, first);
+}
+
+// y[o][p] = the sum over terms k of weights[k][o] * x[offsets[k] + p], for Size channels.
+template <int Size>
+[[gnu::noinline]] void weigh(Real* x, const std::vector<Index>& offsets, const Real* weights,
+                             Index channels, Real* y, Index stride, Index first, Index end) {
+  constexpr int vectors = Size == kBlock ? 3 : 4;
+  for (Index p = first; p < end; p += vectors * kLanes) {
+    Vector sums[Size][vectors];
+    unrolled<Size * vectors>([&](int k) { sums[k / vectors][k % vectors] = Vector{}; });
+    const Real* weight = weights;
+    for (Index offset : offsets) {
+      Vector values[vectors];
+      unrolled<vectors>([&](int v) { values[v] = vector_at(x + offset + p + v * kLanes); });
+      unrolled<Size * vectors>([&](int k) {
+        sums[k / vectors][k % vectors] += weight[k / vectors] * values[k % vectors];
+      });
+      weight += channels;
+    }
+    unrolled<Size * vectors>([&](int k) {
+      int o = k / vectors, v = k % vectors;
+      vector_at(y + o * stride + p + v * kLanes) = sums[o][v];
+    });
+  }
+}
+
+// Adds the sum over p of x[t * step + p] * y[o][p] to total[t][o], for Rows of x and Size channels.
+template <int Rows, int Size>
+[[gnu::noinline]] void correlate(Real* x, Index step, Real* y, Index stride, Index first, Index end,
+                                 Real* total, Index row_stride, Index channel_stride) {
+  Vector sums[Rows][Size];
+  unrolled<Rows * Size>([&](int k) { sums[k % Rows][k / Rows] = Vector{}; });
+  for (Index p = first; p < end; p += kLanes) {
+    Vector values[Rows], other;
+    unrolled<Rows>([&](int t) { values[t] = vector_at(x + p + t * step); });
+    unrolled<Rows * Size>([&](int k) {
+      if (k % Rows == 0) other = vector_at(y + k / Rows * stride + p);
+      sums[k % Rows][k / Rows] += values[k % Rows] * other;
+    });
+  }
+  unrolled<Rows * Size>([&](int k) {
+    int t = k % Rows, o = k / Rows;
+    vector_at(total + (t * row_stride + o * channel_stride) * kLanes) += sums[t][o];
+  });
+}
+
+// The convolution with a (tap, input, output) kernel, or its transpose, between padded fields.
+class Product {
+ public:
+  Product(const Layout& layout, const Real* kernel, Index reads, Index writes, Index stride,
+          bool transposed)
+      : layout_(layout), writes_(writes), folds_(transposed && !layout.ghosts.empty()) {
+    Index taps = layout.taps.size();
+    offsets_.resize(reads * taps), weights_.resize(reads * taps * writes);
+    for (Index term = 0; term < reads * taps; ++term) {
+      Index read = term / taps, tap = term % taps;
+      offsets_[term] = read * stride + (transposed ? -1 : 1) * layout.taps[tap];
+      for (Index write = 0; write < writes; ++write) {
+        Index pair = transposed ? write * reads + read : read * writes + write;
+        weights_[term * writes + write] = kernel[tap * reads * writes + pair];
+      }
+    }
+  }
+
+  void apply(const Fields& x, const Fields& y, Index count) const {
+    Index first = folds_ ? layout_.first() % kLanes - kLanes : layout_.first();
+    Index end = folds_ ? layout_.padded : layout_.end(count);
+    in_blocks(writes_, [&](auto size, Index o) {
+      weigh<size()>(x[0], offsets_, &weights_[o], writes_, y[o], y.stride, first, end);
+    });
+  }
+
+ private:
+  const Layout& layout_;
+  Index writes_;
+  bool folds_;
+  std::vector<Index> offsets_;
+  std::vector<Real> weights_;
+};
+
+// Adds the kernel's gradient, as (tap, input, output), to `total`.
+void add_kernel_gradient(const Layout& layout, const Fields& x, Index inputs, const Fields& y,
+                         Index outputs, Index count, const Sums& total) {
+  // The side with fewer channels is shifted. Shifted outputs also meet the inputs' ghost cells.
+  bool shifts_inputs = inputs <= outputs, pointwise = layout.taps.size() == 1;
+  const Fields &few = shifts_inputs ? x : y, &many = shifts_inputs ? y : x;
+  bool inside = shifts_inputs || pointwise;
+  Index start = inside ? layout.first() : layout.first() % kLanes - kLanes;
+  Index stop = inside ? layout.end(count) : layout.padded, pairs = inputs * outputs;
+  Index few_stride = shifts_inputs ? outputs : 1, many_stride = shifts_inputs ? 1 : outputs;
+  Index fewer = std::min(inputs, outputs), sign = shifts_inputs ? 1 : -1;
+  for (Index first = start; first < stop; first += kTile) {
+    Index end = std::min(first + kTile, stop);
+    in_blocks(std::max(inputs, outputs), [&](auto size, Index block) {
+      auto add = [&](auto rows, Index one, Index tap, Index step, Index row_stride) {
+        Real* sums = total.at((tap * pairs + one * few_stride + block * many_stride) * kLanes);
+        correlate<rows(), size()>(few[one] + sign * layout.taps[tap], step, many[block], many.stride,
+                                  first, end, sums, row_stride, many_stride);
+      };
+      if (pointwise) {
+        return in_blocks<2>(fewer, [&](auto rows, Index one) { add(rows, one, 0, few.stride, few_stride); });
+      }
+      for (Index one = 0; one < fewer; ++one) {
+        for (size_t tap = 0; tap < layout.taps.size(); tap += 3) {
+          add(std::integral_constant<int, 3>(), one, tap, sign, pairs);
+        }
+      }
+    });
+  }
+}
+
+// Some samples of one member. Fields are (sample, channel, point), and an absent array is null.
+struct Layer {
+  const Layout& layout;
+  Activation activation;
+  Index samples, inputs, outputs, points;
+  Real* arrays[2 * kSlope];
+
+  // A sample, or a tile of a pointwise layer's.
+  struct Piece {
+    Index sample, first, count;
+  };
+
+  // The values that an array has for each sample, or in all if samples share it.
+  Index size(Index slot) const {
+    Index pairs = layout.taps.size() * inputs * outputs, fields = outputs * points;
+    Index sizes[] = {inputs * points, pairs, outputs, inputs, inputs, fields, fields, outputs, outputs};
+    return sizes[slot % kSlope];
+  }
+  static bool is_shared(Index slot) { return slot % kSlope > kX && slot % kSlope < kAddend; }
+
+  Real* line(Index slot, Piece piece, Index channel) const {
+    if (!arrays[slot]) return nullptr;
+    return arrays[slot] + piece.sample * size(slot) + channel * points + piece.first;
+  }
+  Real entry(Index slot, Index index, Real otherwise) const {
+    return arrays[slot] ? arrays[slot][index] : otherwise;
+  }
+  bool is_linear() const { return activation == kIdentity && !arrays[kGain] && !arrays[kShift]; }
+
+  template <typename Visit>
+  void each_piece(Visit visit) const {
+    for (Index sample = 0; sample < samples; ++sample) {
+      for (Index first = 0; first < points; first += layout.points) {
+        visit(Piece{sample, first, std::min(layout.points, points - first)});
+      }
+    }
+  }
+
+  // One channel of what the kernel acts on. It is put in `room`, unless it is x itself.
+  [[gnu::noinline]] Real* activated(Piece piece, Index i, Real* room, Real* slopes) const {
+    if (is_linear()) return line(kX, piece, i);
+    auto* function = activation == kSilu   ? activate<kSilu>
+                     : activation == kRelu ? activate<kRelu>
+                                           : activate<kIdentity>;
+    function(line(kX, piece, i), entry(kGain, i, 1), entry(kShift, i, 0), piece.count, room, slopes);
+    return room;
+  }
+
+  // The same for its tangent.
+  Real* tangent(Piece piece, Index i, Real* room) const {
+    Real *change = line(kSlope + kX, piece, i), gain = entry(kGain, i, 1);
+    if (is_linear()) return change;
+    activated(piece, i, room, room);
+    along(piece.count, [=](auto at) {
+      return at.set(room, gain * at.get(room) * at.get(change)), Vector{};
+    });
+    return room;
+  }
+
+  // Gives y and its moments; or with `offset` kSlope, the tangent of y from those of x and the addend.
+  void forward(Index offset) const {
+    Fields x(layout, inputs), y(layout, outputs);
+    Product product(layout, arrays[kKernel], inputs, outputs, x.stride, false);
+    each_piece([&](Piece piece) {
+      for (Index i = 0; i < inputs; ++i) {
+        Real* room = x.line(i);
+        x.read(i, offset ? tangent(piece, i, room) : activated(piece, i, room, nullptr), piece.count);
+        x.fill_ghosts(i);
+      }
+      product.apply(x, y, piece.count);
+      for (Index o = 0; o < outputs; ++o) {
+        Real *from = y.unpadded(o), *to = line(offset + kY, piece, o);
+        Real *addend = line(offset + kAddend, piece, o), bias = entry(kBias, o, 0);
+        Vector sum = along(piece.count, [=](auto at) {
+          Vector value = at.get(from) + bias + (addend ? at.get(addend) : Vector{});
+          return at.set(to, value), value;
+        });
+        if (!arrays[kMean]) continue;
+        Real mean = arrays[kMean][piece.sample * outputs + o] = sum_of(sum) / points;
+        sum = along(points, [=](auto at) { return (at.get(to) - mean) * (at.get(to) - mean); });
+        arrays[kVariance][piece.sample * outputs + o] = sum_of(sum) / points;
+      }
+    });
+  }
+
+  // Reads one channel of the cotangent of y, with its moments' share, and gives its sum.
+  Vector read_cotangent(Piece piece, Index o, const Fields& y) const {
+    Real *from = line(kSlope + kY, piece, o), *to = line(kSlope + kAddend, piece, o);
+    Real* values = line(kY, piece, o);
+    Vector sum = {};
+    if (values || to || arrays[kSlope + kBias]) {
+      Index k = piece.sample * outputs + o;
+      Real level = entry(kSlope + kMean, k, 0) / points, mean = entry(kMean, k, 0);
+      Real spread = 2 * entry(kSlope + kVariance, k, 0) / points;
+      to = to ? to : y.line(o);
+      sum = along(piece.count, [=](auto at) {
+        Vector value = at.get(from) + (values ? level + spread * (at.get(values) - mean) : Vector{});
+        return at.set(to, value), value;
+      });
+      from = to;
+    }
+    y.read(o, from, piece.count);
+    return sum;
+  }
+
+  void backward() const {
+    bool for_kernel = arrays[kSlope + kKernel], for_x = arrays[kSlope + kX];
+    Fields x(layout, for_kernel || !is_linear() ? inputs : 0), y(layout, outputs);
+    Fields pulled(layout, for_x ? inputs : 0);
+    Product product(layout, arrays[kKernel], for_x ? outputs : 0, inputs, y.stride, true);
+    Sums kernel(for_kernel ? size(kKernel) : 0), bias(outputs), gain(inputs), shift(inputs);
+    each_piece([&](Piece piece) {
+      for (Index o = 0; o < outputs; ++o) bias[o] += read_cotangent(piece, o, y);
+      for (Index i = 0; i < inputs && (for_kernel || !is_linear()); ++i) {
+        // The activation's slopes wait where the cotangent of x will be.
+        Real* values = activated(piece, i, x.line(i), line(kSlope + kX, piece, i));
+        if (for_kernel) x.read(i, values, piece.count), x.fill_ghosts(i);
+      }
+      if (for_kernel) add_kernel_gradient(layout, x, inputs, y, outputs, piece.count, kernel);
+      if (!for_x) return;
+      product.apply(y, pulled, piece.count);
+      for (Index i = 0; i < inputs; ++i) {
+        pulled.fold_ghosts(i);
+        Real *from = pulled.unpadded(i), *to = line(kSlope + kX, piece, i);
+        if (is_linear()) {
+          copy_values(from, to, piece.count);
+          continue;
+        }
+        Real *values = arrays[kSlope + kGain] ? line(kX, piece, i) : nullptr, factor = entry(kGain, i, 1);
+        Vector by_gain = {};
+        shift[i] += along(piece.count, [=, &by_gain](auto at) {
+          Vector slope = at.get(from) * at.get(to);
+          if (values) by_gain += slope * at.get(values);
+          return at.set(to, factor * slope), slope;
+        });
+        gain[i] += by_gain;
+      }
+    });
+    const Sums* sums[] = {&kernel, &bias, &gain, &shift};
+    for (Index slot = kKernel; slot <= kShift; ++slot) {
+      for (Index k = 0; arrays[kSlope + slot] && k < size(slot); ++k) {
+        arrays[kSlope + slot][k] = sum_of((*sums[slot - kKernel])[k]);
+      }
+    }
+  }
+};
+
+// The caller works too, and waits only for tasks that have begun, so a busy pool cannot block it.
+template <typename Task>
+void share(Call call, Index tasks, const Task& task) {
+  struct Work {
+    const Task& task;
+    Index tasks;
+    std::atomic<Index> holders, taken{0}, done{0};
+
+    void take() {
+      for (Index next; (next = taken++) < tasks; ++done) task(next);
+    }
+    void release() {
+      if (--holders == 0) delete this;
+    }
+  };
+  const XLA_FFI_Api* api = call.frame->api;
+  auto failed = [&](XLA_FFI_Error* error) {
+    XLA_FFI_Error_Destroy_Args destroy{XLA_FFI_Error_Destroy_Args_STRUCT_SIZE, nullptr, error};
+    if (error) api->XLA_FFI_Error_Destroy(&destroy);
+    return error != nullptr;
+  };
+  Index threads = 1;
+  XLA_FFI_ThreadPool_NumThreads_Args count{XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, nullptr,
+                                           call.frame->ctx, &threads};
+  if (tasks > 1) failed(api->XLA_FFI_ThreadPool_NumThreads(&count));
+  threads = std::clamp<Index>(threads, 1, tasks);
+  auto* work = new Work{task, tasks, threads};
+  auto help = [](void* data) { static_cast<Work*>(data)->take(), static_cast<Work*>(data)->release(); };
+  XLA_FFI_ThreadPool_Schedule_Args schedule{XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, nullptr,
+                                            call.frame->ctx, help, work};
+  for (Index other = 1; other < threads; ++other) {
+    if (failed(api->XLA_FFI_ThreadPool_Schedule(&schedule))) work->release();
+  }
+  work->take();
+  while (work->done < tasks) std::this_thread::yield();
+  work->release();
+}
+
+// Every array has a leading axis of members, each with weights of its own.
+void handle(Call call) {
+  Span<Index> slots = call.attribute("slots"), counts = call.attribute("counts");
+  Index members = counts[0], samples = counts[1], points = counts[4];
+  Layout layout(call.attribute("sizes"), call.attribute("boundaries"), points);
+  auto activation = static_cast<Activation>(call.attribute("activation")[0]);
+  Layer whole{layout, activation, samples, counts[2], counts[3], points, {}};
+  for (Index k = 0; k < slots.size; ++k) whole.arrays[slots[k]] = call.buffer(k).values;
+  Index result = slots[call.operands()];
+  Index worth = samples * points * whole.size(kKernel) / kLeastProductsInPart;
+  Index parts = std::max<Index>(1, std::min({samples, worth, kMostParts}));
+  // Each part's gradients of the weights.
+  std::vector<Real> partial[kAddend];
+  for (Index slot = kKernel; slot <= kShift; ++slot) {
+    if (whole.arrays[kSlope + slot]) partial[slot].resize(members * parts * whole.size(slot));
+  }
+
+  share(call, members * parts, [&](Index task) {
+    Index member = task / parts, part = task % parts, first = part * samples / parts;
+    Layer layer = whole;
+    layer.samples = (part + 1) * samples / parts - first;
+    for (Index slot = 0; slot < 2 * kSlope; ++slot) {
+      Real*& array = layer.arrays[slot];
+      if (!array) continue;
+      if (!Layer::is_shared(slot)) {
+        array += (member * samples + first) * whole.size(slot);
+      } else {
+        array = slot < kSlope ? array + member * whole.size(slot)
+                              : &partial[slot - kSlope][task * whole.size(slot)];
+      }
+    }
+    result % kSlope == kY ? layer.forward(result - kY) : layer.backward();
+  });
+  for (Index slot = kKernel; slot <= kShift; ++slot) {
+    Index size = whole.size(slot);
+    for (Index task = 0; !partial[slot].empty() && task < members * parts; ++task) {
+      Real* total = whole.arrays[kSlope + slot] + task / parts * size;
+      for (Index k = 0; k < size; ++k) {
+        total[k] = (task % parts ? total[k] : 0) + partial[slot][task * size + k];
+      }
+    }
+  }
+}
+
+}  // namespace
+
+DEFINE_HANDLER(aphynity_grid_layer, handle)
