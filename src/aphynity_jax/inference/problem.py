@@ -190,11 +190,10 @@ class Problem:
             begun = with_known_starts(model, weights, self.track.table, first, starts)
             states = simulate(model, weights, self.index, begun)
             predicted = np.asarray(measure(model, weights, self.index, states), float)
-            centre, reach = model.scales.observed_centre, self._reach
+            centre, reach = self._at_each_point(model.scales.observed_centre), self._reach
             sound = np.abs(predicted - centre) < reach
-        return Simulation(
-            weights, starts, states, np.where(sound, predicted, centre + reach), sound
-        )
+        predicted = predicted if sound.all() else np.where(sound, predicted, centre + reach)
+        return Simulation(weights, starts, states, predicted, sound)
 
     def cost(self, simulation: Simulation) -> float:
         """The objective, less what does not depend on the weights or the starts."""
@@ -358,14 +357,18 @@ class Problem:
 
     @property
     def _sd(self) -> np.ndarray:
-        sd = np.asarray(self.model.scales.noise, float) * self._stated_sd
+        sd = self._at_each_point(self.model.scales.noise) * self._stated_sd
         return np.broadcast_to(sd, self.measured.shape)
 
     @cached_property
     def _reach(self) -> np.ndarray:
         scales = self.model.scales
-        farther = np.abs(self.measured - scales.observed_centre) * self.present
-        return BLOW_UP * np.asarray(scales.observed_spread, float) + farther
+        farther = np.abs(self.measured - self._at_each_point(scales.observed_centre)) * self.present
+        return BLOW_UP * self._at_each_point(scales.observed_spread) + farther
+
+    def _at_each_point(self, values: np.ndarray) -> np.ndarray:
+        """(grid..., observed). NumPy is several times slower to broadcast along a short axis."""
+        return np.full(self.measured.shape[1:], values, float)
 
     def _with_levels(self, simulation: Simulation, freedom: np.ndarray) -> "Problem":
         noises, problem = self.model.physics.noise.values(), self
