@@ -184,10 +184,11 @@ template <typename Visit>
   return sum;
 }
 
-// 1 / (1 + exp(-z)), with exp(r + n log 2) = 2^n exp(r) and a Taylor series that is exact to rounding.
+// 1 / (1 + exp(-z)), where exp(r + n log 2) = 2^n exp(r). For exp(r) there is a Padé approximant
+// that is exact to rounding, and whose division is the one that the sigmoid needs anyway.
 [[gnu::always_inline]] inline Vector sigmoid(Vector z) {
   constexpr bool single = sizeof(Real) == 4;
-  constexpr int digits = single ? 23 : 52, degree = single ? 7 : 13;
+  constexpr int digits = single ? 23 : 52;
   constexpr Real most = single ? 87 : 708, exponent_bias = single ? 127 : 1023;
   // Adding this leaves n, biased as an exponent is, in the lowest bits.
   constexpr Real rounder = 1.5 * (1LL << digits) + exponent_bias;
@@ -195,15 +196,17 @@ template <typename Visit>
   constexpr Real log2_high = 0.693145751953125, log2_low = 1.42860682030941723212e-6;
   z = z > most ? Vector{} + most : z;
   Vector rounded = rounder - z * Real(1.44269504088896340736), n = rounded - rounder;
-  Vector r = -z - n * log2_high - n * log2_low, series = {};
-  double factorial = single ? 5040 : 6227020800;
-#pragma GCC unroll 14
-  for (int k = degree; k >= 0; factorial /= std::max(k--, 1)) {
-    series = k == degree ? series + Real(1 / factorial) : series * r + Real(1 / factorial);
+  Vector r = -z - n * log2_high - n * log2_low, s = r * r, even, odd;
+  if constexpr (single) {
+    even = 1 + s * Real(1. / 10), odd = Real(0.5) + s * Real(1. / 120);
+  } else {
+    even = 1 + s * (Real(5. / 44) + s * (Real(1. / 792) + s * Real(1. / 665280)));
+    odd = Real(0.5) + s * (Real(1. / 66) + s * Real(1. / 15840));
   }
   using Bits = std::conditional_t<single, uint32_t, uint64_t>;
   typedef Bits Integers __attribute__((vector_size(kBytes)));
-  return z < -most ? Vector{} : 1 / (1 + series * (Vector)((Integers)rounded << digits));
+  Vector power = (Vector)((Integers)rounded << digits), below = even - r * odd;
+  return z < -most ? Vector{} : below / (below + power * (even + r * odd));
 }
 
 // Writes activation(gain * x + shift) to `values`, and the activation's slope there to any `slopes`.

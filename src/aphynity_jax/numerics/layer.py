@@ -88,6 +88,8 @@ def layer(
     """
     if inputs.activation not in _ACTIVATIONS:
         inputs = Activated(inputs.values())
+    if inputs.activation is None and inputs.shift is None and inputs.gain is not None:
+        inputs, kernel = Activated(inputs.x), kernel * inputs.gain[:, None]
     x, activation, gain, shift = inputs
     arrays = {"x": x, "kernel": kernel, "bias": bias, "gain": gain, "shift": shift}
     given = {name: one for name, one in (arrays | {"addend": addend}).items() if one is not None}
