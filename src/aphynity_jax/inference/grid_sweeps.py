@@ -218,7 +218,8 @@ def _forward_steps(
     *,
     keys: tuple[str, ...],
 ) -> tuple[Array, Array]:
-    model = replace(model, integrator=replace(model.integrator, forward_mode=True, remat=False))
+    integrator = replace(model.integrator, forward_mode=True, remat=False, rolled=True)
+    model = replace(model, integrator=integrator)
     changes, carried, starts = map(jnp.asarray, (changes, carried, starts))
 
     def cross(shifts: Array, step: _Step, start: Array) -> tuple[Array, Array]:

@@ -78,6 +78,20 @@ def rolled_step(solver: Tableau, rate: Callable[..., Array], t0: Any, h: float, 
     return _combine(y0, solver.weights, list(slopes))
 
 
+def rolled_grid_step(
+    solver: RK4, rate: Callable[..., Array], t0: Array, h: float, y0: Array
+) -> Array:
+    """`rolled_step` for a field. Each stage reads only the last, so the loop carries two fields."""
+
+    def stage(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
+        (slope, total), (share, weight) = carry, row
+        slope = h * jnp.broadcast_to(rate(t0 + h * share, y0 + share * slope, None), y0.shape)
+        return (slope, total + weight * slope), None
+
+    table = jnp.array([list(map(sum, solver.couplings)), solver.weights], y0.dtype).T
+    return y0 + jax.lax.scan(stage, (jnp.zeros_like(y0),) * 2, table)[0][1]
+
+
 def _combine(start: Array, weights: Sequence[float], increments: list[Array]) -> Array:
     def leaf(y: Array, *ks: Array) -> Array:
         # The small terms are summed first, so that the state is rounded only once.

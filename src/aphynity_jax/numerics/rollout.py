@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Float
 
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.numerics.batch_norm import STATISTICS
-from aphynity_jax.numerics.fixed_steps import RK4, FixedStep, Tableau, rolled_step
+from aphynity_jax.numerics.fixed_steps import RK4, FixedStep, Tableau, rolled_grid_step, rolled_step
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -63,8 +63,8 @@ class Integrator:
         forward_mode: Adaptive solvers differentiate in one direction only: in reverse (`grad`,
             `jacrev`) by default, and forwards (`jvp`, `jacfwd`) when this is set. Fixed-step
             solvers do both, and ignore it.
-        rolled: Whether a vector's four stages are a loop, which compiles sooner but is slower to
-            differentiate in reverse.
+        rolled: Whether the four stages are a loop, which compiles sooner but is slower to
+            differentiate in reverse. On a grid, only RK4's can be.
         adjoint: Whether gradients come from solving each interval backwards. Only reverse mode
             then works.
     """
@@ -189,6 +189,8 @@ def _fixed_steps(rate: Callable[..., Array], integrator: Integrator, x: Array) -
     def step(x: Array, start: Array) -> tuple[Array, None]:
         if integrator.rolled and x.ndim == 1 and isinstance(method, Tableau):
             return rolled_step(method, rate, start, length, x), None
+        if integrator.rolled and isinstance(method, RK4):
+            return rolled_grid_step(method, rate, start, length, x), None
         end = start + length
         if not isinstance(method, FixedStep):
             from aphynity_jax.numerics.solvers import one_step
