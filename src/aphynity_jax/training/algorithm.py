@@ -141,15 +141,16 @@ def step(trainer: Trainer, state: TrainState, batch: Batch) -> tuple[TrainState,
         # Dividing by λ keeps Adam's moments valid while λ grows.
         return total / state.multiplier if trainer.tuned else total, (loss, norm)
 
-    free = {key: state.weights[key] for key in trainer.free}
+    free = _only(state.weights, trainer.free)
     gradient, (loss, norm) = jax.grad(lagrangian, has_aux=True)(free)
-    gradient = jax.tree.map(jnp.zeros_like, state.weights) | gradient
-    direction, optimiser = _optimiser(trainer).update(gradient, state.optimiser)
+    direction, moments = _optimiser(trainer).update(gradient, _only(state.optimiser, trainer.free))
     weights = _descend(trainer, state, direction)
 
-    finite = _all_finite((loss, norm, weights, optimiser))
+    finite = _all_finite((loss, norm, weights, moments))
+    optimiser = jax.tree.map(_merged, state.optimiser, moments, is_leaf=_is_weights)
     moved = state._replace(weights=weights, optimiser=optimiser)
-    state = _choose(finite & ~state.stopped, moved, state)
+    # One branch, since a selection for each array would be a third of what there is to compile.
+    state = jax.lax.cond(finite & ~state.stopped, lambda: moved, lambda: state)
     return state._replace(step=state.step + ~state.stopped), StepInfo(loss, norm, finite)
 
 
@@ -192,14 +193,29 @@ def _descend(trainer: Trainer, state: TrainState, direction: Any) -> Weights:
     if trainer.tuned:
         done = (state.step + 0.5).astype(trainer.model.dtype) / trainer.steps
         rate *= jnp.minimum(done * 30, 1) * (1 + jnp.cos(jnp.pi * jnp.minimum(done, 1))) / 2
-    direction = direction | {"physics": direction["physics"] * trainer.physics_rate}
-    weights = jax.tree.map(lambda weight, slope: weight - rate * slope, state.weights, direction)
-    return trainer.model.bounded(weights)
+    if "physics" in direction:
+        direction = direction | {"physics": direction["physics"] * trainer.physics_rate}
+    free = _only(state.weights, trainer.free)
+    moved = jax.tree.map(lambda weight, slope: weight - rate * slope, free, direction)
+    return trainer.model.bounded(state.weights | moved)
+
+
+def _is_weights(tree: Any) -> bool:
+    return isinstance(tree, dict)
+
+
+def _only(tree: Any, keys: tuple[str, ...]) -> Any:
+    """With each set of weights, or of their moments, cut down to these keys."""
+
+    def cut(one: Any) -> Any:
+        return {key: one[key] for key in keys} if _is_weights(one) else one
+
+    return jax.tree.map(cut, tree, is_leaf=_is_weights)
+
+
+def _merged(whole: Any, part: Any) -> Any:
+    return whole | part if _is_weights(whole) else part
 
 
 def _all_finite(tree: Any) -> jax.Array:
     return jnp.isfinite(jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])).all()
-
-
-def _choose(condition: jax.Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
