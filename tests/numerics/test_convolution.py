@@ -44,7 +44,8 @@ def assert_same_derivatives(ours, theirs, x, kernel, tolerance=1e-10):
 
 
 # The channel counts reach every way of dividing the axes between stacking and adding up, and every
-# size of block. The long rows are several vectors and several tiles.
+# size of block. The long rows are several vectors and several tiles. The last three have channels
+# enough for Winograd's algorithm, and end in a part of a band.
 @pytest.mark.parametrize(
     ("grid", "boundary", "inputs", "outputs"),
     [
@@ -60,6 +61,9 @@ def assert_same_derivatives(ours, theirs, x, kernel, tolerance=1e-10):
         ((5, 3, 4), ("periodic", "neumann", "neumann"), 10, 1),
         ((37, 21), ("dirichlet", "periodic"), 3, 15),
         ((37, 21), ("periodic", "neumann"), 15, 2),
+        ((39, 41), ("periodic", "dirichlet"), 9, 11),
+        ((7, 2), ("zeros", "zeros"), 12, 9),
+        ((7, 3, 9), ("neumann", "periodic", "dirichlet"), 5, 4),
     ],
 )
 def test_values_and_derivatives_match_the_stock_convolution(path, grid, boundary, inputs, outputs):

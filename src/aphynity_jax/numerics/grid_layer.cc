@@ -2,14 +2,13 @@
 //
 //   y = convolution(activation(gain * x + shift), kernel) + bias + addend
 //
-// One sample at a time is copied into a buffer with ghost cells. There, each tap is a fixed offset
-// along the flattened grid, so the inner loops hold nothing but vector loads and multiply-adds.
-// All else is done on the way in or out, so each field crosses the memory bus once.
+// One sample at a time is copied into padded fields, and convolved there. All else is done on the
+// way in or out, so each field crosses the memory bus once.
 
 #include <atomic>
 #include <thread>
 
-#include "handlers.h"
+#include "grid_products.h"
 
 namespace {
 
@@ -21,133 +20,6 @@ enum Activation { kIdentity, kRelu, kSilu };
 // The samples are cut up in the same way on any number of threads, so that sums round alike.
 constexpr Index kMostParts = 8;
 constexpr Index kLeastProductsInPart = 1 << 23;
-// The points of each channel that stay in the first-level cache: a multiple of `weigh`'s steps.
-constexpr Index kTile = 24 * kLanes;
-
-// Where a grid's points, ghost cells and neighbours lie once it is padded and flattened.
-struct Layout {
-  struct Ghost {
-    Index place, source;
-    int sign;
-  };
-  Index points = 1, padded = 1, row;
-  std::vector<Index> taps{0}, rows{0};
-  std::vector<Ghost> ghosts;
-
-  // With no axes the layer is pointwise, and this is a tile of its `all` points.
-  Layout(Span<Index> sizes, Span<Index> boundaries, Index all) {
-    row = sizes.size ? sizes[sizes.size - 1] : (points = padded = std::min(all, kTile));
-    for (Index axis = sizes.size; axis-- > 0;) {
-      add_outer_axis(sizes[axis], boundaries[axis], axis + 1 == sizes.size);
-    }
-  }
-
-  Index first() const { return rows.front(); }
-  Index end(Index count) const { return rows.size() == 1 ? first() + count : rows.back() + row; }
-
- private:
-  void add_outer_axis(Index size, Index boundary, bool innermost) {
-    std::vector<Index> new_taps, new_rows;
-    std::vector<Ghost> new_ghosts;
-    for (Index step : {-1, 0, 1}) {
-      for (Index tap : taps) new_taps.push_back(tap + step * padded);
-    }
-    for (Index at = 0; at < size + 2; ++at) {
-      bool beyond = at == 0 || at == size + 1;
-      if (beyond && boundary == kZeros) continue;
-      Index from = !beyond ? at : (at == 0) == (boundary == kPeriodic) ? size : 1;
-      int sign = beyond && boundary == kDirichlet ? -1 : 1;
-      auto add = [&](Ghost inner) {
-        new_ghosts.push_back(
-            {inner.place + at * padded, inner.source + from * padded, inner.sign * sign});
-      };
-      for (Ghost ghost : ghosts) add(ghost);
-      for (Index start : rows) {
-        if (beyond) {
-          for (Index p = start; p < start + (innermost ? 1 : row); ++p) add({p, p, 1});
-        } else if (!innermost || at == 1) {
-          new_rows.push_back(start + at * padded);
-        }
-      }
-    }
-    taps.swap(new_taps), rows.swap(new_rows), ghosts.swap(new_ghosts);
-    points *= size, padded *= size + 2;
-  }
-};
-
-// Zeros, of which the one at `offset` starts a cache line.
-class Aligned {
- public:
-  explicit Aligned(Index count, Index offset = 0) : storage_(count + kLanes) {
-    uintptr_t address = reinterpret_cast<uintptr_t>(storage_.data() + offset);
-    start_ = storage_.data() + -address % kBytes / sizeof(Real);
-  }
-  Real* at(Index index) const { return start_ + index; }
-
- private:
-  std::vector<Real> storage_;
-  Real* start_;
-};
-
-// Sums whose lanes are added up only at the end.
-struct Sums : Aligned {
-  explicit Sums(Index count) : Aligned(count * kLanes) {}
-  Vector& operator[](Index index) const { return vector_at(at(index * kLanes)); }
-};
-
-// The channels of one sample, padded. Around each are zeros, as far as any loop can overrun.
-class Fields {
- public:
-  Fields(const Layout& layout, Index channels)
-      : layout_(layout),
-        margin_(layout.first() + 4 * kLanes),
-        // An odd number of vectors, so that the channels do not compete for the same cache sets.
-        stride(((layout.padded + margin_) / kLanes + 1 | 1) * kLanes),
-        storage_(channels ? (channels + 1) * stride + 2 * margin_ : 0, margin_ + layout.first()),
-        channels_(channels) {}
-
-  Real* operator[](Index channel) const { return storage_.at(margin_ + channel * stride); }
-
-  // Room for a channel without its padding. A single row has none, and needs no copy.
-  Real* line(Index channel) const {
-    return (*this)[layout_.rows.size() == 1 ? channel : channels_] + layout_.first();
-  }
-  void read(Index channel, Real* from, Index count) const {
-    Real* field = (*this)[channel];
-    if (layout_.rows.size() > 1) {
-      for (Index row : layout_.rows) copy_values(from, field + row, layout_.row), from += layout_.row;
-      return;
-    }
-    if (from != line(channel)) copy_values(from, line(channel), count);
-    std::fill(line(channel) + count, line(channel) + layout_.row, 0);
-  }
-  Real* unpadded(Index channel) const {
-    Real *field = (*this)[channel], *to = line(channel);
-    if (layout_.rows.size() > 1) {
-      for (Index row : layout_.rows) copy_values(field + row, to, layout_.row), to += layout_.row;
-    }
-    return line(channel);
-  }
-  void fill_ghosts(Index channel) const {
-    Real* field = (*this)[channel];
-    for (auto ghost : layout_.ghosts) field[ghost.place] = ghost.sign * field[ghost.source];
-  }
-  void fold_ghosts(Index channel) const {
-    Real* field = (*this)[channel];
-    for (auto ghost : layout_.ghosts) field[ghost.source] += ghost.sign * field[ghost.place];
-  }
-
- private:
-  const Layout& layout_;
-  Index margin_;
-
- public:
-  const Index stride;
-
- private:
-  Aligned storage_;
-  Index channels_;
-};
 
 // The points from `p` on that fill a vector.
 struct Whole {
@@ -225,122 +97,6 @@ void activate(Real* x, Real gain, Real shift, Index count, Real* values, Real* s
   });
 }
 
-// Calls visit(size, first) on blocks that cover the channels, each size known to the compiler.
-template <int Size = kBlock, typename Visit>
-void in_blocks(Index channels, Visit visit, Index first = 0) {
-  for (; first + Size <= channels; first += Size) visit(std::integral_constant<int, Size>(), first);
-  if constexpr (Size > 1) in_blocks<Size / 2>(channels, visit, first);
-}
-
-// y[o][p] = the sum over terms k of weights[k][o] * x[offsets[k] + p], for Size channels.
-template <int Size>
-[[gnu::noinline]] void weigh(Real* x, const std::vector<Index>& offsets, const Real* weights,
-                             Index channels, Real* y, Index stride, Index first, Index end) {
-  constexpr int vectors = Size == kBlock ? 3 : 4;
-  for (Index p = first; p < end; p += vectors * kLanes) {
-    Vector sums[Size][vectors];
-    unrolled<Size * vectors>([&](int k) { sums[k / vectors][k % vectors] = Vector{}; });
-    const Real* weight = weights;
-    for (Index offset : offsets) {
-      Vector values[vectors];
-      unrolled<vectors>([&](int v) { values[v] = vector_at(x + offset + p + v * kLanes); });
-      unrolled<Size * vectors>([&](int k) {
-        sums[k / vectors][k % vectors] += weight[k / vectors] * values[k % vectors];
-      });
-      weight += channels;
-    }
-    unrolled<Size * vectors>([&](int k) {
-      int o = k / vectors, v = k % vectors;
-      vector_at(y + o * stride + p + v * kLanes) = sums[o][v];
-    });
-  }
-}
-
-// Adds the sum over p of x[t * step + p] * y[o][p] to total[t][o], for Rows of x and Size channels.
-template <int Rows, int Size>
-[[gnu::noinline]] void correlate(Real* x, Index step, Real* y, Index stride, Index first, Index end,
-                                 Real* total, Index row_stride, Index channel_stride) {
-  Vector sums[Rows][Size];
-  unrolled<Rows * Size>([&](int k) { sums[k % Rows][k / Rows] = Vector{}; });
-  for (Index p = first; p < end; p += kLanes) {
-    Vector values[Rows], other;
-    unrolled<Rows>([&](int t) { values[t] = vector_at(x + p + t * step); });
-    unrolled<Rows * Size>([&](int k) {
-      if (k % Rows == 0) other = vector_at(y + k / Rows * stride + p);
-      sums[k % Rows][k / Rows] += values[k % Rows] * other;
-    });
-  }
-  unrolled<Rows * Size>([&](int k) {
-    int t = k % Rows, o = k / Rows;
-    vector_at(total + (t * row_stride + o * channel_stride) * kLanes) += sums[t][o];
-  });
-}
-
-// The convolution with a (tap, input, output) kernel, or its transpose, between padded fields.
-class Product {
- public:
-  Product(const Layout& layout, const Real* kernel, Index reads, Index writes, Index stride,
-          bool transposed)
-      : layout_(layout), writes_(writes), folds_(transposed && !layout.ghosts.empty()) {
-    Index taps = layout.taps.size();
-    offsets_.resize(reads * taps), weights_.resize(reads * taps * writes);
-    for (Index term = 0; term < reads * taps; ++term) {
-      Index read = term / taps, tap = term % taps;
-      offsets_[term] = read * stride + (transposed ? -1 : 1) * layout.taps[tap];
-      for (Index write = 0; write < writes; ++write) {
-        Index pair = transposed ? write * reads + read : read * writes + write;
-        weights_[term * writes + write] = kernel[tap * reads * writes + pair];
-      }
-    }
-  }
-
-  void apply(const Fields& x, const Fields& y, Index count) const {
-    Index first = folds_ ? layout_.first() % kLanes - kLanes : layout_.first();
-    Index end = folds_ ? layout_.padded : layout_.end(count);
-    in_blocks(writes_, [&](auto size, Index o) {
-      weigh<size()>(x[0], offsets_, &weights_[o], writes_, y[o], y.stride, first, end);
-    });
-  }
-
- private:
-  const Layout& layout_;
-  Index writes_;
-  bool folds_;
-  std::vector<Index> offsets_;
-  std::vector<Real> weights_;
-};
-
-// Adds the kernel's gradient, as (tap, input, output), to `total`.
-void add_kernel_gradient(const Layout& layout, const Fields& x, Index inputs, const Fields& y,
-                         Index outputs, Index count, const Sums& total) {
-  // The side with fewer channels is shifted. Shifted outputs also meet the inputs' ghost cells.
-  bool shifts_inputs = inputs <= outputs, pointwise = layout.taps.size() == 1;
-  const Fields &few = shifts_inputs ? x : y, &many = shifts_inputs ? y : x;
-  bool inside = shifts_inputs || pointwise;
-  Index start = inside ? layout.first() : layout.first() % kLanes - kLanes;
-  Index stop = inside ? layout.end(count) : layout.padded, pairs = inputs * outputs;
-  Index few_stride = shifts_inputs ? outputs : 1, many_stride = shifts_inputs ? 1 : outputs;
-  Index fewer = std::min(inputs, outputs), sign = shifts_inputs ? 1 : -1;
-  for (Index first = start; first < stop; first += kTile) {
-    Index end = std::min(first + kTile, stop);
-    in_blocks(std::max(inputs, outputs), [&](auto size, Index block) {
-      auto add = [&](auto rows, Index one, Index tap, Index step, Index row_stride) {
-        Real* sums = total.at((tap * pairs + one * few_stride + block * many_stride) * kLanes);
-        correlate<rows(), size()>(few[one] + sign * layout.taps[tap], step, many[block], many.stride,
-                                  first, end, sums, row_stride, many_stride);
-      };
-      if (pointwise) {
-        return in_blocks<2>(fewer, [&](auto rows, Index one) { add(rows, one, 0, few.stride, few_stride); });
-      }
-      for (Index one = 0; one < fewer; ++one) {
-        for (size_t tap = 0; tap < layout.taps.size(); tap += 3) {
-          add(std::integral_constant<int, 3>(), one, tap, sign, pairs);
-        }
-      }
-    });
-  }
-}
-
 // Some samples of one member. Fields are (sample, channel, point), and an absent array is null.
 struct Layer {
   const Layout& layout;
@@ -358,6 +114,9 @@ struct Layer {
     Index pairs = layout.taps.size() * inputs * outputs, fields = outputs * points;
     Index sizes[] = {inputs * points, pairs, outputs, inputs, inputs, fields, fields, outputs, outputs};
     return sizes[slot % kSlope];
+  }
+  Shape shape(bool transposed) const {
+    return {{layout.taps.data(), Index(layout.taps.size())}, inputs, outputs, transposed};
   }
   static bool is_shared(Index slot) { return slot % kSlope > kX && slot % kSlope < kAddend; }
 
@@ -403,14 +162,14 @@ struct Layer {
   // Gives y and its moments; or with `offset` kSlope, the tangent of y from those of x and the addend.
   void forward(Index offset) const {
     Fields x(layout, inputs), y(layout, outputs);
-    Product product(layout, arrays[kKernel], inputs, outputs, x.stride, false);
+    auto convolution = quickest(layout, shape(false), arrays[kKernel], x.stride);
     each_piece([&](Piece piece) {
       for (Index i = 0; i < inputs; ++i) {
         Real* room = x.line(i);
         x.read(i, offset ? tangent(piece, i, room) : activated(piece, i, room, nullptr), piece.count);
         x.fill_ghosts(i);
       }
-      product.apply(x, y, piece.count);
+      convolution->apply(x, y, nullptr, piece.count);
       for (Index o = 0; o < outputs; ++o) {
         Real *from = y.unpadded(o), *to = line(offset + kY, piece, o);
         Real *addend = line(offset + kAddend, piece, o), bias = entry(kBias, o, 0);
@@ -450,8 +209,8 @@ struct Layer {
     bool for_kernel = arrays[kSlope + kKernel], for_x = arrays[kSlope + kX];
     Fields x(layout, for_kernel || !is_linear() ? inputs : 0), y(layout, outputs);
     Fields pulled(layout, for_x ? inputs : 0);
-    Product product(layout, arrays[kKernel], for_x ? outputs : 0, inputs, y.stride, true);
-    Sums kernel(for_kernel ? size(kKernel) : 0), bias(outputs), gain(inputs), shift(inputs);
+    auto convolution = quickest(layout, shape(true), for_x ? arrays[kKernel] : nullptr, y.stride);
+    Sums bias(outputs), gain(inputs), shift(inputs);
     each_piece([&](Piece piece) {
       for (Index o = 0; o < outputs; ++o) bias[o] += read_cotangent(piece, o, y);
       for (Index i = 0; i < inputs && (for_kernel || !is_linear()); ++i) {
@@ -459,10 +218,8 @@ struct Layer {
         Real* values = activated(piece, i, x.line(i), line(kSlope + kX, piece, i));
         if (for_kernel) x.read(i, values, piece.count), x.fill_ghosts(i);
       }
-      if (for_kernel) add_kernel_gradient(layout, x, inputs, y, outputs, piece.count, kernel);
-      if (!for_x) return;
-      product.apply(y, pulled, piece.count);
-      for (Index i = 0; i < inputs; ++i) {
+      convolution->apply(y, pulled, for_kernel ? &x : nullptr, piece.count);
+      for (Index i = 0; i < inputs && for_x; ++i) {
         pulled.fold_ghosts(i);
         Real *from = pulled.unpadded(i), *to = line(kSlope + kX, piece, i);
         if (is_linear()) {
@@ -479,10 +236,10 @@ struct Layer {
         gain[i] += by_gain;
       }
     });
-    const Sums* sums[] = {&kernel, &bias, &gain, &shift};
+    const Sums* sums[] = {&bias, &gain, &shift};
     for (Index slot = kKernel; slot <= kShift; ++slot) {
       for (Index k = 0; arrays[kSlope + slot] && k < size(slot); ++k) {
-        arrays[kSlope + slot][k] = sum_of((*sums[slot - kKernel])[k]);
+        arrays[kSlope + slot][k] = slot == kKernel ? convolution->gradient(k) : sum_of((*sums[slot - kBias])[k]);
       }
     }
   }

@@ -10,6 +10,10 @@
 #include <type_traits>
 #include <vector>
 
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
 #include "xla/ffi/api/c_api.h"
 
 namespace {
@@ -65,6 +69,14 @@ template <int Count, typename Visit>
   for (int k = 0; k < Count; ++k) visit(k);
 }
 
+// Or GCC loads the vector anew for each multiply-add that uses it, which halves their rate.
+[[gnu::always_inline]] inline Vector in_register(Vector values) {
+#if defined(__AVX__)
+  asm("" : "+v"(values));
+#endif
+  return values;
+}
+
 // Rows of a grid are too short for a call to memcpy to pay.
 inline void copy_values(Real* from, Real* to, Index count) {
   if (count < kLanes) return void(std::copy_n(from, count, to));
@@ -88,6 +100,18 @@ struct Span {
 struct Buffer {
   Real* values;
   Span<Index> shape;
+
+  // XLA maps a large program's buffers anew for each run, and to fault them in by small pages takes
+  // longer than to compute them. NumPy asks the same for its arrays, from the same size.
+  void prefer_huge_pages() const {
+#ifdef MADV_HUGEPAGE
+    constexpr uintptr_t huge = 1 << 21;
+    uintptr_t start = reinterpret_cast<uintptr_t>(values), bytes = sizeof(Real), skipped = -start % huge;
+    for (Index axis = 0; axis < shape.size; ++axis) bytes *= shape[axis];
+    if (bytes < 2 * huge) return;
+    madvise(reinterpret_cast<void*>(start + skipped), (bytes - skipped) / huge * huge, MADV_HUGEPAGE);
+#endif
+  }
 };
 
 // What `native.call` passes.
@@ -122,6 +146,7 @@ struct Call {
       size_t size = metadata->struct_size;
       *metadata = {size, {XLA_FFI_Api_Version_STRUCT_SIZE, {}, XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR}};
     } else {
+      for (Index k = 0; k < frame->rets.size; ++k) buffer(operands() + k).prefer_huge_pages();
       handle(*this);
     }
     return nullptr;
