@@ -24,12 +24,19 @@ struct Layout {
   Index points = 1, padded = 1, row, slice = 1;
   std::vector<Index> taps{0}, rows{0};
   std::vector<Ghost> ghosts;
+  // Where each vector of points lies, from the first on. End to end, if any would straddle two rows.
+  std::vector<Index> places;
+  bool straddles;
 
   // With no axes the layer is pointwise, and this is a tile of its `all` points.
   Layout(Span<Index> sizes, Span<Index> boundaries, Index all) {
     row = sizes.size ? sizes[sizes.size - 1] : (points = padded = std::min(all, kTile));
     for (Index axis = sizes.size; axis-- > 0;) {
       add_outer_axis(sizes[axis], boundaries[axis], axis + 1 == sizes.size);
+    }
+    straddles = rows.size() > 1 && row % kLanes;
+    for (Index p = 0; p < points; p += kLanes) {
+      places.push_back(straddles ? p : rows[p / row] - first() + p % row);
     }
   }
 
@@ -84,6 +91,15 @@ class Aligned {
 struct Sums : Aligned {
   explicit Sums(Index count) : Aligned(count * kLanes) {}
   Vector& operator[](Index index) const { return vector_at(at(index * kLanes)); }
+  void write(Real* to, Index count) const {
+    for (Index k = 0; to && k < count; ++k) to[k] = sum_of((*this)[k]);
+  }
+};
+
+// The points of one channel, a vector at each of `Layout::places`.
+struct Channel {
+  Real* values;
+  const Index* places;
 };
 
 // Lines that lie `stride` apart.
@@ -108,25 +124,24 @@ class Fields {
   Real* operator[](Index channel) const { return storage_.at(margin_ + channel * stride); }
   operator Lines() const { return {(*this)[0], stride}; }
 
-  // Room for a channel without its padding. A single row has none, and needs no copy.
-  Real* line(Index channel) const {
-    return (*this)[layout_.rows.size() == 1 ? channel : channels_] + layout_.first();
+  // Where a channel is written before `pad`, and read after `unpad`. Mostly, that is in its place.
+  Channel points(Index channel) const {
+    return {(*this)[layout_.straddles ? channels_ : channel] + layout_.first(), layout_.places.data()};
   }
-  void read(Index channel, Real* from, Index count) const {
-    Real* field = (*this)[channel];
-    if (layout_.rows.size() > 1) {
-      for (Index row : layout_.rows) copy_values(from, field + row, layout_.row), from += layout_.row;
-      return;
+  void pad(Index channel, Index count) const {
+    Real *field = (*this)[channel], *line = points(channel).values;
+    if (layout_.straddles) {
+      for (Index row : layout_.rows) copy_values(line, field + row, layout_.row), line += layout_.row;
     }
-    if (from != line(channel)) copy_values(from, line(channel), count);
-    std::fill(line(channel) + count, line(channel) + layout_.row, 0);
+    // The last tile of a pointwise layer may be short.
+    if (count < layout_.points) std::fill(line + count, line + layout_.points, 0);
   }
-  Real* unpadded(Index channel) const {
-    Real *field = (*this)[channel], *to = line(channel);
-    if (layout_.rows.size() > 1) {
-      for (Index row : layout_.rows) copy_values(field + row, to, layout_.row), to += layout_.row;
+  Channel unpad(Index channel) const {
+    Real *field = (*this)[channel], *line = points(channel).values;
+    if (layout_.straddles) {
+      for (Index row : layout_.rows) copy_values(field + row, line, layout_.row), line += layout_.row;
     }
-    return line(channel);
+    return points(channel);
   }
   void fill_ghosts(Index channel) const {
     Real* field = (*this)[channel];

@@ -21,17 +21,18 @@ enum Activation { kIdentity, kRelu, kSilu };
 constexpr Index kMostParts = 8;
 constexpr Index kLeastProductsInPart = 1 << 23;
 
-// The points from `p` on that fill a vector.
+// The points from `p` on that fill a vector, which is the `index`-th.
 struct Whole {
-  Index p;
+  Index p, index;
   Vector get(Real* line) const { return vector_at(line + p); }
   void set(Real* line, Vector values) const { vector_at(line + p) = values; }
-  Vector only(Vector values) const { return values; }
+  Real* in(Channel channel) const { return channel.values + channel.places[index] - p; }
 };
 
 // The last few points. The other lanes read as zeros, and `only` makes them so again.
 struct Part {
   Index p, count;
+  Real* in(Channel channel) const { return channel.values; }
   [[gnu::noinline]] Vector get(Real* line) const {
     Vector values = {};
     std::memcpy(&values, line + p, count * sizeof(Real));
@@ -49,11 +50,15 @@ struct Part {
 // The sum of `visit` over the points of a line.
 template <typename Visit>
 [[gnu::always_inline]] inline Vector along(Index count, Visit visit) {
-  Vector sum = {};
+  // Two sums take turns, so that an addition need not wait for the last.
+  Vector sum = {}, other = {};
   Index p = 0;
-  for (; p + kLanes <= count; p += kLanes) sum += visit(Whole{p});
+  for (Index index = 0; p + kLanes <= count; p += kLanes, ++index) {
+    Vector next = other + visit(Whole{p, index});
+    other = sum, sum = next;
+  }
   if (Part last{p, count - p}; last.count) sum += last.only(visit(last));
-  return sum;
+  return sum + other;
 }
 
 // 1 / (1 + exp(-z)), where exp(r + n log 2) = 2^n exp(r). For exp(r) there is a Padé approximant
@@ -81,18 +86,19 @@ template <typename Visit>
   return z < -most ? Vector{} : below / (below + power * (even + r * odd));
 }
 
-// Writes activation(gain * x + shift) to `values`, and the activation's slope there to any `slopes`.
+// Writes activation(gain * x + shift) to `to`, and the activation's slope there to any `slopes`.
+// With a `change` of x, it writes the tangent instead.
 template <Activation Kind>
-void activate(Real* x, Real gain, Real shift, Index count, Real* values, Real* slopes) {
-  along(count, [=](auto points) __attribute__((always_inline)) {
-    Vector z = gain * points.get(x) + shift, zero = {}, value = z, slope = zero + 1;
+void activate(Real* x, Real gain, Real shift, Index count, Channel to, Real* slopes, Real* change) {
+  along(count, [=](auto at) __attribute__((always_inline)) {
+    Vector z = gain * at.get(x) + shift, zero = {}, value = z, slope = zero + 1;
     if constexpr (Kind == kRelu) value = z < zero ? zero : z, slope = z > zero ? slope : zero;
     if constexpr (Kind == kSilu) {
       Vector share = sigmoid(z);
       value = z * share, slope = share + value * (1 - share);
     }
-    points.set(values, value);
-    if (slopes) points.set(slopes, slope);
+    at.set(at.in(to), change ? gain * slope * at.get(change) : value);
+    if (slopes) at.set(slopes, slope);
     return zero;
   });
 }
@@ -138,25 +144,14 @@ struct Layer {
     }
   }
 
-  // One channel of what the kernel acts on. It is put in `room`, unless it is x itself.
-  [[gnu::noinline]] Real* activated(Piece piece, Index i, Real* room, Real* slopes) const {
-    if (is_linear()) return line(kX, piece, i);
+  // Reads what the kernel acts on, or with a `change` its tangent. Any `slopes` are the activation's.
+  [[gnu::noinline]] void read_input(Piece piece, Index i, const Fields& x, Real* slopes, Real* change) const {
     auto* function = activation == kSilu   ? activate<kSilu>
                      : activation == kRelu ? activate<kRelu>
                                            : activate<kIdentity>;
-    function(line(kX, piece, i), entry(kGain, i, 1), entry(kShift, i, 0), piece.count, room, slopes);
-    return room;
-  }
-
-  // The same for its tangent.
-  Real* tangent(Piece piece, Index i, Real* room) const {
-    Real *change = line(kSlope + kX, piece, i), gain = entry(kGain, i, 1);
-    if (is_linear()) return change;
-    activated(piece, i, room, room);
-    along(piece.count, [=](auto at) {
-      return at.set(room, gain * at.get(room) * at.get(change)), Vector{};
-    });
-    return room;
+    Real gain = entry(kGain, i, 1), shift = entry(kShift, i, 0);
+    function(line(kX, piece, i), gain, shift, piece.count, x.points(i), slopes, change);
+    x.pad(i, piece.count), x.fill_ghosts(i);
   }
 
   // Gives y and its moments; or with `offset` kSlope, the tangent of y from those of x and the addend.
@@ -164,17 +159,14 @@ struct Layer {
     Fields x(layout, inputs), y(layout, outputs);
     auto convolution = quickest(layout, shape(false), arrays[kKernel], x.stride);
     each_piece([&](Piece piece) {
-      for (Index i = 0; i < inputs; ++i) {
-        Real* room = x.line(i);
-        x.read(i, offset ? tangent(piece, i, room) : activated(piece, i, room, nullptr), piece.count);
-        x.fill_ghosts(i);
-      }
+      for (Index i = 0; i < inputs; ++i) read_input(piece, i, x, nullptr, line(kSlope + kX, piece, i));
       convolution->apply(x, y, nullptr, piece.count);
       for (Index o = 0; o < outputs; ++o) {
-        Real *from = y.unpadded(o), *to = line(offset + kY, piece, o);
+        Channel from = y.unpad(o);
+        Real* to = line(offset + kY, piece, o);
         Real *addend = line(offset + kAddend, piece, o), bias = entry(kBias, o, 0);
         Vector sum = along(piece.count, [=](auto at) {
-          Vector value = at.get(from) + bias + (addend ? at.get(addend) : Vector{});
+          Vector value = at.get(at.in(from)) + bias + (addend ? at.get(addend) : Vector{});
           return at.set(to, value), value;
         });
         if (!arrays[kMean]) continue;
@@ -189,19 +181,16 @@ struct Layer {
   Vector read_cotangent(Piece piece, Index o, const Fields& y) const {
     Real *from = line(kSlope + kY, piece, o), *to = line(kSlope + kAddend, piece, o);
     Real* values = line(kY, piece, o);
-    Vector sum = {};
-    if (values || to || arrays[kSlope + kBias]) {
-      Index k = piece.sample * outputs + o;
-      Real level = entry(kSlope + kMean, k, 0) / points, mean = entry(kMean, k, 0);
-      Real spread = 2 * entry(kSlope + kVariance, k, 0) / points;
-      to = to ? to : y.line(o);
-      sum = along(piece.count, [=](auto at) {
-        Vector value = at.get(from) + (values ? level + spread * (at.get(values) - mean) : Vector{});
-        return at.set(to, value), value;
-      });
-      from = to;
-    }
-    y.read(o, from, piece.count);
+    Index k = piece.sample * outputs + o;
+    Real level = entry(kSlope + kMean, k, 0) / points, mean = entry(kMean, k, 0);
+    Real spread = 2 * entry(kSlope + kVariance, k, 0) / points;
+    Vector sum = along(piece.count, [=, padded = y.points(o)](auto at) {
+      Vector value = at.get(from);
+      if (values) value += level + spread * (at.get(values) - mean);
+      if (to) at.set(to, value);
+      return at.set(at.in(padded), value), value;
+    });
+    y.pad(o, piece.count);
     return sum;
   }
 
@@ -215,33 +204,30 @@ struct Layer {
       for (Index o = 0; o < outputs; ++o) bias[o] += read_cotangent(piece, o, y);
       for (Index i = 0; i < inputs && (for_kernel || !is_linear()); ++i) {
         // The activation's slopes wait where the cotangent of x will be.
-        Real* values = activated(piece, i, x.line(i), line(kSlope + kX, piece, i));
-        if (for_kernel) x.read(i, values, piece.count), x.fill_ghosts(i);
+        read_input(piece, i, x, is_linear() ? nullptr : line(kSlope + kX, piece, i), nullptr);
       }
       convolution->apply(y, pulled, for_kernel ? &x : nullptr, piece.count);
       for (Index i = 0; i < inputs && for_x; ++i) {
         pulled.fold_ghosts(i);
-        Real *from = pulled.unpadded(i), *to = line(kSlope + kX, piece, i);
+        Channel from = pulled.unpad(i);
+        Real* to = line(kSlope + kX, piece, i);
         if (is_linear()) {
-          copy_values(from, to, piece.count);
+          along(piece.count, [=](auto at) { return at.set(to, at.get(at.in(from))), Vector{}; });
           continue;
         }
         Real *values = arrays[kSlope + kGain] ? line(kX, piece, i) : nullptr, factor = entry(kGain, i, 1);
         Vector by_gain = {};
         shift[i] += along(piece.count, [=, &by_gain](auto at) {
-          Vector slope = at.get(from) * at.get(to);
+          Vector slope = at.get(at.in(from)) * at.get(to);
           if (values) by_gain += slope * at.get(values);
           return at.set(to, factor * slope), slope;
         });
         gain[i] += by_gain;
       }
     });
-    const Sums* sums[] = {&bias, &gain, &shift};
-    for (Index slot = kKernel; slot <= kShift; ++slot) {
-      for (Index k = 0; arrays[kSlope + slot] && k < size(slot); ++k) {
-        arrays[kSlope + slot][k] = slot == kKernel ? convolution->gradient(k) : sum_of((*sums[slot - kBias])[k]);
-      }
-    }
+    if (for_kernel) convolution->write_gradient(arrays[kSlope + kKernel]);
+    bias.write(arrays[kSlope + kBias], outputs);
+    gain.write(arrays[kSlope + kGain], inputs), shift.write(arrays[kSlope + kShift], inputs);
   }
 };
 

@@ -123,13 +123,13 @@ class Product {
   });
 }
 
-// A layer's convolution for one sample after another. With a null kernel, only `gradient` is found.
+// A layer's convolution for one sample after another. With a null kernel, only its gradient is found.
 class Convolution {
  public:
   virtual ~Convolution() = default;
   // Applies the kernel. If it is transposed, any `x` adds to the kernel's gradient.
   virtual void apply(const Fields& from, const Fields& to, const Fields* x, Index count) = 0;
-  virtual Real gradient(Index index) const = 0;
+  virtual void write_gradient(Real* to) const = 0;
 };
 
 class Direct : public Convolution {
@@ -155,7 +155,7 @@ class Direct : public Convolution {
     auto [first, end] = range(shape_.transposed);
     if (applies_) product_.apply(from, to, first, end);
   }
-  Real gradient(Index index) const override { return sum_of(sums_[index]); }
+  void write_gradient(Real* to) const override { sums_.write(to, shape_.size()); }
 
  private:
   const Layout& layout_;
@@ -261,13 +261,17 @@ class Banded : public Convolution {
     }
   }
 
-  Real gradient(Index index) const override {
-    Index size = shape_.size(), tap = index / size;
-    Vector sum = {};
-    for (Index node = 0; node < kNodes; ++node) {
-      sum += Real(share(node, tap)) * sums_[node * size + index % size];
+  void write_gradient(Real* to) const override {
+    Index size = shape_.size();
+    for (Index tap = 0; tap < 3; ++tap) {
+      Real shares[kNodes];
+      for (Index node = 0; node < kNodes; ++node) shares[node] = share(node, tap);
+      for (Index k = 0; k < size; ++k) {
+        Vector sum = {};
+        unrolled<kNodes>([&](int node) { sum += shares[node] * sums_[node * size + k]; });
+        *to++ = sum_of(sum);
+      }
     }
-    return sum_of(sum);
   }
 
  private:
