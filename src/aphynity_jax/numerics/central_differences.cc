@@ -1,6 +1,6 @@
 // Central differences on a CPU, as a handler for XLA, whose own padding is not vectorised.
 
-#include "handlers.h"
+#include "threads.h"
 
 namespace {
 
@@ -11,6 +11,8 @@ struct Difference {
 
 // Many short slabs are padded before any is read, or each load would wait for the stores.
 constexpr Index kValuesInGroup = 2048;
+// What a stencil costs at each point, in a matrix product's multiply-adds.
+constexpr Index kCostOfValue = 16;
 
 // A slab is all the layers along the axis. `to` has room for ghost layers on both sides.
 void pad(Real* from, Real* to, Difference stencil) {
@@ -73,20 +75,24 @@ void apply(Real* f, Real* total, Index count, Difference stencil, const double* 
 void handle(Call call) {
   Span<Index> table = call.attribute("table"), layout = call.attribute("layout");
   Index blocks = layout[0], count = layout[1], stacked_input = layout[2], stacked_output = layout[3];
-  Real *f = call.buffer(0).values, *total = call.buffer(1).values;
   const double* all_weights = call.attribute<double>("weights").values;
-  std::vector<Real> padded;
-  for (Index block = 0; block < blocks; ++block) {
-    const double* weights = all_weights;
-    for (Index row = 0; row < table.size; row += 5) {
-      Difference stencil{table[row], table[row + 1], table[row + 2], table[row + 3], table[row + 4]};
-      apply(f, total, count, stencil, weights, row && !stacked_output, padded);
-      bool last = row + 5 == table.size;
-      weights += stencil.reach;
-      if (stacked_input || last) f += count;
-      if (stacked_output || last) total += count;
-    }
-  }
+  Index stencils = table.size / 5, parts = parts_for(blocks, blocks * count * stencils * kCostOfValue);
+  share(call, parts, [&](Tasks& tasks, Index part) {
+    std::vector<Real> padded;
+    do {
+      for (Index block = part * blocks / parts; block < (part + 1) * blocks / parts; ++block) {
+        const double* weights = all_weights;
+        for (Index k = 0; k < stencils; ++k) {
+          const Index* row = &table[5 * k];
+          Difference stencil{row[0], row[1], row[2], row[3], row[4]};
+          Real* f = call.buffer(0).values + (stacked_input ? block * stencils + k : block) * count;
+          Real* total = call.buffer(1).values + (stacked_output ? block * stencils + k : block) * count;
+          apply(f, total, count, stencil, weights, k && !stacked_output, padded);
+          weights += stencil.reach;
+        }
+      }
+    } while (tasks.next(part));
+  });
 }
 
 }  // namespace

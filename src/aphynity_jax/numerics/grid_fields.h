@@ -9,8 +9,8 @@
 
 namespace {
 
-// The points of each channel that stay in the first-level cache: a multiple of `weigh`'s steps.
-constexpr Index kTile = 24 * kLanes;
+// The points of a pointwise layer that are taken at once. Fewer would defeat the CPU's prefetching.
+constexpr Index kPiece = 4096 / sizeof(Real);
 // The slices that `Banded` computes at once.
 constexpr Index kBand = 4;
 
@@ -30,7 +30,7 @@ struct Layout {
 
   // With no axes the layer is pointwise, and this is a tile of its `all` points.
   Layout(Span<Index> sizes, Span<Index> boundaries, Index all) {
-    row = sizes.size ? sizes[sizes.size - 1] : (points = padded = std::min(all, kTile));
+    row = sizes.size ? sizes[sizes.size - 1] : (points = padded = std::min(all, kPiece));
     for (Index axis = sizes.size; axis-- > 0;) {
       add_outer_axis(sizes[axis], boundaries[axis], axis + 1 == sizes.size);
     }

@@ -5,10 +5,8 @@
 // One sample at a time is copied into padded fields, and convolved there. All else is done on the
 // way in or out, so each field crosses the memory bus once.
 
-#include <atomic>
-#include <thread>
-
 #include "grid_products.h"
+#include "threads.h"
 
 namespace {
 
@@ -17,9 +15,8 @@ enum Slot { kX, kKernel, kBias, kGain, kShift, kAddend, kY, kMean, kVariance, kS
 // In the order of those in layer.py.
 enum Activation { kIdentity, kRelu, kSilu };
 
-// The samples are cut up in the same way on any number of threads, so that sums round alike.
-constexpr Index kMostParts = 8;
-constexpr Index kLeastProductsInPart = 1 << 23;
+// What it costs to bring a value into or out of the fields, in multiply-adds.
+constexpr Index kCostOfValue = 16;
 
 // The points from `p` on that fill a vector, which is the `index`-th.
 struct Whole {
@@ -90,25 +87,36 @@ template <typename Visit>
 // With a `change` of x, it writes the tangent instead.
 template <Activation Kind>
 void activate(Real* x, Real gain, Real shift, Index count, Channel to, Real* slopes, Real* change) {
-  along(count, [=](auto at) __attribute__((always_inline)) {
+  auto evaluate = [=](auto at) __attribute__((always_inline)) {
     Vector z = gain * at.get(x) + shift, zero = {}, value = z, slope = zero + 1;
     if constexpr (Kind == kRelu) value = z < zero ? zero : z, slope = z > zero ? slope : zero;
     if constexpr (Kind == kSilu) {
       Vector share = sigmoid(z);
       value = z * share, slope = share + value * (1 - share);
     }
+    return std::pair(value, slope);
+  };
+  if (!slopes && !change) {
+    along(count, [=](auto at) __attribute__((always_inline)) {
+      return at.set(at.in(to), evaluate(at).first), Vector{};
+    });
+    return;
+  }
+  along(count, [=](auto at) __attribute__((always_inline)) {
+    auto [value, slope] = evaluate(at);
     at.set(at.in(to), change ? gain * slope * at.get(change) : value);
     if (slopes) at.set(slopes, slope);
-    return zero;
+    return Vector{};
   });
 }
 
-// Some samples of one member. Fields are (sample, channel, point), and an absent array is null.
+// Some pieces of one member. Fields are (sample, channel, point), and an absent array is null.
 struct Layer {
   const Layout& layout;
   Activation activation;
-  Index samples, inputs, outputs, points;
+  Index inputs, outputs, points;
   Real* arrays[2 * kSlope];
+  Index first_piece, end_piece;
 
   // A sample, or a tile of a pointwise layer's.
   struct Piece {
@@ -135,12 +143,12 @@ struct Layer {
   }
   bool is_linear() const { return activation == kIdentity && !arrays[kGain] && !arrays[kShift]; }
 
+  Index tiles() const { return (points + layout.points - 1) / layout.points; }
   template <typename Visit>
   void each_piece(Visit visit) const {
-    for (Index sample = 0; sample < samples; ++sample) {
-      for (Index first = 0; first < points; first += layout.points) {
-        visit(Piece{sample, first, std::min(layout.points, points - first)});
-      }
+    for (Index piece = first_piece; piece < end_piece; ++piece) {
+      Index first = piece % tiles() * layout.points;
+      visit(Piece{piece / tiles(), first, std::min(layout.points, points - first)});
     }
   }
 
@@ -155,8 +163,7 @@ struct Layer {
   }
 
   // Gives y and its moments; or with `offset` kSlope, the tangent of y from those of x and the addend.
-  void forward(Index offset) const {
-    Fields x(layout, inputs), y(layout, outputs);
+  void forward(Index offset, const Fields& x, const Fields& y) const {
     auto convolution = quickest(layout, shape(false), arrays[kKernel], x.stride);
     each_piece([&](Piece piece) {
       for (Index i = 0; i < inputs; ++i) read_input(piece, i, x, nullptr, line(kSlope + kX, piece, i));
@@ -194,10 +201,8 @@ struct Layer {
     return sum;
   }
 
-  void backward() const {
+  void backward(const Fields& x, const Fields& y, const Fields& pulled) const {
     bool for_kernel = arrays[kSlope + kKernel], for_x = arrays[kSlope + kX];
-    Fields x(layout, for_kernel || !is_linear() ? inputs : 0), y(layout, outputs);
-    Fields pulled(layout, for_x ? inputs : 0);
     auto convolution = quickest(layout, shape(true), for_x ? arrays[kKernel] : nullptr, y.stride);
     Sums bias(outputs), gain(inputs), shift(inputs);
     each_piece([&](Piece piece) {
@@ -231,76 +236,41 @@ struct Layer {
   }
 };
 
-// The caller works too, and waits only for tasks that have begun, so a busy pool cannot block it.
-template <typename Task>
-void share(Call call, Index tasks, const Task& task) {
-  struct Work {
-    const Task& task;
-    Index tasks;
-    std::atomic<Index> holders, taken{0}, done{0};
-
-    void take() {
-      for (Index next; (next = taken++) < tasks; ++done) task(next);
-    }
-    void release() {
-      if (--holders == 0) delete this;
-    }
-  };
-  const XLA_FFI_Api* api = call.frame->api;
-  auto failed = [&](XLA_FFI_Error* error) {
-    XLA_FFI_Error_Destroy_Args destroy{XLA_FFI_Error_Destroy_Args_STRUCT_SIZE, nullptr, error};
-    if (error) api->XLA_FFI_Error_Destroy(&destroy);
-    return error != nullptr;
-  };
-  Index threads = 1;
-  XLA_FFI_ThreadPool_NumThreads_Args count{XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, nullptr,
-                                           call.frame->ctx, &threads};
-  if (tasks > 1) failed(api->XLA_FFI_ThreadPool_NumThreads(&count));
-  threads = std::clamp<Index>(threads, 1, tasks);
-  auto* work = new Work{task, tasks, threads};
-  auto help = [](void* data) { static_cast<Work*>(data)->take(), static_cast<Work*>(data)->release(); };
-  XLA_FFI_ThreadPool_Schedule_Args schedule{XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, nullptr,
-                                            call.frame->ctx, help, work};
-  for (Index other = 1; other < threads; ++other) {
-    if (failed(api->XLA_FFI_ThreadPool_Schedule(&schedule))) work->release();
-  }
-  work->take();
-  while (work->done < tasks) std::this_thread::yield();
-  work->release();
-}
-
 // Every array has a leading axis of members, each with weights of its own.
 void handle(Call call) {
   Span<Index> slots = call.attribute("slots"), counts = call.attribute("counts");
   Index members = counts[0], samples = counts[1], points = counts[4];
   Layout layout(call.attribute("sizes"), call.attribute("boundaries"), points);
   auto activation = static_cast<Activation>(call.attribute("activation")[0]);
-  Layer whole{layout, activation, samples, counts[2], counts[3], points, {}};
+  Layer whole{layout, activation, counts[2], counts[3], points, {}};
   for (Index k = 0; k < slots.size; ++k) whole.arrays[slots[k]] = call.buffer(k).values;
   Index result = slots[call.operands()];
-  Index worth = samples * points * whole.size(kKernel) / kLeastProductsInPart;
-  Index parts = std::max<Index>(1, std::min({samples, worth, kMostParts}));
+  Index pieces = samples * whole.tiles(), channels = whole.inputs + whole.outputs;
+  Index parts = parts_for(pieces, samples * points * (whole.size(kKernel) + kCostOfValue * channels));
   // Each part's gradients of the weights.
   std::vector<Real> partial[kAddend];
   for (Index slot = kKernel; slot <= kShift; ++slot) {
     if (whole.arrays[kSlope + slot]) partial[slot].resize(members * parts * whole.size(slot));
   }
 
-  share(call, members * parts, [&](Index task) {
-    Index member = task / parts, part = task % parts, first = part * samples / parts;
-    Layer layer = whole;
-    layer.samples = (part + 1) * samples / parts - first;
-    for (Index slot = 0; slot < 2 * kSlope; ++slot) {
-      Real*& array = layer.arrays[slot];
-      if (!array) continue;
-      if (!Layer::is_shared(slot)) {
-        array += (member * samples + first) * whole.size(slot);
-      } else {
-        array = slot < kSlope ? array + member * whole.size(slot)
-                              : &partial[slot - kSlope][task * whole.size(slot)];
+  share(call, members * parts, [&](Tasks& tasks, Index task) {
+    bool forwards = result % kSlope == kY;
+    Fields x(layout, whole.inputs), y(layout, whole.outputs), pulled(layout, forwards ? 0 : whole.inputs);
+    do {
+      Index member = task / parts, part = task % parts;
+      Layer layer = whole;
+      layer.first_piece = part * pieces / parts, layer.end_piece = (part + 1) * pieces / parts;
+      for (Index slot = 0; slot < 2 * kSlope; ++slot) {
+        Real*& array = layer.arrays[slot];
+        if (!array) continue;
+        if (slot < kSlope || !Layer::is_shared(slot)) {
+          array += member * (Layer::is_shared(slot) ? 1 : samples) * whole.size(slot);
+        } else {
+          array = &partial[slot - kSlope][task * whole.size(slot)];
+        }
       }
-    }
-    result % kSlope == kY ? layer.forward(result - kY) : layer.backward();
+      forwards ? layer.forward(result - kY, x, y) : layer.backward(x, y, pulled);
+    } while (tasks.next(task));
   });
   for (Index slot = kKernel; slot <= kShift; ++slot) {
     Index size = whole.size(slot);

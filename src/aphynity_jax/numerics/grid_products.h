@@ -8,6 +8,9 @@
 
 namespace {
 
+// The points of each channel that stay in the first-level cache: a multiple of `weigh`'s steps.
+constexpr Index kTile = 36 * kLanes;
+
 // Calls visit(size, first) on blocks that cover the channels, each size known to the compiler.
 template <int Size = kBlock, typename Visit>
 void in_blocks(Index channels, Visit visit, Index first = 0) {
@@ -87,9 +90,12 @@ class Product {
   }
 
   [[gnu::noinline]] void apply(Lines from, Lines to, Index first, Index end) const {
-    in_blocks(writes_, [&](auto size, Index o) {
-      weigh<size()>(from[0], offsets_, &weights_[o], writes_, to[o], to.stride, first, end);
-    });
+    for (; first < end; first += kTile) {
+      Index stop = std::min(first + kTile, end);
+      in_blocks(writes_, [&](auto size, Index o) {
+        weigh<size()>(from[0], offsets_, &weights_[o], writes_, to[o], to.stride, first, stop);
+      });
+    }
   }
 
  private:
@@ -214,7 +220,7 @@ class Banded : public Convolution {
         slice_(layout.slice),
         first_(shape.transposed && !layout.ghosts.empty() ? 0 : slice_),
         end_(layout.padded - first_),
-        group_(std::max<Index>(3 * kTile / 2 / slice_, 1)),
+        group_(std::max<Index>(kTile / slice_, 1)),
         margin_((layout.first() - slice_) / kLanes * kLanes + kLanes),
         stride_(((group_ * slice_ + margin_) / kLanes + 5 | 1) * kLanes),
         storage_(kNodes * (shape.inputs + shape.outputs) * stride_ + margin_),
