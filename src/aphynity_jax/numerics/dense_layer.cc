@@ -43,7 +43,7 @@ void multiply_block(Matrix a, Matrix b, Matrix c, Index row, Index vector) {
   unrolled<Rows * Vectors>([&](int n) { sums[n / Vectors][n % Vectors] = Vector{}; });
   for (Index k = 0; k < a.columns; ++k) {
     Vector values[Vectors];
-    unrolled<Vectors>([&](int v) { values[v] = vector_at(&b.at(k, 0) + columns[v]); });
+    unrolled<Vectors>([&](int v) { values[v] = in_register(vector_at(&b.at(k, 0) + columns[v])); });
     unrolled<Rows * Vectors>([&](int n) {
       sums[n / Vectors][n % Vectors] += a.at(row + n / Vectors, k) * values[n % Vectors];
     });

@@ -29,7 +29,7 @@ template <int Size>
     const Real* weight = weights;
     for (Index offset : offsets) {
       Vector values[vectors];
-      unrolled<vectors>([&](int v) { values[v] = vector_at(x + offset + p + v * kLanes); });
+      unrolled<vectors>([&](int v) { values[v] = in_register(vector_at(x + offset + p + v * kLanes)); });
       unrolled<Size * vectors>([&](int k) {
         sums[k / vectors][k % vectors] += weight[k / vectors] * values[k % vectors];
       });
