@@ -4,18 +4,22 @@ import hashlib
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 import aphynity_jax as ap
+from aphynity_jax.data.trajectories import Trajectory
 from aphynity_jax.systems.cache import cached
+from aphynity_jax.systems.simulation import in_parallel
 from aphynity_jax.systems.splits import Splits
 from experiments.data import MODULES, varying_params
 from experiments.model import build, physics_of
 from experiments.trial import WAVE, Trial
 
-_CHUNK_VALUES = 2**22
+_CHUNK_VALUES = 2**23
 
 
 def score(trial: Trial, result: ap.Result, splits: Splits) -> dict[str, Any]:
@@ -75,35 +79,35 @@ def _window_errors(
     starts from its measured first row. A run's own parameters come from its warm-up alone, and are
     returned as an array with a value for each run.
     """
-    given, found = trial.warmup, []
+    given = trial.warmup
     horizon = min(trial.horizon, len(test[0]) - given)
     own = [name for name in varying_params(trial) if name in result.params]
-    errors = []
+
+    def later(run: Trajectory) -> list[Trajectory]:
+        starts = range(given - 1 + horizon, len(run) - horizon, horizon)
+        return [run[start : start + horizon + 1] for start in starts]
+
+    def predicted(windows: ap.Trajectories, given: int = 1) -> list[tuple[float, dict[str, Any]]]:
+        forecasts = zip(result.predict(windows, given, refine=refine), windows, strict=True)
+        return [(mean_square(f.observed[given:], one.x[given:]), f.params) for f, one in forecasts]
+
     with warnings.catch_warnings():
         # The score says how the forecasts went.
         warnings.simplefilter("ignore", ap.AphynityWarning)
-        for chunk in _chunks(test, given + horizon):
-            opening = chunk.rows(0, given + horizon)
-            for run, first in zip(
-                chunk, result.predict(opening, given, refine=refine), strict=True
-            ):
-                found.append(first.params)
-                errors.append(mean_square(first.observed[given:], run.x[given : given + horizon]))
-                starts = range(given - 1 + horizon, len(run) - horizon, horizon)
-                later = [run[start : start + horizon + 1] for start in starts]
-                if trial.varying:
-                    params = {name: first.params[name] for name in own}
-                    inputs = [(one, one.u if test.inputs else None) for one in later]
-                    xs = [result.forecast(one.x[0], one.t, u, params=params) for one, u in inputs]
-                else:
-                    # Together, so that the solver's step is checked once for them all.
-                    named = tuple(replace(one, name=str(i)) for i, one in enumerate(later))
-                    xs = (
-                        [f.states for f in result.predict(replace(test, runs=named))]
-                        if later
-                        else []
-                    )
-                errors += [mean_square(x[1:], one.x[1:]) for x, one in zip(xs, later, strict=True)]
+        openings = _chunks(test.rows(0, given + horizon))
+        firsts = list(chain(*in_parallel(partial(predicted, given=given), openings)))
+        errors, found = [error for error, _ in firsts], [params for _, params in firsts]
+        if trial.varying:
+            for run, params in zip(test, found, strict=True):
+                for one in later(run):
+                    u, values = one.u if test.inputs else None, {n: params[n] for n in own}
+                    x = result.forecast(one.x[0], one.t, u, params=values)
+                    errors.append(mean_square(x[1:], one.x[1:]))
+        elif windows := list(chain(*map(later, test))):
+            # Together, so that the solver's step is checked once for many.
+            named = tuple(replace(one, name=str(i)) for i, one in enumerate(windows))
+            chunks = _chunks(replace(test, runs=named))
+            errors += [error for error, _ in chain(*in_parallel(predicted, chunks))]
     shared = {name: result.params[name] for name in _free_names(trial)}
     return errors, shared | {n: np.array([run[n] for run in found]) for n in own}
 
@@ -154,6 +158,7 @@ def _free_names(trial: Trial) -> list[str]:
     return list(physics_of(replace(trial, varying=False)).params)
 
 
-def _chunks(data: ap.Trajectories, rows: int) -> Iterator[ap.Trajectories]:
-    size = max(_CHUNK_VALUES // (rows * data[0].x[0].size), 1)
+def _chunks(data: ap.Trajectories) -> Iterator[ap.Trajectories]:
+    """Of a power of two of runs each, which leaves none of a simulation's lanes idle."""
+    size = 2 ** int(np.log2(max(_CHUNK_VALUES // data[0].x.size, 1)))
     return (data[first : first + size] for first in range(0, len(data), size))

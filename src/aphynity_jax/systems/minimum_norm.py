@@ -11,6 +11,7 @@ from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.models.param_space import numeric_params
 from aphynity_jax.models.physics import Physics
+from aphynity_jax.systems.simulation import in_parallel
 from aphynity_jax.systems.splits import Values
 
 
@@ -61,11 +62,13 @@ def project(
         return _solve(normal, names) ** np.array([0.5 if n in squared else 1.0 for n in names])
 
     per_run = {name: np.broadcast_to(value, len(data)) for name, value in truth.items()}
-    with jax.enable_x64():
-        grams = [
-            np.asarray(run_gram(run.t, run.x, run.u, {n: v[i] for n, v in per_run.items()})).sum(0)
-            for i, run in enumerate(data)
-        ]
+
+    def summed(index: int) -> np.ndarray:
+        run, true = data[index], {name: values[index] for name, values in per_run.items()}
+        with jax.enable_x64():
+            return np.asarray(run_gram(run.t, run.x, run.u, true)).sum(axis=0)
+
+    grams = list(in_parallel(summed, range(len(data))))
     if any(np.ndim(value) for value in truth.values()):
         return dict(zip(names, np.array([solve(normal) for normal in grams]).T, strict=True))
     return dict(zip(names, solve(np.sum(grams, axis=0)).tolist(), strict=True))
