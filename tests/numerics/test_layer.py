@@ -9,7 +9,7 @@ from jax.test_util import check_grads
 
 from aphynity_jax.models.networks import finite_differences
 from aphynity_jax.numerics.convolution import convolve
-from aphynity_jax.numerics.layer import Activated, layer
+from aphynity_jax.numerics.layer import Activated, layer, perceptron
 from aphynity_jax.numerics.padding import pad_axis
 
 # Compiling takes far longer than running here.
@@ -57,12 +57,13 @@ def assert_same(compute, *arguments):
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-9), actual, expected)
 
 
-# The long pointwise layer is several tiles and a part of one.
+# The long pointwise layer is several tiles and a part of one. Rows of 16 are whole vectors.
 @pytest.mark.parametrize(
     "case",
     [
-        (jax.nn.silu, (1003,), (), 3, 11),
+        (jax.nn.silu, (1203,), (), 3, 11),
         (jax.nn.relu, (7, 21), ("zeros", "neumann"), 9, 2),
+        (jax.nn.relu, (12, 16), ("periodic", "zeros"), 9, 10),
         (jax.nn.silu, (5,), ("dirichlet",), 2, 3),
         (jnp.tanh, (2, 3, 4), ("periodic",) * 3, 2, 2),
     ],
@@ -99,6 +100,40 @@ def test_jacobians_match_in_both_modes():
 def test_second_derivatives_match_finite_differences():
     function = jax.jit(partial(ours, *SMALL))
     check_grads(function, operands(*SMALL[1:], 2, 2, fields=()), order=2, modes=["rev"], eps=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("activation", "points", "shapes"),
+    [(jax.nn.silu, 1203, [(4, 17), (18, 5), (9, 2)]), (jax.nn.relu, 5, [(4, 2), (3, 7)])],
+    ids=["with a skip", "without"],
+)
+def test_a_perceptron_matches_its_matrix_products(activation, points, shapes):
+    def products(x, kernels, activation):
+        h, ones = x, jnp.ones_like(x[:1])
+        for kernel in kernels[:-1]:
+            h = activation(kernel.T @ jnp.vstack([h, ones]))
+        skips = len(kernels[-1]) > len(h) + 1
+        return kernels[-1].T @ jnp.vstack([h, *[x] * skips, ones])
+
+    def outcome(function, x, kernels):
+        mapped = jax.vmap(partial(function, activation=activation), (0, None))
+        y, pull_back = jax.vjp(mapped, x, kernels)
+        return (
+            y,
+            pull_back(jnp.sin(y)),
+            jax.grad(lambda x: mapped(x, kernels).sum())(x),
+            jax.grad(lambda kernels: mapped(x, kernels).sum())(kernels),
+            jax.jvp(lambda x: mapped(x, kernels), (x,), (jnp.cos(x),))[1],
+            jax.jvp(mapped, (x, kernels), jax.tree.map(jnp.cos, (x, kernels)))[1],
+        )
+
+    rng = np.random.default_rng(0)
+    x, kernels = rng.normal(size=(5, 3, points)), [rng.normal(size=(2, *one)) for one in shapes]
+    actual, expected = (
+        jit(jax.vmap(partial(outcome, function), (None, 0)))(x, kernels)
+        for function in (perceptron, products)
+    )
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-9), actual, expected)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

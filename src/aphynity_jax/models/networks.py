@@ -15,7 +15,7 @@ from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.numerics.batch_norm import batch_norm
 from aphynity_jax.numerics.convolution import convolve
 from aphynity_jax.numerics.differences import Difference, stack_differences
-from aphynity_jax.numerics.layer import Activated, layer
+from aphynity_jax.numerics.layer import FUSED_ACTIVATIONS, Activated, layer, perceptron
 from aphynity_jax.numerics.padding import PADDINGS, per_axis
 
 DIFFERENCE_GAIN = "difference_gain"
@@ -150,18 +150,27 @@ def _layers(
 
     # Channels come first inside: loops over a short last axis are several times slower on a CPU.
     h = given = Activated(x.reshape(-1, inputs).T if grid else x)
-    for index, width in enumerate(network.hidden, start=1):
+    activation, widths = ACTIVATIONS[network.activation], (inputs, *network.hidden)
+    hidden = [
+        weights(f"layer{index}", *taps, *pair, bias=not norm)
+        for index, pair in enumerate(pairwise(widths), start=1)
+    ]
+    last = weights(f"layer{len(widths)}", *taps, widths[-1], outputs, gain=gain)
+    count = inputs + (0 if slopes is None else len(slopes.x))
+    skip = weights("skip", count, outputs, gain=gain, bias=False).kernel if network.skip else None
+    if grid and not taps and hidden and activation in FUSED_ACTIVATIONS:
+        kernels = [*(one.stacked() for one in hidden), last.stacked(skip)]
+        return perceptron(h.x, kernels, activation).T.reshape(*grid, outputs)
+    for index, own in enumerate(hidden, start=1):
         addend = None
         if index == 1 and slopes is not None:
-            (addend,) = affine(slopes, weights("slopes", len(slopes.x), width, gain=0, bias=False))
-        own = weights(f"layer{index}", *taps, len(h.x), width, bias=not norm)
+            shape = (len(slopes.x), widths[1])
+            (addend,) = affine(slopes, weights("slopes", *shape, gain=0, bias=False))
         y, *moments = affine(h, own, addend, moments=norm)
         scaling = _Norm(name=f"norm{index}")(*moments) if norm else ()
-        h = Activated(y, ACTIVATIONS[network.activation], *scaling)
-    (y,) = affine(h, weights(f"layer{len(network.hidden) + 1}", *taps, len(h.x), outputs, gain=gain))
-    if network.skip:
-        count = inputs + (0 if slopes is None else len(slopes.x))
-        skip = weights("skip", count, outputs, gain=gain, bias=False).kernel
+        h = Activated(y, activation, *scaling)
+    (y,) = affine(h, last)
+    if skip is not None:
         (y,) = affine(given, _Affine(skip[:inputs]), y)
         if slopes is not None:
             (y,) = affine(slopes, _Affine(skip[inputs:]), y)
@@ -171,6 +180,9 @@ def _layers(
 class _Affine(NamedTuple):
     kernel: Array
     bias: Array | None = None
+
+    def stacked(self, skip: Array | None = None) -> Array:
+        return jnp.vstack([one for one in (self.kernel, skip, self.bias) if one is not None])
 
 
 class _Weights(nn.Module):

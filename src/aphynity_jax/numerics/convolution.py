@@ -76,7 +76,11 @@ def stencil_of(
 
 
 def call_grid_layer(
-    given: Mapping[str, Array], wanted: Mapping[str, Any], stencil: Stencil, activation: int = 0
+    given: Mapping[str, Array],
+    wanted: Mapping[str, Any],
+    stencil: Stencil,
+    activation: int = 0,
+    matrices: Sequence[tuple[int, int]] = (),
 ) -> Sequence[Array]:
     """Call the C++ handler, with arrays and the results' shapes named as in `SLOTS`."""
     shapes = {name.removeprefix("d_"): one.shape for name, one in {**given, **wanted}.items()}
@@ -90,6 +94,7 @@ def call_grid_layer(
         sizes=stencil.sizes,
         boundaries=[PADDINGS.index(name) for name in stencil.boundaries],
         activation=activation,
+        shapes=matrices,
     )
 
 

@@ -35,8 +35,10 @@ struct Layout {
       add_outer_axis(sizes[axis], boundaries[axis], axis + 1 == sizes.size);
     }
     straddles = rows.size() > 1 && row % kLanes;
-    for (Index p = 0; p < points; p += kLanes) {
-      places.push_back(straddles ? p : rows[p / row] - first() + p % row);
+    places.resize((points + kLanes - 1) / kLanes);
+    for (Index k = 0, line = 0, p = 0; k < Index(places.size()); ++k, p += kLanes) {
+      if (p == row && !straddles) ++line, p = 0;
+      places[k] = rows[line] - first() + p;
     }
   }
 
@@ -91,8 +93,9 @@ class Aligned {
 struct Sums : Aligned {
   explicit Sums(Index count) : Aligned(count * kLanes) {}
   Vector& operator[](Index index) const { return vector_at(at(index * kLanes)); }
-  void write(Real* to, Index count) const {
-    for (Index k = 0; to && k < count; ++k) to[k] = sum_of((*this)[k]);
+  // Leaves zeros.
+  void take(Real* to, Index count) const {
+    for (Index k = 0; to && k < count; ++k) to[k] = sum_of((*this)[k]), (*this)[k] = Vector{};
   }
 };
 

@@ -5,15 +5,15 @@
 // One sample at a time is copied into padded fields, and convolved there. All else is done on the
 // way in or out, so each field crosses the memory bus once.
 
-#include "grid_products.h"
+#include <memory>
+
+#include "perceptron.h"
 #include "threads.h"
 
 namespace {
 
 // In the order of SLOTS in convolution.py. A slope is a tangent or a cotangent.
 enum Slot { kX, kKernel, kBias, kGain, kShift, kAddend, kY, kMean, kVariance, kSlope };
-// In the order of those in layer.py.
-enum Activation { kIdentity, kRelu, kSilu };
 
 // What it costs to bring a value into or out of the fields, in multiply-adds.
 constexpr Index kCostOfValue = 16;
@@ -58,52 +58,18 @@ template <typename Visit>
   return sum + other;
 }
 
-// 1 / (1 + exp(-z)), where exp(r + n log 2) = 2^n exp(r). For exp(r) there is a Padé approximant
-// that is exact to rounding, and whose division is the one that the sigmoid needs anyway.
-[[gnu::always_inline]] inline Vector sigmoid(Vector z) {
-  constexpr bool single = sizeof(Real) == 4;
-  constexpr int digits = single ? 23 : 52;
-  constexpr Real most = single ? 87 : 708, exponent_bias = single ? 127 : 1023;
-  // Adding this leaves n, biased as an exponent is, in the lowest bits.
-  constexpr Real rounder = 1.5 * (1LL << digits) + exponent_bias;
-  // The first part of log 2 has so few digits that its product with n is exact.
-  constexpr Real log2_high = 0.693145751953125, log2_low = 1.42860682030941723212e-6;
-  z = z > most ? Vector{} + most : z;
-  Vector rounded = rounder - z * Real(1.44269504088896340736), n = rounded - rounder;
-  Vector r = -z - n * log2_high - n * log2_low, s = r * r, even, odd;
-  if constexpr (single) {
-    even = 1 + s * Real(1. / 10), odd = Real(0.5) + s * Real(1. / 120);
-  } else {
-    even = 1 + s * (Real(5. / 44) + s * (Real(1. / 792) + s * Real(1. / 665280)));
-    odd = Real(0.5) + s * (Real(1. / 66) + s * Real(1. / 15840));
-  }
-  using Bits = std::conditional_t<single, uint32_t, uint64_t>;
-  typedef Bits Integers __attribute__((vector_size(kBytes)));
-  Vector power = (Vector)((Integers)rounded << digits), below = even - r * odd;
-  return z < -most ? Vector{} : below / (below + power * (even + r * odd));
-}
-
 // Writes activation(gain * x + shift) to `to`, and the activation's slope there to any `slopes`.
 // With a `change` of x, it writes the tangent instead.
 template <Activation Kind>
 void activate(Real* x, Real gain, Real shift, Index count, Channel to, Real* slopes, Real* change) {
-  auto evaluate = [=](auto at) __attribute__((always_inline)) {
-    Vector z = gain * at.get(x) + shift, zero = {}, value = z, slope = zero + 1;
-    if constexpr (Kind == kRelu) value = z < zero ? zero : z, slope = z > zero ? slope : zero;
-    if constexpr (Kind == kSilu) {
-      Vector share = sigmoid(z);
-      value = z * share, slope = share + value * (1 - share);
-    }
-    return std::pair(value, slope);
-  };
   if (!slopes && !change) {
     along(count, [=](auto at) __attribute__((always_inline)) {
-      return at.set(at.in(to), evaluate(at).first), Vector{};
+      return at.set(at.in(to), activated<Kind>(gain * at.get(x) + shift).first), Vector{};
     });
     return;
   }
   along(count, [=](auto at) __attribute__((always_inline)) {
-    auto [value, slope] = evaluate(at);
+    auto [value, slope] = activated<Kind>(gain * at.get(x) + shift);
     at.set(at.in(to), change ? gain * slope * at.get(change) : value);
     if (slopes) at.set(slopes, slope);
     return Vector{};
@@ -114,7 +80,10 @@ void activate(Real* x, Real gain, Real shift, Index count, Channel to, Real* slo
 struct Layer {
   const Layout& layout;
   Activation activation;
-  Index inputs, outputs, points;
+  // If there are `shapes`, the kernel is a perceptron's weights, with `hidden` as its activation.
+  Span<Index> shapes;
+  Activation hidden;
+  Index inputs, outputs, points, weights;
   Real* arrays[2 * kSlope];
   Index first_piece, end_piece;
 
@@ -125,12 +94,19 @@ struct Layer {
 
   // The values that an array has for each sample, or in all if samples share it.
   Index size(Index slot) const {
-    Index pairs = layout.taps.size() * inputs * outputs, fields = outputs * points;
-    Index sizes[] = {inputs * points, pairs, outputs, inputs, inputs, fields, fields, outputs, outputs};
+    Index fields = outputs * points;
+    Index sizes[] = {inputs * points, weights, outputs, inputs, inputs, fields, fields, outputs, outputs};
     return sizes[slot % kSlope];
   }
-  Shape shape(bool transposed) const {
-    return {{layout.taps.data(), Index(layout.taps.size())}, inputs, outputs, transposed};
+  std::unique_ptr<Convolution> convolution(bool transposed, Index stride) const {
+    Real* kernel = arrays[kKernel];
+    if (shapes.size) {
+      return std::make_unique<Perceptron>(shapes, hidden, kernel, transposed, arrays[kSlope + kKernel]);
+    }
+    Shape shape{{layout.taps.data(), Index(layout.taps.size())}, inputs, outputs, transposed};
+    if (transposed && !arrays[kSlope + kX]) kernel = nullptr;
+    if (Banded::pays(layout, shape)) return std::make_unique<Banded>(layout, shape, kernel);
+    return std::make_unique<Direct>(layout, shape, kernel, stride);
   }
   static bool is_shared(Index slot) { return slot % kSlope > kX && slot % kSlope < kAddend; }
 
@@ -163,11 +139,12 @@ struct Layer {
   }
 
   // Gives y and its moments; or with `offset` kSlope, the tangent of y from those of x and the addend.
-  void forward(Index offset, const Fields& x, const Fields& y) const {
-    auto convolution = quickest(layout, shape(false), arrays[kKernel], x.stride);
+  void forward(Convolution& product, Index offset, const Fields& x, const Fields& y, const Fields& about) const {
     each_piece([&](Piece piece) {
       for (Index i = 0; i < inputs; ++i) read_input(piece, i, x, nullptr, line(kSlope + kX, piece, i));
-      convolution->apply(x, y, nullptr, piece.count);
+      bool curved = offset && shapes.size;
+      for (Index i = 0; i < inputs && curved; ++i) read_input(piece, i, about, nullptr, nullptr);
+      product.apply(x, y, curved ? &about : nullptr, piece.count);
       for (Index o = 0; o < outputs; ++o) {
         Channel from = y.unpad(o);
         Real* to = line(offset + kY, piece, o);
@@ -201,17 +178,17 @@ struct Layer {
     return sum;
   }
 
-  void backward(const Fields& x, const Fields& y, const Fields& pulled) const {
+  void backward(Convolution& product, const Fields& x, const Fields& y, const Fields& pulled) const {
     bool for_kernel = arrays[kSlope + kKernel], for_x = arrays[kSlope + kX];
-    auto convolution = quickest(layout, shape(true), for_x ? arrays[kKernel] : nullptr, y.stride);
+    bool reads_x = for_kernel || shapes.size;
     Sums bias(outputs), gain(inputs), shift(inputs);
     each_piece([&](Piece piece) {
       for (Index o = 0; o < outputs; ++o) bias[o] += read_cotangent(piece, o, y);
-      for (Index i = 0; i < inputs && (for_kernel || !is_linear()); ++i) {
+      for (Index i = 0; i < inputs && (reads_x || !is_linear()); ++i) {
         // The activation's slopes wait where the cotangent of x will be.
         read_input(piece, i, x, is_linear() ? nullptr : line(kSlope + kX, piece, i), nullptr);
       }
-      convolution->apply(y, pulled, for_kernel ? &x : nullptr, piece.count);
+      product.apply(y, pulled, reads_x ? &x : nullptr, piece.count);
       for (Index i = 0; i < inputs && for_x; ++i) {
         pulled.fold_ghosts(i);
         Channel from = pulled.unpad(i);
@@ -230,9 +207,9 @@ struct Layer {
         gain[i] += by_gain;
       }
     });
-    if (for_kernel) convolution->write_gradient(arrays[kSlope + kKernel]);
-    bias.write(arrays[kSlope + kBias], outputs);
-    gain.write(arrays[kSlope + kGain], inputs), shift.write(arrays[kSlope + kShift], inputs);
+    if (for_kernel) product.take_gradient(arrays[kSlope + kKernel]);
+    bias.take(arrays[kSlope + kBias], outputs);
+    gain.take(arrays[kSlope + kGain], inputs), shift.take(arrays[kSlope + kShift], inputs);
   }
 };
 
@@ -241,12 +218,16 @@ void handle(Call call) {
   Span<Index> slots = call.attribute("slots"), counts = call.attribute("counts");
   Index members = counts[0], samples = counts[1], points = counts[4];
   Layout layout(call.attribute("sizes"), call.attribute("boundaries"), points);
+  Span<Index> shapes = call.attribute("shapes");
   auto activation = static_cast<Activation>(call.attribute("activation")[0]);
-  Layer whole{layout, activation, counts[2], counts[3], points, {}};
+  Index inputs = counts[2], outputs = counts[3];
+  Index weights = shapes.size ? 0 : layout.taps.size() * inputs * outputs, channels = inputs + outputs;
+  for (Index k = 0; k < shapes.size; k += 2) weights += shapes[k] * shapes[k + 1], channels += shapes[k];
+  Layer whole{layout, shapes.size ? kIdentity : activation, shapes, activation, inputs, outputs, points, weights};
   for (Index k = 0; k < slots.size; ++k) whole.arrays[slots[k]] = call.buffer(k).values;
   Index result = slots[call.operands()];
-  Index pieces = samples * whole.tiles(), channels = whole.inputs + whole.outputs;
-  Index parts = parts_for(pieces, samples * points * (whole.size(kKernel) + kCostOfValue * channels));
+  Index pieces = samples * whole.tiles();
+  Index parts = parts_for(pieces, samples * points * (weights + kCostOfValue * channels));
   // Each part's gradients of the weights.
   std::vector<Real> partial[kAddend];
   for (Index slot = kKernel; slot <= kShift; ++slot) {
@@ -255,7 +236,9 @@ void handle(Call call) {
 
   share(call, members * parts, [&](Tasks& tasks, Index task) {
     bool forwards = result % kSlope == kY;
-    Fields x(layout, whole.inputs), y(layout, whole.outputs), pulled(layout, forwards ? 0 : whole.inputs);
+    Fields x(layout, inputs), y(layout, outputs), other(layout, forwards && !shapes.size ? 0 : inputs);
+    std::unique_ptr<Convolution> product;
+    Index prepared = -1;
     do {
       Index member = task / parts, part = task % parts;
       Layer layer = whole;
@@ -269,7 +252,8 @@ void handle(Call call) {
           array = &partial[slot - kSlope][task * whole.size(slot)];
         }
       }
-      forwards ? layer.forward(result - kY, x, y) : layer.backward(x, y, pulled);
+      if (std::exchange(prepared, member) != member) product = layer.convolution(!forwards, x.stride);
+      forwards ? layer.forward(*product, result - kY, x, y, other) : layer.backward(*product, x, y, other);
     } while (tasks.next(task));
   });
   for (Index slot = kKernel; slot <= kShift; ++slot) {

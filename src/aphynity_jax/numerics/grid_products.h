@@ -2,8 +2,6 @@
 
 #pragma once
 
-#include <memory>
-
 #include "grid_fields.h"
 
 namespace {
@@ -135,7 +133,8 @@ class Convolution {
   virtual ~Convolution() = default;
   // Applies the kernel. If it is transposed, any `x` adds to the kernel's gradient.
   virtual void apply(const Fields& from, const Fields& to, const Fields* x, Index count) = 0;
-  virtual void write_gradient(Real* to) const = 0;
+  // That since it was last taken.
+  virtual void take_gradient(Real* to) const = 0;
 };
 
 class Direct : public Convolution {
@@ -161,7 +160,7 @@ class Direct : public Convolution {
     auto [first, end] = range(shape_.transposed);
     if (applies_) product_.apply(from, to, first, end);
   }
-  void write_gradient(Real* to) const override { sums_.write(to, shape_.size()); }
+  void take_gradient(Real* to) const override { sums_.take(to, shape_.size()); }
 
  private:
   const Layout& layout_;
@@ -267,7 +266,7 @@ class Banded : public Convolution {
     }
   }
 
-  void write_gradient(Real* to) const override {
+  void take_gradient(Real* to) const override {
     Index size = shape_.size();
     for (Index tap = 0; tap < 3; ++tap) {
       Real shares[kNodes];
@@ -278,6 +277,7 @@ class Banded : public Convolution {
         *to++ = sum_of(sum);
       }
     }
+    std::fill_n(sums_.at(0), kNodes * size * kLanes, 0);
   }
 
  private:
@@ -293,10 +293,5 @@ class Banded : public Convolution {
   Sums sums_;
   std::vector<Product> products_;
 };
-
-std::unique_ptr<Convolution> quickest(const Layout& layout, Shape shape, const Real* kernel, Index stride) {
-  if (Banded::pays(layout, shape)) return std::make_unique<Banded>(layout, shape, kernel);
-  return std::make_unique<Direct>(layout, shape, kernel, stride);
-}
 
 }  // namespace

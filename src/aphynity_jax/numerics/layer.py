@@ -3,7 +3,8 @@
     y = convolve(activation(gain * x + shift), kernel) + bias + addend
 
 The activation and the batch norm of one layer are applied as the next reads its input. So only `y`
-is ever stored, and XLA has no loops over the hidden channels to compile or to run.
+is ever stored, and XLA has no loops over the hidden channels to compile or to run. A pointwise
+network goes further: all of its layers take the convolution's place, and nothing hidden is stored.
 
 The primitive computes the arrays that are `wanted` from those that are `given`, named as in
 `convolution.SLOTS`: the layer itself, its tangent, or its gradients. Fields are (*members, sample,
@@ -29,7 +30,8 @@ from aphynity_jax.numerics.shifted_products import Stencil
 Arrays = dict[str, Any]
 
 # Those that the C++ has.
-_ACTIVATIONS = (None, jax.nn.relu, jax.nn.silu)
+FUSED_ACTIVATIONS = (jax.nn.relu, jax.nn.silu)
+_ACTIVATIONS = (None, *FUSED_ACTIVATIONS)
 _WEIGHTS = ("kernel", "bias", "gain", "shift")
 _MOMENTS = ("mean", "variance")
 # What the derivatives depend on.
@@ -55,6 +57,8 @@ class _Task(NamedTuple):
     wanted: tuple[str, ...]
     stencil: Stencil
     activation: int
+    # The shapes of a `perceptron`'s matrices, which lie end to end in the kernel.
+    matrices: tuple[tuple[int, int], ...] = ()
 
     @property
     def is_gradient(self) -> bool:
@@ -103,6 +107,22 @@ def layer(
     return (y, y.mean(axis=1), y.var(axis=1)) if moments and not fused else (y, *found)
 
 
+def perceptron(
+    x: Float[Array, "inputs points"],
+    kernels: Sequence[Float[Array, "rows columns"]],
+    activation: Callable[[Array], Array],
+) -> Float[Array, "outputs points"]:
+    """Two or more dense layers at each point, with one of `FUSED_ACTIVATIONS` between them.
+
+    Each kernel's last row is its bias. Before that, the last kernel may have a row for each of `x`.
+    """
+    weights = jnp.concatenate([kernel.ravel() for kernel in kernels])
+    dtype, shapes = jnp.result_type(x, weights), tuple((len(k), k.shape[1]) for k in kernels)
+    task = _Task((), (), Stencil((), ()), _ACTIVATIONS.index(activation), shapes)
+    given = {"x": jnp.asarray(x, dtype)[None], "kernel": weights.astype(dtype)}
+    return task.run(given, ("y",))["y"][0]
+
+
 def _is_weight(name: str) -> bool:
     return name.removeprefix("d_") in _WEIGHTS
 
@@ -110,8 +130,21 @@ def _is_weight(name: str) -> bool:
 def _product(factors: Arrays, task: _Task) -> Array:
     x, kernel, gain, shift = map(factors.get, _FACTORS)
     assert x is not None and kernel is not None
+    if task.matrices:
+        return _plain_perceptron(x, kernel, task)
     values = Activated(x, _ACTIVATIONS[task.activation], gain, shift).values()
     return convolve(values, kernel, task.stencil.sizes or x.shape[-1:], task.stencil.boundaries)
+
+
+def _plain_perceptron(x: Array, weights: Array, task: _Task) -> Array:
+    h = Activated(x)
+    for rows, columns in task.matrices:
+        kernel, weights = weights[: rows * columns].reshape(rows, -1), weights[rows * columns :]
+        y = convolve(h.values(), kernel[: len(h.x)], x.shape[1:]) + kernel[-1][:, None]
+        if len(skip := kernel[len(h.x) : -1]):
+            y += convolve(x, skip, x.shape[1:])
+        h = Activated(y, _ACTIVATIONS[task.activation])
+    return h.x
 
 
 def _over_samples(factors: Arrays, task: _Task) -> Array:
@@ -162,7 +195,8 @@ def _plain(*operands: Array, task: _Task) -> list[Array]:
 
 def _shapes(*operands: Any, task: _Task) -> list[Any]:
     given = dict(zip(task.given, operands, strict=True))
-    (*members, samples, _, points), outputs = given["x"].shape, given["kernel"].shape[-1]
+    *members, samples, _, points = given["x"].shape
+    outputs = task.matrices[-1][1] if task.matrices else given["kernel"].shape[-1]
     shapes = {name: one.shape for name, one in given.items()} | {"bias": (*members, outputs)}
     shapes |= dict.fromkeys(_MOMENTS, (*members, samples, outputs))
     shapes |= dict.fromkeys(("y", "addend"), (*members, samples, outputs, points))
@@ -172,12 +206,13 @@ def _shapes(*operands: Any, task: _Task) -> list[Any]:
 
 def _direct(*operands: Array, task: _Task) -> list[Array]:
     names = task.wanted
-    if {"d_gain", "d_shift"} & set(names):
+    if {"d_gain", "d_shift"} & set(names) or (task.matrices and task.is_gradient):
         # The C++ finds these on the way to that of x.
         names = tuple(dict.fromkeys((*names, "d_x")))
     wanted = dict(zip(names, _shapes(*operands, task=task._replace(wanted=names)), strict=True))
     given = dict(zip(task.given, operands, strict=True))
-    return list(call_grid_layer(given, wanted, task.stencil, task.activation))[: len(task.wanted)]
+    found = call_grid_layer(given, wanted, task.stencil, task.activation, task.matrices)
+    return list(found[: len(task.wanted)])
 
 
 def _lower_for_cpu(context: Any, *operands: Any, task: _Task) -> Any:
