@@ -31,6 +31,18 @@ def swing(integrator, times=TIMES):
     )
 
 
+def test_rolled_stages_take_the_same_step_on_a_grid():
+    def field(t, x, u):
+        return jnp.cos(3 * t) - jnp.roll(x, 1, axis=0) * x
+
+    x = np.random.default_rng(0).normal(size=(5, 2))
+    rolled, plain = (
+        jax.jit(partial(advance, field, Integrator(substeps=2, rolled=one)))(x, 1, 0.3, None, None)
+        for one in (True, False)
+    )
+    np.testing.assert_allclose(rolled, plain, atol=1e-14)
+
+
 @pytest.mark.parametrize("solver", [RK4(), RK38()], ids=["classic", "3/8"])
 def test_a_rollout_equals_diffeqsolve(solver):
     expected = diffrax.diffeqsolve(

@@ -218,7 +218,8 @@ def _forward_steps(
     *,
     keys: tuple[str, ...],
 ) -> tuple[Array, Array]:
-    integrator = replace(model.integrator, forward_mode=True, remat=False, rolled=True)
+    rolled = bool(model.tiers)
+    integrator = replace(model.integrator, forward_mode=True, remat=False, rolled=rolled)
     model = replace(model, integrator=integrator)
     changes, carried, starts = map(jnp.asarray, (changes, carried, starts))
 

@@ -202,7 +202,8 @@ def substep(k: jax.Array, substeps: int, dtype: np.dtype) -> tuple[jax.Array, ja
 def _advance_lanes(
     model: Forecaster, weights: Weights, substeps: int, x: Any, steps: Any, count: int
 ) -> jax.Array:
-    model = replace(model, integrator=replace(model.integrator, rolled=True))
+    rolled = x.ndim == 2 or bool(model.tiers)
+    model = replace(model, integrator=replace(model.integrator, rolled=rolled))
 
     def cross(x: Any, step: Any) -> jax.Array:
         restart, start, local, interval = step

@@ -64,7 +64,8 @@ class Integrator:
             `jacrev`) by default, and forwards (`jvp`, `jacfwd`) when this is set. Fixed-step
             solvers do both, and ignore it.
         rolled: Whether the four stages are a loop, which compiles sooner but is slower to
-            differentiate in reverse. On a grid, only RK4's can be.
+            differentiate in reverse. On a grid, only RK4's can be, and it pays only with a
+            network: stencils compile at once, and run a third slower in the loop.
         adjoint: Whether gradients come from solving each interval backwards. Only reverse mode
             then works.
     """

@@ -146,7 +146,8 @@ def _stepped(
     """The state after an interval. No step passes over a breakpoint."""
     model, weights, local = dynamics
     small = x.size <= _SMALL_STATE
-    model = replace(model, integrator=replace(model.integrator, rolled=True, forward_mode=small))
+    integrator = replace(model.integrator, rolled=x.ndim == 1, forward_mode=small)
+    model = replace(model, integrator=integrator)
     t, dt = interval[:2]
 
     def segment(x: Array, ends: Array) -> tuple[Array, None]:
