@@ -41,12 +41,12 @@ _FACTORS = ("x", "kernel", "gain", "shift")
 class Activated(NamedTuple):
     """`activation(gain * x + shift)`, not yet computed. Each channel has a gain and a shift."""
 
-    x: Float[Array, "channel *point"]
+    x: Float[Array, "channel ..."]
     activation: Callable[[Array], Array] | None = None
     gain: Float[Array, " channel"] | None = None
     shift: Float[Array, " channel"] | None = None
 
-    def values(self) -> Float[Array, "channel *point"]:
+    def values(self) -> Float[Array, "channel ..."]:
         z = self.x if self.gain is None else self.x * self.gain[:, None]
         z = z if self.shift is None else z + self.shift[:, None]
         return z if self.activation is None else self.activation(z)
@@ -93,7 +93,8 @@ def layer(
     if inputs.activation not in _ACTIVATIONS:
         inputs = Activated(inputs.values())
     if inputs.activation is None and inputs.shift is None and inputs.gain is not None:
-        inputs, kernel = Activated(inputs.x), kernel * inputs.gain[:, None]
+        kernel = kernel * inputs.gain[:, None]
+        inputs = Activated(inputs.x)
     x, activation, gain, shift = inputs
     arrays = {"x": x, "kernel": kernel, "bias": bias, "gain": gain, "shift": shift}
     given = {name: one for name, one in (arrays | {"addend": addend}).items() if one is not None}
@@ -267,9 +268,11 @@ def _batch(operands: Sequence[Array], axes: Sequence[Any], *, task: _Task) -> tu
     at = operands[0].ndim - (axes[0] is not None) - 3
 
     def merged(one: Array, axis: int | None) -> Array:
-        return lax.collapse(jnp.moveaxis(batching.bdim_at_front(one, axis, size), 0, at), at, at + 2)
+        moved = jnp.moveaxis(batching.bdim_at_front(one, axis, size), 0, at)
+        return lax.collapse(moved, at, at + 2)
 
-    found = _layer.bind(*(a if _is_weight(n) else merged(a, axis) for n, a, axis in each), task=task)
+    arrays = (one if _is_weight(name) else merged(one, axis) for name, one, axis in each)
+    found = _layer.bind(*arrays, task=task)
     parted = [one.reshape(*one.shape[:at], size, -1, *one.shape[at + 1 :]) for one in found]
     return parted, [at] * len(found)
 
