@@ -29,7 +29,8 @@ void pad(Real* from, Real* to, Difference stencil) {
       vector_at(before + p) = blank ? Vector{} : sign * vector_at(head + p);
       vector_at(after + p) = blank ? Vector{} : sign * vector_at(tail + p);
     }
-    for (; p < inner; ++p) before[p] = blank ? 0 : sign * head[p], after[p] = blank ? 0 : sign * tail[p];
+    for (; p < inner; ++p)
+      before[p] = blank ? 0 : sign * head[p], after[p] = blank ? 0 : sign * tail[p];
   }
 }
 
@@ -45,7 +46,8 @@ void weigh(Real* here, Real* sum, Index length, Index offset, Real weight, bool 
     Vector found = term(vector_at(f + offset), vector_at(f), vector_at(f - offset));
     vector_at(sum + p) = adds ? vector_at(sum + p) + found : found;
   }
-  for (; p < length; ++p) sum[p] = (adds ? sum[p] : 0) + term(here[p + offset], here[p], here[p - offset]);
+  for (; p < length; ++p)
+    sum[p] = (adds ? sum[p] : 0) + term(here[p + offset], here[p], here[p - offset]);
 }
 
 void apply(Real* f, Real* total, Index count, Difference stencil, const double* weights, bool adds,

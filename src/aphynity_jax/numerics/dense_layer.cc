@@ -57,9 +57,8 @@ void multiply_block(Matrix a, Matrix b, Matrix c, Index row, Index vector) {
 void multiply_vector_rows(Matrix a, Matrix b, Matrix c) {
   in_even_blocks<3>((b.columns - 1) / kLanes + 1, [&](auto vectors, Index vector) {
     constexpr int kVectors = vectors();
-    in_even_blocks<kBlock>(a.rows, [&](auto rows, Index row) {
-      multiply_block<rows(), kVectors>(a, b, c, row, vector);
-    });
+    in_even_blocks<kBlock>(
+        a.rows, [&](auto rows, Index row) { multiply_block<rows(), kVectors>(a, b, c, row, vector); });
   });
 }
 

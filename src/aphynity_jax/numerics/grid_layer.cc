@@ -6,7 +6,10 @@
 // way in or out, so each field crosses the memory bus once.
 
 #include <memory>
+#include <utility>
 
+#include "activations.h"
+#include "grid_products.h"
 #include "perceptron.h"
 #include "threads.h"
 
@@ -94,8 +97,8 @@ struct Layer {
 
   // The values that an array has for each sample, or in all if samples share it.
   Index size(Index slot) const {
-    Index fields = outputs * points;
-    Index sizes[] = {inputs * points, weights, outputs, inputs, inputs, fields, fields, outputs, outputs};
+    Index x = inputs * points, y = outputs * points;
+    Index sizes[] = {x, weights, outputs, inputs, inputs, y, y, outputs, outputs};
     return sizes[slot % kSlope];
   }
   std::unique_ptr<Convolution> convolution(bool transposed, Index stride) const {
@@ -129,7 +132,8 @@ struct Layer {
   }
 
   // Reads what the kernel acts on, or with a `change` its tangent. Any `slopes` are the activation's.
-  [[gnu::noinline]] void read_input(Piece piece, Index i, const Fields& x, Real* slopes, Real* change) const {
+  [[gnu::noinline]] void read_input(Piece piece, Index i, const Fields& x, Real* slopes,
+                                    Real* change) const {
     auto* function = activation == kSilu   ? activate<kSilu>
                      : activation == kRelu ? activate<kRelu>
                                            : activate<kIdentity>;
@@ -139,7 +143,8 @@ struct Layer {
   }
 
   // Gives y and its moments; or with `offset` kSlope, the tangent of y from those of x and the addend.
-  void forward(Convolution& product, Index offset, const Fields& x, const Fields& y, const Fields& about) const {
+  void forward(Convolution& product, Index offset, const Fields& x, const Fields& y,
+               const Fields& about) const {
     each_piece([&](Piece piece) {
       for (Index i = 0; i < inputs; ++i) read_input(piece, i, x, nullptr, line(kSlope + kX, piece, i));
       bool curved = offset && shapes.size;
@@ -197,7 +202,8 @@ struct Layer {
           along(piece.count, [=](auto at) { return at.set(to, at.get(at.in(from))), Vector{}; });
           continue;
         }
-        Real *values = arrays[kSlope + kGain] ? line(kX, piece, i) : nullptr, factor = entry(kGain, i, 1);
+        Real* values = arrays[kSlope + kGain] ? line(kX, piece, i) : nullptr;
+        Real factor = entry(kGain, i, 1);
         Vector by_gain = {};
         shift[i] += along(piece.count, [=, &by_gain](auto at) {
           Vector slope = at.get(at.in(from)) * at.get(to);
@@ -222,8 +228,11 @@ void handle(Call call) {
   auto activation = static_cast<Activation>(call.attribute("activation")[0]);
   Index inputs = counts[2], outputs = counts[3];
   Index weights = shapes.size ? 0 : layout.taps.size() * inputs * outputs, channels = inputs + outputs;
-  for (Index k = 0; k < shapes.size; k += 2) weights += shapes[k] * shapes[k + 1], channels += shapes[k];
-  Layer whole{layout, shapes.size ? kIdentity : activation, shapes, activation, inputs, outputs, points, weights};
+  for (Index k = 0; k < shapes.size; k += 2) {
+    weights += shapes[k] * shapes[k + 1], channels += shapes[k];
+  }
+  Activation of_inputs = shapes.size ? kIdentity : activation;
+  Layer whole{layout, of_inputs, shapes, activation, inputs, outputs, points, weights};
   for (Index k = 0; k < slots.size; ++k) whole.arrays[slots[k]] = call.buffer(k).values;
   Index result = slots[call.operands()];
   Index pieces = samples * whole.tiles();
@@ -253,7 +262,8 @@ void handle(Call call) {
         }
       }
       if (std::exchange(prepared, member) != member) product = layer.convolution(!forwards, x.stride);
-      forwards ? layer.forward(*product, result - kY, x, y, other) : layer.backward(*product, x, y, other);
+      forwards ? layer.forward(*product, result - kY, x, y, other)
+               : layer.backward(*product, x, y, other);
     } while (tasks.next(task));
   });
   for (Index slot = kKernel; slot <= kShift; ++slot) {

@@ -27,10 +27,10 @@ template <int Size>
     const Real* weight = weights;
     for (Index offset : offsets) {
       Vector values[vectors];
-      unrolled<vectors>([&](int v) { values[v] = in_register(vector_at(x + offset + p + v * kLanes)); });
-      unrolled<Size * vectors>([&](int k) {
-        sums[k / vectors][k % vectors] += weight[k / vectors] * values[k % vectors];
-      });
+      unrolled<vectors>(
+          [&](int v) { values[v] = in_register(vector_at(x + offset + p + v * kLanes)); });
+      unrolled<Size * vectors>(
+          [&](int k) { sums[k / vectors][k % vectors] += weight[k / vectors] * values[k % vectors]; });
       weight += channels;
     }
     unrolled<Size * vectors>([&](int k) {
@@ -103,7 +103,8 @@ class Product {
 };
 
 // Adds the kernel's gradient to the `Sums` at `total`. The taps shift x, or y if `transposed`.
-[[gnu::noinline]] void add_gradient(Shape shape, Lines x, Lines y, Index first, Index end, Real* total) {
+[[gnu::noinline]] void add_gradient(Shape shape, Lines x, Lines y, Index first, Index end,
+                                    Real* total) {
   bool flip = shape.transposed;
   Lines moved = flip ? y : x, still = flip ? x : y;
   Index moved_stride = flip ? 1 : shape.outputs, still_stride = flip ? shape.outputs : 1;
@@ -115,9 +116,8 @@ class Product {
                                 first, end, sums, row_stride, still_stride);
     };
     if (shape.taps.size == 1) {
-      return in_blocks<2>(shape.reads(), [&](auto rows, Index one) {
-        add(rows, one, 0, moved.stride, moved_stride);
-      });
+      return in_blocks<2>(shape.reads(),
+                          [&](auto rows, Index one) { add(rows, one, 0, moved.stride, moved_stride); });
     }
     for (Index one = 0; one < shape.reads(); ++one) {
       for (Index tap = 0; tap < shape.taps.size; tap += 3) {
@@ -177,9 +177,12 @@ constexpr double kOfInputs[kNodes][kNodes] = {
     {kAA * kBB, 0, -kAA - kBB, 0, 1, 0}, {0, -kA * kBB, -kBB, kA, 1, 0},
     {0, kA * kBB, -kBB, -kA, 1, 0},      {0, -kAA * kB, -kAA, kB, 1, 0},
     {0, kAA * kB, -kAA, -kB, 1, 0},      {0, kAA * kBB, 0, -kAA - kBB, 0, 1}};
-constexpr double kPowers[kNodes][kNodes] = {
-    {1}, {1, kA, kAA, kA * kAA}, {1, -kA, kAA, -kA * kAA},
-    {1, kB, kBB, kB * kBB}, {1, -kB, kBB, -kB * kBB}, {0, 0, 0, 1}};
+constexpr double kPowers[kNodes][kNodes] = {{1},
+                                            {1, kA, kAA, kA * kAA},
+                                            {1, -kA, kAA, -kA * kAA},
+                                            {1, kB, kBB, kB * kBB},
+                                            {1, -kB, kBB, -kB * kBB},
+                                            {0, 0, 0, 1}};
 constexpr double kAtA = 2 * kAA * (kAA - kBB), kAtB = 2 * kBB * (kBB - kAA);
 constexpr double kDivisors[kNodes] = {kAA * kBB, kAtA, kAtA, kAtB, kAtB, 1};
 
@@ -215,7 +218,9 @@ class Banded : public Convolution {
 
   Banded(const Layout& layout, Shape shape, const Real* kernel)
       : shape_{{shape.taps.values + shape.taps.size / 3, shape.taps.size / 3},
-               shape.inputs, shape.outputs, shape.transposed},
+               shape.inputs,
+               shape.outputs,
+               shape.transposed},
         slice_(layout.slice),
         first_(shape.transposed && !layout.ghosts.empty() ? 0 : slice_),
         end_(layout.padded - first_),
@@ -229,7 +234,8 @@ class Banded : public Convolution {
     for (Index node = 0; kernel && node < kNodes; ++node) {
       double shares[] = {share(node, 0), share(node, 1), share(node, 2)};
       for (Index k = 0; k < size; ++k) {
-        mixed[k] = shares[0] * kernel[k] + shares[1] * kernel[size + k] + shares[2] * kernel[2 * size + k];
+        mixed[k] =
+            shares[0] * kernel[k] + shares[1] * kernel[size + k] + shares[2] * kernel[2 * size + k];
       }
       products_.emplace_back(shape_, mixed.data(), stride_);
     }
@@ -243,7 +249,8 @@ class Banded : public Convolution {
       auto spread = [&](auto mixing, const Fields& fields, Index channels, Index start, Lines nodes) {
         for (Index c = 0; c < channels; ++c, nodes.values += stride_) {
           for (Index b = 0; b < bands; ++b) {
-            mixing({fields[c] + start + b * band, slice_}, {nodes[0] + b * slice_, nodes.stride}, slice_);
+            mixing({fields[c] + start + b * band, slice_}, {nodes[0] + b * slice_, nodes.stride},
+                   slice_);
           }
           for (Index node = 0; node < kNodes; ++node) {
             for (Index p = 0; p <= margin_; p += kLanes) vector_at(nodes[node] + count + p) = Vector{};

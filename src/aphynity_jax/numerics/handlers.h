@@ -106,7 +106,8 @@ struct Buffer {
   void prefer_huge_pages() const {
 #ifdef MADV_HUGEPAGE
     constexpr uintptr_t huge = 1 << 21;
-    uintptr_t start = reinterpret_cast<uintptr_t>(values), bytes = sizeof(Real), skipped = -start % huge;
+    uintptr_t start = reinterpret_cast<uintptr_t>(values), bytes = sizeof(Real),
+              skipped = -start % huge;
     for (Index axis = 0; axis < shape.size; ++axis) bytes *= shape[axis];
     if (bytes < 2 * huge) return;
     madvise(reinterpret_cast<void*>(start + skipped), (bytes - skipped) / huge * huge, MADV_HUGEPAGE);

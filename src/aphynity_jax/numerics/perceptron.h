@@ -13,7 +13,8 @@ namespace {
 class Perceptron : public Convolution {
  public:
   // `shapes` has each matrix's rows and columns, as in `perceptron` in layer.py.
-  Perceptron(Span<Index> shapes, Activation activation, const Real* weights, bool transposed, bool trains)
+  Perceptron(Span<Index> shapes, Activation activation, const Real* weights, bool transposed,
+             bool trains)
       : activate_(activation == kSilu ? activate<kSilu> : activate<kRelu>),
         transposed_(transposed),
         trains_(trains),
@@ -35,7 +36,7 @@ class Perceptron : public Convolution {
           std::fill(lines[c] + points, lines[c] + end, 0);
         }
       };
-      auto read_inputs = [&](const Fields& fields, Lines Dense::*side) {
+      auto read_inputs = [&](const Fields& fields, Lines Dense::* side) {
         read(fields, layers_[0].width, layers_[0].*side);
         read(fields, last().skipped(), {(last().*side)[last().width], kPoints});
       };
@@ -59,7 +60,8 @@ class Perceptron : public Convolution {
   }
 
   void take_gradient(Real* to) const override {
-    for (const Dense& layer : layers_) layer.sums.take(to, layer.shape.size()), to += layer.shape.size();
+    for (const Dense& layer : layers_)
+      layer.sums.take(to, layer.shape.size()), to += layer.shape.size();
   }
 
  private:
@@ -83,7 +85,8 @@ class Perceptron : public Convolution {
           slopes{values[rows], kPoints},
           changes{slopes[rows], kPoints},
           product(shape, weights, kPoints),
-          transpose({shape.taps, rows - 1, columns, true}, owner.transposed_ ? weights : nullptr, kPoints),
+          transpose({shape.taps, rows - 1, columns, true}, owner.transposed_ ? weights : nullptr,
+                    kPoints),
           sums(owner.trains_ * shape.size()) {
       std::fill_n(values[rows - 1], kPoints, 1);
     }

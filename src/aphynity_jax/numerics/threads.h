@@ -59,7 +59,9 @@ void share(Call call, Index count, const Work& work) {
   if (count > 1) failed(api->XLA_FFI_ThreadPool_NumThreads(&ask));
   threads = std::clamp<Index>(threads, 1, count);
   auto* shared = new Shared{work, {count}, threads};
-  auto help = [](void* data) { static_cast<Shared*>(data)->join(), static_cast<Shared*>(data)->release(); };
+  auto help = [](void* data) {
+    static_cast<Shared*>(data)->join(), static_cast<Shared*>(data)->release();
+  };
   XLA_FFI_ThreadPool_Schedule_Args schedule{XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, nullptr,
                                             call.frame->ctx, help, shared};
   for (Index other = 1; other < threads; ++other) {
