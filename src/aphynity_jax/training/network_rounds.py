@@ -195,7 +195,4 @@ def _round(
         problem, start.weights, free, starts=starts, steps=_STEPS, damping=damping, calibrate=False
     )
     gain = problem.cost(start.simulation) - problem.cost(estimate.simulation)
-    # Noise alone moves the network by half a nat in each direction that the data determine. Where
-    # only noise is left, a round that moves it less leaves nothing worth another.
-    least = determined / 2 if inflation == 1 else ROUGH
-    return _Round(estimate, multiplier, determined, not gain > least)
+    return _Round(estimate, multiplier, determined, not gain > ROUGH)
