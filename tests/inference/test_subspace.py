@@ -13,6 +13,7 @@ from aphynity_jax.inference.network_prior import NetworkPrior
 from aphynity_jax.inference.normal_equations import Linearisation
 from aphynity_jax.inference.problem import Priors, Problem
 from aphynity_jax.inference.state_estimates import first_estimates
+from aphynity_jax.inference.tier_operator import LinearMap
 from aphynity_jax.inference.unknowns import Unknowns
 from aphynity_jax.training.fit_plan import set_up
 
@@ -68,6 +69,32 @@ def test_few_directions_at_a_time_lead_to_the_dense_optimum(posed, monkeypatch):
     found = minimise(problem, weights, FREE, **options)
     assert problem.cost(found.simulation) == pytest.approx(problem.cost(dense.simulation), abs=1e-5)
     assert_allclose(found.weights["physics"], dense.weights["physics"], atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("rough", "smooth"),
+    [
+        (lambda x: jnp.sqrt(jnp.maximum(x, 0)), True),
+        (lambda x: jnp.where(x > 0, jnp.log(x), 0), False),
+    ],
+    ids=["one state", "a row"],
+)
+def test_a_field_with_no_slope_spoils_no_more_than_it_must(posed, rough, smooth):
+    model, weights = posed[0].model, posed[1]
+
+    def function(model, weights, x):
+        term = model.residual(weights, jnp.zeros(1), x, jnp.zeros(0))
+        return jnp.array([rough(x[0] * (1 + term[0] ** 2)), term[1]])
+
+    x = np.array([[0.5, 1.0], [0.0, 2.0], [1.5, -1.0]])
+    whole, ends = (LinearMap(function, model, weights, (rows,)) for rows in (x, x[::2]))
+    change = np.cos(np.arange(unknowns.size_of(weights["tier0"])))
+    moved = (unknowns.shifted(weights, ("tier0",), step * change) for step in (1e-6, -1e-6))
+    middle = np.subtract(*(function(model, one, x[1]) for one in moved)) / 2e-6
+    assert abs(middle[1]) > 1e-3
+    expected = np.insert(ends.push(change), 1, middle * smooth, axis=0)
+    assert_allclose(whole.push(change), expected, atol=1e-7)
+    assert whole.pull(x) @ change == pytest.approx(np.sum(x * expected), abs=1e-6)
 
 
 def test_derivatives_are_kept_only_while_they_foresee_the_change(posed):

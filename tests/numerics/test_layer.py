@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
+from aphynity_jax.errors import AphynityError
 from aphynity_jax.models.networks import finite_differences
 from aphynity_jax.numerics.convolution import convolve
+from aphynity_jax.numerics.differences import Difference, sum_differences
 from aphynity_jax.numerics.layer import Activated, layer, perceptron
 from aphynity_jax.numerics.padding import pad_axis
 
@@ -169,3 +171,19 @@ def test_finite_differences_and_their_transpose_match_slices(path):
     x = np.random.default_rng(0).normal(size=(3, 5, 19, 2))
     for actual, expected in zip(*jit(lambda x: [outcome(f, x) for f in functions])(x), strict=True):
         np.testing.assert_allclose(actual, expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "neumann", "dirichlet"])
+def test_an_axis_of_one_point_is_not_read_beyond(boundary):
+    x = np.arange(1.0, 5, dtype=np.float32)
+    found = jit(partial(finite_differences, boundary=boundary))(x.reshape(1, 4, 1))
+    np.testing.assert_allclose(found[:3], np.outer([0, -2, 6], x))
+    with pytest.raises(AphynityError, match="only 1 to fill"):
+        jit(partial(sum_differences, differences=[Difference(-1, (1, 1), True, boundary)]))(x[:1])
+
+
+def test_the_transpose_of_a_gradient_is_the_tangent_where_the_moments_go_unused():
+    z, kernel = jnp.cos(jnp.arange(10.0)).reshape(2, 5), jnp.sin(jnp.arange(12.0)).reshape(3, 2, 2)
+    y, backward = jax.vjp(lambda z: layer(Activated(z), kernel, (5,), moments=True)[0], z)
+    (tangent,) = jax.linear_transpose(backward, y)((z,))
+    np.testing.assert_allclose(tangent, convolve(z, kernel, (5,)), atol=1e-5)

@@ -1,7 +1,7 @@
 """The derivatives of an ODE's predictions by the unknowns and by each window's start.
 
-Each step is differentiated by itself, all in parallel, and the chain rule runs on the host in
-float64. That is quicker than differentiating the loop, and compiles once for every window length.
+Each step is differentiated by itself, all in parallel, and the chain rule runs on the host. That
+is quicker than differentiating the loop, and compiles once for every window length.
 """
 
 from collections.abc import Callable

@@ -125,7 +125,7 @@ def minimise(
     pooled, skew = has_population(problem.model.physics) and set(FREE) <= set(free), None
     # Short windows only lead to the answer, and can do without.
     skews = _SKEW_STEPS * (asked <= FINAL or problem.whole)
-    many_states = suits_subspace(problem.model, weights, free, problem.track.table)
+    many_states = held is None and suits_subspace(problem.model, weights, free, problem.track.table)
     subspaces = Subspaces(free) if many_states else None
     jacobian: OdeJacobian | None = None
     for _ in range(steps):

@@ -31,22 +31,31 @@ _TERMS = {flag: partial(Forecaster.penalised, relative=flag) for flag in (False,
 class LinearMap:
     """The derivative of `function(model, weights, *row)` at each row, by the last tier's weights.
 
-    What the products need of the rows is computed once, and stays on the device.
+    What the products need of the rows is computed once, and stays on the device. A row whose
+    derivative is not finite counts as having none.
     """
 
     def __init__(
         self, function: Callable[..., Array], model: Forecaster, weights: Weights, rows: Rows
     ) -> None:
         self.dtype = model.dtype
-        given = (model, shared_weights(model, weights), cast(rows, model.dtype))
-        value, self._backward = _linearised(*given, function=function)
-        self.value = np.asarray(value)
+        fixed, rows = (model, shared_weights(model, weights)), cast(rows, model.dtype)
+        value, self._backward = _linearised(*fixed, rows, function=function)
+        self.value, self._kept = np.asarray(value), np.ones((len(value), 1), self.dtype)
+        if not np.isfinite(self.pull(np.ones_like(self.value))).all():
+            kept = np.asarray(_have_slopes(*fixed, rows, function=function))
+            # Masking alone would leave 0 times infinity in the sum over rows.
+            chosen = np.where(kept, np.arange(len(kept)), kept.argmax())
+            rows = jax.tree.map(lambda a: a[chosen], rows)
+            self._backward = _linearised(*fixed, rows, function=function)[1]
+            self._kept[~kept] = 0
 
     def push(self, change: Vector) -> Float[np.ndarray, "row state"]:
-        return np.asarray(_pushed(self._backward, change.astype(self.dtype), self.value))
+        found = _pushed(self._backward, change.astype(self.dtype), self.value)
+        return self._kept * np.asarray(found)
 
     def pull(self, slopes: Float[np.ndarray, "row state"]) -> Vector:
-        return np.asarray(_pulled(self._backward, slopes.astype(self.dtype, copy=False)), float)
+        return np.asarray(_pulled(self._backward, (self._kept * slopes).astype(self.dtype)), float)
 
 
 class ErrorMap:
@@ -64,7 +73,7 @@ class ErrorMap:
         local, x = simulation.weights["runs"][index.run[taken]], simulation.states[taken - 1]
         rows = (local, x, index.intervals(taken, model.dtype))
         self._steps = LinearMap(_crossed, model, simulation.weights, rows)
-        self._shape, self._chain = (len(index), count), jacobian.chain
+        self._shape, self._chain, self._blown = (len(index), count), jacobian.chain, ~sound
         self._gain = (linear.gain * sound[:, None]).astype(model.dtype)
         self._readings, physics = jacobian.readings, model.physics
         if self._readings is None:
@@ -73,7 +82,9 @@ class ErrorMap:
     def push(self, change: Vector) -> Errors:
         kicks = np.zeros(self._shape, self._gain.dtype)
         kicks[self._moving] = self._steps.push(change)[: len(self._moving)]
-        states = self._chain.carried(kicks[..., None])[..., 0]
+        with np.errstate(all="ignore"):
+            states = self._chain.carried(kicks[..., None])[..., 0]
+        states[self._blown] = 0
         if self._readings is None:
             return (self._gain * states[:, self._seen]).ravel()
         return (self._gain * (self._readings @ states[..., None])[..., 0]).ravel()
@@ -100,9 +111,8 @@ def _crossed(model: Forecaster, weights: Weights, local: Array, x: Array, step: 
     return model.cross(weights, local, x, step)
 
 
-@program("function")
-def _linearised(
-    model: Forecaster, weights: Weights, rows: Rows, *, function: Callable[..., Array]
+def _linearise(
+    model: Forecaster, weights: Weights, rows: Rows, function: Callable[..., Array]
 ) -> tuple[Array, Backward]:
     model = replace(model, integrator=replace(model.integrator, remat=False))
     keys = model.penalised_keys[-1:]
@@ -110,7 +120,23 @@ def _linearised(
     def moved(change: Array) -> Array:
         return jax.vmap(partial(function, model, shifted(weights, keys, change)))(*rows)
 
-    return jax.vjp(moved, jnp.zeros(size_of(weights[keys[0]]), model.dtype))
+    value, backward = jax.vjp(moved, jnp.zeros(size_of(weights[keys[0]]), model.dtype))
+    # One state with no slope, as a square root has none at zero, then costs a row only that state.
+    return value, jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, jnp.zeros_like(a)), backward)
+
+
+_linearised = program("function")(_linearise)
+
+
+@program("function")
+def _have_slopes(
+    model: Forecaster, weights: Weights, rows: Rows, *, function: Callable[..., Array]
+) -> Array:
+    def has_slope(row: Rows) -> Array:
+        value, backward = _linearise(model, weights, jax.tree.map(lambda a: a[None], row), function)
+        return jnp.isfinite(backward(jnp.ones_like(value))[0]).all()
+
+    return jax.lax.map(has_slope, rows)
 
 
 @program()

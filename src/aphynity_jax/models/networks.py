@@ -102,7 +102,8 @@ def finite_differences(x: Array, boundary: str | Sequence[str]) -> Float[Array, 
         if name not in PADDINGS:
             raise unknown_name("boundary", name, PADDINGS)
     differences = [
-        Difference(axis, weights, odd, name)
+        # One point is too few to fill the ghost cells from.
+        Difference(axis, weights, odd, name if x.shape[axis - 1] > 1 else "zeros")
         for axis, name in enumerate(names, start=-len(names))
         for weights, odd in _DIFFERENCES
     ]

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from aphynity_jax.errors import AphynityError
 from aphynity_jax.numerics import native
 from aphynity_jax.numerics.padding import PADDINGS, pad_axis
 
@@ -87,6 +88,12 @@ def stack_differences(f: Array, differences: Sequence[Difference]) -> Array:
 
 
 def _shape(f: Any, *, terms: _Terms) -> Any:
+    for one in terms.differences:
+        if one.boundary != "zeros" and f.shape[one.axis] < len(one.weights):
+            raise AphynityError(
+                f"A stencil reaches {len(one.weights)} points beyond a wall, but its axis has only "
+                f"{f.shape[one.axis]} to fill them from. Use a finer grid or a lower order."
+            )
     if not (terms.stacked_input or terms.stacked_output):
         return f
     outer = f.shape[: -terms.rank - terms.stacked_input]

@@ -70,7 +70,8 @@ class _Task(NamedTuple):
         if "y" in self.wanted or self.is_gradient:
             return True
         changes = {name for name in self.given if name.startswith("d_")}
-        return self.wanted == ("d_y",) and changes - {"d_addend"} == {"d_x"}
+        plain = self.wanted == ("d_y",) and "mean" not in self.given
+        return plain and changes - {"d_addend"} == {"d_x"}
 
     def run(self, given: Arrays, wanted: Sequence[str]) -> Arrays:
         task = self._replace(given=tuple(given), wanted=tuple(wanted))
