@@ -121,6 +121,29 @@ def read(path: Path) -> list[Record]:
 TOOLS = {"aphynity": ours, "PySINDy": pysindy}
 
 
+def systems_in(folder: Path) -> tuple[SimpleNamespace, list[Case]]:
+    scorer = SimpleNamespace(**runpy.run_path(str(folder / "score.py")))
+    return scorer, json.loads((folder / "cases.json").read_text())
+
+
+def timed(tool: str, scorer: SimpleNamespace, case: Case, variant: str) -> Record:
+    """With nothing left compiled by an earlier case."""
+    jax.clear_caches()
+    wall, cpu = time.perf_counter(), time.process_time()
+    with warnings.catch_warnings(action="ignore"):
+        record = TOOLS[tool](scorer, case, variant)
+    times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - cpu}
+    return record | times
+
+
+def medians(folder: Path, tool: str = "aphynity") -> Record:
+    """The times of a system with one term removed, for `python -m benchmarks`."""
+    scorer, cases = systems_in(folder)
+    records = [timed(tool, scorer, case, "standard") for case in cases]
+    times = {key: np.median([one[key] for one in records]) for key in ("seconds", "cpu_seconds")}
+    return times | {"error": f"{sum(not one['named'] for one in records)} of {len(cases)}"}
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.missing_terms", description=__doc__)
     add = parser.add_argument
@@ -130,8 +153,7 @@ def main(argv: list[str] | None = None) -> None:
     add("--tools", nargs="+", choices=TOOLS, default=list(TOOLS))
     add("--ids", nargs="+", type=int, help="only these systems")
     args = parser.parse_args(argv)
-    scorer = SimpleNamespace(**runpy.run_path(str(args.folder / "score.py")))
-    cases = json.loads((args.folder / "cases.json").read_text())
+    scorer, cases = systems_in(args.folder)
     for tool, variant, case in (
         (t, v, c) for t in args.tools for v in args.variants for c in cases
     ):
@@ -141,12 +163,9 @@ def main(argv: list[str] | None = None) -> None:
         done = any(key.items() <= record.items() for record in read(args.out))
         if done or not possible or case["id"] not in (args.ids or [case["id"]]):
             continue
-        began = time.process_time()
-        with warnings.catch_warnings(action="ignore"):
-            record = key | TOOLS[tool](scorer, case, variant)
+        record = key | timed(tool, scorer, case, variant)
         with args.out.open("a") as file:
-            print(json.dumps(record | {"cpu_seconds": time.process_time() - began}), file=file)
-        jax.clear_caches()
+            print(json.dumps(record), file=file)
     print(table(read(args.out)))
 
 
