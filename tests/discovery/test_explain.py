@@ -99,6 +99,14 @@ def test_complete_physics(noise):
     assert found.undetectable[ODD] < 0.01 and "could still hide" in found.summary
 
 
+def test_motion_that_the_fit_misses_altogether_does_not_pass_for_noise():
+    # A chirp with no noise, and far quicker than the rows.
+    phase = 1e3 * (TIMES + np.arange(10)[:, None]) ** 2.5
+    found = explained({"t": TIMES, "x": np.stack([np.cos(phase), np.sin(phase)], axis=-1)})
+    assert not found.confident and "missed the motion" in found.summary
+    assert "Nothing is missing" not in found.summary
+
+
 def test_the_interval_of_one_long_run_is_that_of_the_closed_form():
     arrays = swings(lambda x, v: 0, runs=1, t=np.linspace(0, 20, 101))
     t, x = arrays["t"], arrays["x"][0]

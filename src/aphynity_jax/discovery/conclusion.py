@@ -22,6 +22,7 @@ from aphynity_jax.discovery.writing import equations_of, laws_of, shared_facts, 
 from aphynity_jax.inference.confounding import listed
 from aphynity_jax.inference.continuation import finished
 from aphynity_jax.inference.correlation import DECISIVE
+from aphynity_jax.inference.guards import POOR_ERROR
 from aphynity_jax.inference.uncertainty import Uncertainty, uncertainty
 from aphynity_jax.inference.unknowns import FREE
 from aphynity_jax.runs.fitted import Fitted
@@ -132,6 +133,12 @@ def _doubts(leader: Fit, serious: list[Fit], displaces: bool, contest: Contest) 
         formulas = [() if one.is_plain_physics else one.formula for one in (leader, *serious)]
         facts = shared_facts(formulas, contest.ranking.screen)
         yield f"{len(formulas)} formulas fit the data. {facts}"
+    if not leader.estimate.loss < POOR_ERROR**2:
+        # Quick motion that a model misses altogether leaves errors as white as noise does.
+        yield (
+            f"The error is {100 * leader.estimate.loss**0.5:.0f} % of the data's standard "
+            "deviation. Unless the noise is that large, the fit has missed the motion."
+        )
     if leader.is_plain_physics:
         return
     if not leader.leaves_noise:
