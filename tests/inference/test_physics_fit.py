@@ -223,3 +223,19 @@ def test_the_heat_equation_on_grids(shape, noise):
     x = np.array([[np.fft.ifftn(start * np.exp(rates * s)).real for s in t] for start in starts])
     source = {"t": t, "x": (x + noise * rng.normal(size=x.shape))[..., None]}
     assert fitted(physics, source).params["d"] == pytest.approx(0.3, rel=0.01 if noise else 1e-3)
+
+
+def test_a_network_begins_from_the_best_fit_on_short_windows_of_any_starting_point():
+    def ripple_or_drift(t, x, u, params):
+        mode = params["mode"]
+        return 0 * x + jnp.where(mode < 2, mode * 5 * jnp.cos(5 * t), mode / 15)
+
+    # The drift matters most on whole runs, and the ripple on short windows. Only the drift is
+    # something that a network can learn.
+    physics, t = ap.Physics(ripple_or_drift, ("x",), params={"mode": 1.05}), np.arange(400) / 10
+    x = np.sin(5 * t) + 0.2 * t + 0.01 * np.random.default_rng(0).normal(size=len(t))
+    with warnings.catch_warnings(action="ignore"):
+        result = ap.fit(physics, ap.read_data({"t": t, "x": x}, physics), ap.Residual())
+    assert result.physics_alone.params["mode"] == pytest.approx(3, abs=0.2)
+    assert result.params["mode"] == pytest.approx(1, abs=0.05)
+    assert result.metrics["noise"]["x"] == pytest.approx(0.01, rel=0.2)

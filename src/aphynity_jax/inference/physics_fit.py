@@ -131,6 +131,12 @@ def fit_physics(
         if error_control and best:
             model = with_cheapest_step(model, trial[0], best[-1].track, for_network)
         best = follow(table, trial, lengths)
+    elif len(best) > 1 and not model.physics.hidden:
+        # Long windows chose this route, but a network begins on the shortest, where another may be
+        # far better. A hidden state's scale belongs to its route, so those are not mixed.
+        shortest = max((one[0] for one in routes), key=lambda one: by_evidence(one, best[0]).gain)
+        if by_evidence(shortest, best[0]).better:
+            best = [shortest, *best[1:]]
     last = best[-1]
     if error_control and StepTest(last.model, last.weights, last.track).best() is None:
         _unless_stiff(last.model, last.weights, last.track)
