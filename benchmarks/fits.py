@@ -65,4 +65,4 @@ def read_and_fit(platform: Any, path: Path) -> Figures:
 def _fit(*arguments: Any, **options: Any) -> ap.Result:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ap.AphynityWarning)
-        return ap.fit(*arguments, **options, progress=False)
+        return ap.fit(*arguments, **options, explain=False, progress=False)

@@ -110,7 +110,7 @@ def _fitting(
 
     def run() -> ap.Result:
         with warnings.catch_warnings(action="ignore"):
-            return fit(physics, data, residual, progress=False)
+            return fit(physics, data, residual, explain=False, progress=False)
 
     return run
 

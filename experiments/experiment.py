@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import aphynity_jax as ap
-from aphynity_jax.cli.explain import explain_if_confounded
+from aphynity_jax.checks.confounding import confounded
+from aphynity_jax.cli.explain import show_explanation_of_fit
 from aphynity_jax.cli.settings_options import settings_from
 from aphynity_jax.reporting.plots import plot_forecast, plot_history
 from aphynity_jax.reporting.summary import print_summary
@@ -37,15 +38,17 @@ def run(
         print(expected_duration(model, splits), flush=True)
 
     kept = {"out": folder, "resume": args.resume, "overwrite": args.overwrite}
-    result = fit(**model.arguments(splits), **kept, seed=args.seed, progress=True)
+    result = fit(**model.arguments(splits), **kept, seed=args.seed, explain=False, progress=True)
     _say("Scoring on the test runs")
     scores = score(trial, result, splits) | true_model_score(trial, splits)
     given = {"name": trial.name, "preset": args.preset, "data_seed": args.data_seed, "sizes": sizes}
     add_metrics(out, scores | {"experiment": given})
     plot_forecast(result, splits.test.rows(0, trial.horizon + 1), out / FORECAST_PLOT)
     plot_history(result, out / HISTORY_PLOT)
-    if trial.system == PENDULUM and fit is ap.fit and not (args.no_explain or trial.varying):
-        explain_if_confounded(result, splits.train, out)
+    explains = trial.system == PENDULUM and fit is ap.fit and not (args.no_explain or trial.varying)
+    if explains and confounded(result.metrics["confounding"]):
+        show_explanation_of_fit(result, out)
+        print("The fit with the smallest residual, which the paper reports:")
     print_summary(result, _lines(trial, scores))
     print(f"Saved in {out}")
 

@@ -107,8 +107,10 @@ def _residual(trial: Trial, physics: ap.Physics, network: nn.Module | None) -> a
         return None
     if trial.residual not in RESIDUALS[trial.system]:
         raise unknown_name("residual", trial.residual, RESIDUALS[trial.system])
-    full = ap.Residual(reads=physics.states if trial.physics == "true" else None, network=network)
-    narrow = ap.Residual(pointwise=True)
+    # As in the paper, it acts in every equation.
+    reads = physics.states if trial.physics == "true" else None
+    full = ap.Residual(reads, physics.states, network=network)
+    narrow = ap.Residual(writes=physics.states, pointwise=True)
     if trial.system == PENDULUM:
         narrow = ap.Residual(reads=("rate",), writes=("rate",))
     if trial.residual == "tiered":

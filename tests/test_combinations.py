@@ -103,7 +103,7 @@ class Case:
 
     def fit(self):
         residual = ap.Residual(reads=("b",), writes=("b",)) if self.has["residual"] else None
-        return ap.fit(self.physics, self.data, residual, settings=self.settings)
+        return ap.fit(self.physics, self.data, residual, settings=self.settings, explain=False)
 
 
 SEEDS = [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 2)) for seed in range(MODELS)]

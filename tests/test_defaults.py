@@ -1,5 +1,7 @@
 """Ordinary problems on which the default settings must give the right value."""
 
+from itertools import pairwise
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -120,3 +122,130 @@ def test_a_missing_term_does_not_pass_for_noise_that_grows():
     explanation = ap.explain(ap.fit(physics, data, None))
     assert list(explanation.terms["v"]) == ["v*abs(v)"]
     assert all(warning.startswith("From the fit") for warning in explanation.warnings)
+
+
+def bursts(count=12):
+    return (np.arange(count)[:, None] * 300 + np.arange(5.0)).ravel()
+
+
+SLOW_LAG = lag().changed(params={"level": 1.0, "rate": 2e-3})
+
+
+def test_bursts_are_one_trajectory(tmp_path):
+    t = bursts()
+    x = approach(t, 2, 1e-3) + np.random.default_rng(0).normal(0, 0.01, len(t))
+    result = ap.fit(SLOW_LAG, ap.read_data({"t": t, "x": x}, SLOW_LAG), None, out=tmp_path)
+    best, covariance = curve_fit(approach, t, x, (1, 2e-3, 0))
+    errors = np.sqrt(np.diag(covariance))[:2]
+    assert np.all(np.abs([*result.params.values()] - best[:2]) < errors / 10)
+    np.testing.assert_allclose([*result.metrics["standard_errors"].values()], errors, 0.05)
+    assert not (result.metrics["limits"] or result.warnings)
+    table = ap.compare({"fitted": result, "loaded": ap.load(tmp_path, SLOW_LAG)})
+    np.testing.assert_allclose(table["log_likelihood"], result.metrics["log_likelihood"], atol=0.05)
+
+
+def test_only_a_pause_that_the_data_contradict_gets_a_new_start():
+    t = bursts()
+
+    def emptied(t, level, rate, first, second):
+        return np.where(
+            t < 2100, approach(t, level, rate, first), approach(t - 2100, level, rate, second)
+        )
+
+    x = emptied(t, 2, 1e-3, 0, 0.3) + np.random.default_rng(0).normal(0, 0.01, len(t))
+    result = ap.fit(SLOW_LAG, ap.read_data({"t": t, "x": x}, SLOW_LAG), None)
+    best = curve_fit(emptied, t, x, (1, 2e-3, 0, 0))[0]
+    np.testing.assert_allclose([*result.params.values()], best[:2], rtol=1e-3)
+    (limit,) = result.metrics["limits"]
+    assert "after 1 long pause" in limit and "t = 2100" in limit
+
+
+DRIVEN = ap.Physics(
+    lambda t, x, u, p: (p["gain"] * u[0] + u[1] - x) / p["tau"],
+    ("x",),
+    inputs=("wave", "valve"),
+    params={"gain": 1.0, "tau": 2.0},
+)
+
+
+def driven(valve, cubic=0.0, noise=0.005):
+    """A smooth input, and one in steps that holds either on from its row or up to it."""
+    t, rng = np.arange(0, 60, 0.5), np.random.default_rng(0)
+    levels, states = np.repeat(rng.uniform(-1, 1, 24), 5), [0.0]
+
+    def wave(t):
+        return np.sin(0.5 * t) + 0.5 * np.sin(0.21 * t)
+
+    def field(t, x, level):
+        return 2 * wave(t) + level - x - cubic * x**3
+
+    for span, level in zip(pairwise(t), levels[valve == "backward" :], strict=False):
+        states.append(solve_ivp(field, span, states[-1:], args=(level,), rtol=1e-9).y[0, -1])
+    x = states + rng.normal(0, noise, len(t))
+    return ap.read_data({"t": t, "x": x, "wave": wave(t), "valve": levels}, DRIVEN), states
+
+
+@pytest.mark.parametrize("valve", ["hold", "backward"])
+def test_the_data_choose_each_inputs_interpolation(valve, tmp_path):
+    data, states = driven(valve)
+    result = ap.fit(DRIVEN, data, None, out=tmp_path)
+    assert result.metrics["input_interpolation"] == {"wave": "cubic", "valve": valve}
+    assert result.params == pytest.approx({"gain": 2, "tau": 1}, rel=3e-3) and not result.warnings
+    found = ap.load(tmp_path, DRIVEN).forecast([0.0], data[0].t, data[0].u)
+    np.testing.assert_allclose(found[:, 0], states, atol=0.01)
+
+
+def test_a_stated_interpolation_is_obeyed():
+    settings = ap.Settings(input_interpolation={"wave": "hold"})
+    result = ap.fit(DRIVEN, driven("hold")[0], None, settings=settings)
+    assert result.metrics["input_interpolation"]["wave"] == "hold"
+    assert any("input wave is" in warning for warning in result.warnings)
+
+
+@pytest.mark.slow
+def test_a_missing_term_does_not_hide_a_smooth_input(tmp_path):
+    data = driven("hold", cubic=0.3)[0]
+    result = ap.fit(DRIVEN, data, out=tmp_path)
+    assert result.metrics["input_interpolation"]["wave"] != "hold"
+    assert result.params == pytest.approx({"gain": 2, "tau": 1}, rel=0.03)
+    assert ap.fit(DRIVEN, data, out=tmp_path, resume=True).params == result.params
+
+
+@pytest.mark.slow
+def test_growth_is_not_taken_for_chaos():
+    def contact(t):
+        return 0.1 + 1.4 / (1 + np.exp((t - 14) / 2))
+
+    def field(t, x, u, p):
+        new = p["contact"] * x[0] * x[2] / 1e6
+        return [-new, new - x[1] / 3, x[1] / 3 - x[2] / 5]
+
+    start, t = {"well": 1e6, "latent": 2.0, "ill": 2.0}, np.arange(1.0, 51)
+    physics = ap.Physics(
+        field,
+        tuple(start),
+        observe=lambda t, x, u, p: x[1:2] / 3,
+        observed=("reports",),
+        start=start,
+        start_time=0.0,
+        noise=ap.Noise("poisson"),
+        params={"contact": ap.Param(0.5, lower=0.0, varies_with=("t",))},
+    )
+
+    def true(t, x):
+        return field(t, x, (), {"contact": contact(t)})
+
+    x = solve_ivp(true, (0, 50), [*start.values()], t_eval=t, rtol=1e-8).y
+    data = ap.read_data({"t": t, "reports": np.random.default_rng(0).poisson(x[1] / 3)}, physics)
+    result, at = ap.fit(physics, data, None), np.array([8.0, 14.0, 30.0])
+    np.testing.assert_allclose(result.functions["contact"](t=at), contact(at), rtol=0.25)
+    guessed = ap.evaluate(physics, data).metrics["log_likelihood"]
+    assert result.physics_alone.metrics["log_likelihood"] >= guessed
+    assert np.ptp(result.functions["contact"](t=[100.0, 1e4])) == 0
+
+
+def test_large_noise_with_no_pattern_is_no_poor_fit():
+    t, physics = np.linspace(0, 8, 200), lag()
+    x = approach(t, 2, 0.5) + np.random.default_rng(0).normal(0, 0.3, len(t))
+    result = ap.fit(physics, ap.read_data({"t": t, "x": x}, physics), None)
+    assert result.metrics["fit_error"] > 0.4 and not result.warnings

@@ -41,7 +41,7 @@ def measure(trial: Trial, seed: int, preset: str, out: Path, resume: bool = Fals
             result, tried = _with_best_multiplier(trial, model, splits, seed, out)
         else:
             kept: dict[str, Any] = {"out": out, "resume": resume, "overwrite": not resume}
-            result = ap.fit(**model.arguments(splits), seed=seed, **kept)
+            result = ap.fit(**model.arguments(splits), seed=seed, explain=False, **kept)
         scores = score(trial, result, splits) | ({"validation_mse": tried} if tried else {})
         scores |= {key: result.metrics[key] for key in ("residual_norm", "train_seconds")}
         budget = str(model.settings.steps or "") if result.history else ""
@@ -67,7 +67,7 @@ def _with_best_multiplier(
     @cache
     def fitted(multiplier: float, seed: int) -> ap.Result:
         fixed = replace(model, settings=replace(model.settings, multiplier=multiplier))
-        return ap.fit(**fixed.arguments(splits), seed=seed)
+        return ap.fit(**fixed.arguments(splits), seed=seed, explain=False)
 
     def error(multiplier: float) -> float:
         try:

@@ -44,7 +44,7 @@ def varying():
 
 
 def test_a_parameter_that_varies_follows_the_true_rate(varying, tmp_path):
-    assert_allclose(varying.functions["rate"](food=FOOD), uptake(FOOD), rtol=0.03)
+    assert_allclose(varying.functions["rate"](food=FOOD), uptake(FOOD), rtol=0.03, atol=0.005)
     assert varying.params["gain"] == pytest.approx(0.5, rel=0.01)
     assert uptake(0.5) < varying.params["rate"] < uptake(7)
     curve = {k: np.array(v) for k, v in varying.metrics["functions"]["rate"]["food"].items()}

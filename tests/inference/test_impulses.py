@@ -8,7 +8,7 @@ import pytest
 
 import aphynity_jax as ap
 from aphynity_jax.data.splits import thin
-from aphynity_jax.data.timeline import tabulate
+from aphynity_jax.data.timeline import pauses, tabulate
 from aphynity_jax.data.windows import Windows, gather
 from aphynity_jax.inference.simulation import WindowIndex, jumps_at, simulate
 
@@ -93,7 +93,8 @@ def test_no_thinning_or_pause_drops_an_impulse(seed):
     rng = np.random.default_rng(seed)
     doses = dict(zip(rng.uniform(0, 5, 9), rng.uniform(1, 2, 9), strict=True)) | {5.5: 1.0}
     samples = np.r_[np.arange(0, 5, 0.01), np.arange(50, 51, 0.01)]
-    table = tabulate(ap.read_data(table_of(samples, doses), PHYSICS), "hold", 1.0, cut=True)
+    data = ap.read_data(table_of(samples, doses), PHYSICS)
+    table = tabulate(data, "hold", 1.0, restarts=[pauses(data[0], known_start=False)])
     thinned = thin(table, int(rng.integers(2, 40)))
     assert thinned.opens.sum() == 1
     assert dict(zip(thinned.t, thinned.amounts[:, 0], strict=True)).items() >= doses.items()

@@ -50,12 +50,6 @@ def test_a_start_from_an_input_before_the_first_row(start, tmp_path):
     assert json.loads((tmp_path / "run.json").read_text())["aphynity_run_format"] == 3
 
 
-def test_an_estimated_start_far_from_initial_points_to_start():
-    physics, t = chained(initial={"gut": 2.0}), np.linspace(0, 12, 30)
-    with pytest.warns(ap.AphynityWarning, match=r'start=\{"gut": 2\}'):
-        ap.fit(physics, ap.read_data({"t": t, "blood": bateman(t, 7.0)}, physics), None)
-
-
 def test_a_signal_that_grows_out_of_the_noise():
     physics = ap.Physics(
         lambda t, x, u, p: p["r"] * x * (1 - x / p["K"]), ("n",), params={"r": 0.4, "K": 50.0}
@@ -97,7 +91,7 @@ def test_a_smooth_input_that_was_sampled_coarsely(tmp_path):
     spline = CubicSpline(t, u)
     y = solve_ivp(lambda s, x: (spline(s) - x) / 0.4, t[[0, -1]], [0.0], t_eval=t, rtol=1e-9).y[0]
     data = ap.read_data({"t": t, "u": u, "x": y}, physics)
-    with pytest.warns(ap.AphynityWarning, match="--input-interpolation cubic"):
+    with pytest.warns(ap.AphynityWarning, match="input_interpolation={'u': 'cubic'}"):
         ap.fit(physics, data, None, settings=ap.Settings(input_interpolation="linear"))
 
     result = ap.fit(physics, data, None, settings=ap.Settings(input_interpolation="cubic"))

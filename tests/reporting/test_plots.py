@@ -32,7 +32,9 @@ def drawn(physics, data, *models, warmup=1):
         for i, states_of in enumerate(models)
     }
     roles = [np.where(run.t > 16, HELD_OUT, FITTED) for run in data]
-    return figure_of(Series(physics, data, curves, roles, warmup))
+    return figure_of(
+        Series(physics, data, curves, roles, warmup, False, ("hold",) * len(data.inputs))
+    )
 
 
 def swing(run):
@@ -70,7 +72,9 @@ def test_sensors_are_curves_above_the_field_that_they_see_and_fit_in_a_table(tmp
     physics, (run,) = ap.Physics(print, "heat", **options), data
     field = np.add.outer(run.t, np.arange(6.0))[..., None]
     curve = Curve(run.t, field, field[:, 0], field[:, 0])
-    figure = figure_of(Series(physics, data, {"model": [curve]}, [np.zeros(20)]))
+    figure = figure_of(
+        Series(physics, data, {"model": [curve]}, [np.zeros(20)], None, False, ("hold",))
+    )
     assert figure.axes[2].get_ylim() == (0, 3)
     np.testing.assert_array_equal(figure.axes[2].collections[0].get_array(), field[..., 0].T)
     forecast = Forecast("", run.t, field, field[:, 0], {})

@@ -37,7 +37,11 @@ def spring():
     data = ap.read_data(columns, physics)
 
     def fit(out=None, **changes):
-        return ap.fit(**{"physics": physics, "data": data, "settings": settings} | changes, out=out)
+        return ap.fit(
+            **{"physics": physics, "data": data, "settings": settings} | changes,
+            explain=False,
+            out=out,
+        )
 
     return SimpleNamespace(
         source=SOURCE,

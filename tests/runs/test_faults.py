@@ -33,7 +33,8 @@ def kill(event, arguments):
 
 checkpoints.SECONDS_BETWEEN = 0
 sys.addaudithook(kill)
-ap.fit(physics, ap.read_data(dict(np.load("data.npz")), physics), settings=settings, out="run")
+ap.fit(physics, ap.read_data(dict(np.load("data.npz")), physics), settings=settings,
+       explain=False, out="run")
 """
 
 

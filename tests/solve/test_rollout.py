@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from aphynity_jax.data.timeline import Interval
+from aphynity_jax.data.inputs import Interval
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.solve.rollout import Integrator, advance, rollout
 from aphynity_jax.solve.solvers import RK4, RK38

@@ -19,6 +19,7 @@ def spring(tmp_path_factory):
     names.file = tmp_path_factory.mktemp("spring") / "data.npz"
     np.savez(names.file, **names.arrays)
     given = {name: vars(names)[name] for name in ("physics", "residual", "settings")}
+    given["explain"] = False
     given["data"] = ap.read_data(names.file, names.physics)
     names.fit = lambda **changes: ap.fit(**given | changes)
     names.sweep = lambda **changes: ap.sweep(**given | changes)

@@ -64,7 +64,7 @@ def three_devices(file):
     fits, sweeps = shards_of_steps("_run"), shards_of_steps("_run_each")
 
     after_saving(4, lambda: shutil.copytree("fit", "fit-cut-short"))
-    ap.fit(*model, settings=settings, out="fit")
+    ap.fit(*model, settings=settings, explain=False, out="fit")
     assert fits == {(3, (3, 2, 47))}, fits
 
     def die():
@@ -73,7 +73,7 @@ def three_devices(file):
 
     # Within the second of three chunks.
     after_saving(15, die)
-    ap.sweep(*model, settings=settings, **spring.GRID, chunk=2, out="sweep")
+    ap.sweep(*model, settings=settings, **spring.GRID, chunk=2, explain=False, out="sweep")
 
 
 def beside_an_accelerator(file):
@@ -91,9 +91,9 @@ def beside_an_accelerator(file):
         return call if "static_argnames" in options and "compiler_options" in options else compiled
 
     jax.jit, data = watched, ap.read_data(file, spring.physics)
-    ap.fit(spring.physics, data).forecast(data[0].x[0], data[0].t)
+    ap.fit(spring.physics, data, explain=False).forecast(data[0].x[0], data[0].t)
     assert "_step_jacobians" in used and set.union(*used.values()) == {host}, used
-    ap.fit(spring.physics, data, spring.residual, settings=spring.settings)
+    ap.fit(spring.physics, data, spring.residual, settings=spring.settings, explain=False)
     assert used["run_steps"] == {accelerator}, used
     used.clear()
     ap.fit(spring.physics, data, None, settings=ap.Settings(platform="cpu"))
@@ -113,7 +113,14 @@ def one_of_two(file, port, index):
     assert sweeps == {(2, (3, 3, 5, 47))}, sweeps
 
     model = ap.load("sweep").physics
-    ap.fit(model, ap.read_data(file, model), spring.residual, settings=spring.settings, out="fit")
+    ap.fit(
+        model,
+        ap.read_data(file, model),
+        spring.residual,
+        settings=spring.settings,
+        explain=False,
+        out="fit",
+    )
     assert fits == {(2, (3, 3, 47))}, fits
 
 

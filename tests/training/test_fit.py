@@ -30,7 +30,7 @@ def runs(x, t=TIMES):
 def cubic():
     x = cubic_decay(np.linspace(-1.5, 1.5, 12))
     validation = runs(cubic_decay([-1.3, 0.7, 1.2]))
-    return x, ap.fit(DECAY, runs(x), SMALL, validation=validation, settings=QUICK)
+    return x, ap.fit(DECAY, runs(x), SMALL, validation=validation, settings=QUICK, explain=False)
 
 
 def test_a_plain_fit_lands_on_the_projection(cubic):
@@ -76,14 +76,14 @@ def test_a_bad_forecast_is_refused(cubic, arguments, message):
 def test_complete_physics_leaves_no_residual(cubic):
     noise = 0.01 * np.random.default_rng(0).normal(size=(12, 31, 1))
     x = np.outer(np.linspace(-1.5, 1.5, 12), np.exp(-TIMES))[..., None] + noise
-    result = ap.fit(DECAY, runs(x), SMALL, settings=QUICK)
+    result = ap.fit(DECAY, runs(x), SMALL, settings=QUICK, explain=False)
     assert result.params["k"] == pytest.approx(1, rel=0.01)
     assert result.metrics["residual_norm"] < cubic[1].metrics["residual_norm"] / 100
 
 
 def test_three_dozen_rows_of_one_record_fit():
     t = np.linspace(0, 1.5, 36)
-    result = ap.fit(DECAY, runs(cubic_decay([1.5], t), t), SMALL, settings=QUICK)
+    result = ap.fit(DECAY, runs(cubic_decay([1.5], t), t), SMALL, settings=QUICK, explain=False)
     assert_allclose(result.forecast([1.5], t), cubic_decay([1.5], t)[0], atol=0.01)
 
 
@@ -100,7 +100,7 @@ def test_a_scope_for_each_state_recovers_the_true_parameter():
     x = np.array([solve_ivp(truth, (0, 1.5), s, t_eval=TIMES, rtol=1e-9).y.T for s in starts])
     data = ap.read_data({"t": TIMES, "x": x}, physics)
     residual = ap.Residual(reads={"a": "b", "b": "a"}, network=ap.MLP(hidden=(6,)))
-    result = ap.fit(physics, data, residual, settings=QUICK)
+    result = ap.fit(physics, data, residual, settings=QUICK, explain=False)
     assert result.params["k"] == pytest.approx(1, rel=0.005)
     here, there = result.residual(0, [0.5, 0.3]), result.residual(0, [-0.9, 0.3])
     assert here[0] == there[0]
@@ -126,7 +126,7 @@ def test_a_learned_parameter_is_trained_with_the_physics():
     params = {"loss": ap.Learned(ap.MLP((8,), outputs=1), inputs=1)}
     physics = ap.Physics(lambda t, x, u, p: -p["loss"](x), ("x",), params=params)
     data = ap.read_data({"t": TIMES, "x": cubic_decay(np.linspace(-1.5, 1.5, 12))}, physics)
-    result = ap.fit(physics, data, None, settings=QUICK)
+    result = ap.fit(physics, data, None, settings=QUICK, explain=False)
     assert_allclose(result.field(0, [1.2]), [-1.2 - 1.2**3 / 2], rtol=0.01)
 
 
@@ -134,7 +134,7 @@ def test_a_wide_tier_learns_only_what_the_narrow_one_cannot():
     line = ap.Residual(network=ap.MLP(hidden=(), skip=False))
     physics = ap.Physics(lambda t, x, u, p: 0 * x, ("x",))
     data = ap.read_data({"t": TIMES, "x": cubic_decay(np.linspace(-1.5, 1.5, 12))}, physics)
-    result = ap.fit(physics, data, ap.Residual.tiered(line, SMALL), settings=QUICK)
+    result = ap.fit(physics, data, ap.Residual.tiered(line, SMALL), settings=QUICK, explain=False)
     assert_allclose(result.field(0, [1.2]), [-1.2 - 1.2**3 / 2], rtol=0.02)
     errors = [result.history["validation"][result.history["tiers"] == k].min() for k in (1, 2)]
     assert errors[1] < errors[0] / 25

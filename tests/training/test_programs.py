@@ -32,10 +32,10 @@ def test_a_default_fit_compiles_few_programs_and_a_second_none():
         ap.fit(physics, data, None)
         # The second simulation checks its steps, for the forecasts behind the headline error.
         assert sorted(names) == ["jit(_simulated)", "jit(_simulated)", "jit(_step_jacobians)"]
-        assert ap.fit(physics, data).metrics["residual_norm"] > 0
+        assert ap.fit(physics, data, explain=False).metrics["residual_norm"] > 0
         assert 2 < len(names) <= 12
         names.clear()
-        ap.fit(physics, data, seed=1)
+        ap.fit(physics, data, seed=1, explain=False)
         assert not names
     finally:
         jax.monitoring.unregister_event_duration_listener(count)

@@ -16,8 +16,8 @@ def data():
 
 
 def test_a_fit_says_what_is_confounded(data):
-    with pytest.warns(ap.AphynityWarning, match=r"omega0 is confounded.*Residual\.auto\(\)"):
-        result = ap.fit(PHYSICS, data, settings=SETTINGS)
+    with pytest.warns(ap.AphynityWarning, match=r"omega0 is not determined.*Residual\.auto\(\)"):
+        result = ap.fit(PHYSICS, data, settings=SETTINGS, explain=False)
     assert result.metrics["confounding"] == {"omega0": 1.0}
 
 

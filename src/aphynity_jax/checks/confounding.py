@@ -9,6 +9,8 @@ from aphynity_jax.model.model import Model
 from aphynity_jax.model.param_space import slots
 from aphynity_jax.model.physics import Physics
 
+UNDETERMINED = "not determined: confounded with the residual"
+
 
 def deciding_scope(model: Model) -> Scope | None:
     """That of the narrowest tier in use. Wider ones are kept small, and move no parameter."""
@@ -59,11 +61,18 @@ def confounded(shares: dict[str, float]) -> list[str]:
     return [name for name, share in shares.items() if share > CONFOUNDED]
 
 
-def confounding_warnings(shares: dict[str, float]) -> list[str]:
+def confounding_warnings(shares: dict[str, float], searched: bool = False) -> list[str]:
+    """`searched` is whether `explain` has found no formula that holds."""
     if not (names := confounded(shares)):
         return []
     verb, them = ("is", "it") if len(names) == 1 else ("are", "them")
+    remedy = "For physical values, narrow the residual's scope (Residual.auto()) or run explain."
+    if searched:
+        remedy = (
+            "No formula was found to take the residual's place. For physical values, narrow its "
+            "scope (Residual.auto()), or give explain terms of your own."
+        )
     return [
-        f"{listed(names)} {verb} confounded with the residual, so the minimum-norm rule sets {them}"
-        ". For physical values, narrow the residual's scope (Residual.auto()) or run explain."
+        f"{listed(names)} {verb} not determined, but confounded with the residual, so the "
+        f"minimum-norm rule sets {them}. {remedy}"
     ]

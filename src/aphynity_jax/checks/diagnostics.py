@@ -18,8 +18,6 @@ _DOMINANT = 0.25
 # More than this share of the rows are no outliers, but another noise or another model.
 _FEW = 0.1
 _MOST_NAMED = 5
-# A start that is this share of its size from `initial` was not taken as known.
-_FAR = 0.1
 
 
 def measurement_faults(estimate: Estimate) -> Iterator[str]:
@@ -56,7 +54,7 @@ def measurement_faults(estimate: Estimate) -> Iterator[str]:
                 'much and the intervals are unreliable. Use noise=ap.Noise("proportional"), or '
                 '"lognormal", or "poisson" for counts.'
             )
-        elif noise.family != "student" and len(found := _outliers(errors)):
+        elif noise.family != "student" and len(found := _outliers(errors, predicted)):
             places = [table.place(one) for one in dict.fromkeys(row[found].tolist())]
             more = [f"{len(places) - _MOST_NAMED} more"] * (len(places) > _MOST_NAMED)
             yield (
@@ -70,30 +68,6 @@ def measurement_faults(estimate: Estimate) -> Iterator[str]:
                 f"The errors of {name} are {excess[i] ** 0.5:.2g} times as large as its noise "
                 "model says, so the intervals are widened. Check the physics, or let the fit "
                 "estimate sd."
-            )
-
-
-def far_starts(estimate: Estimate) -> Iterator[str]:
-    """Hidden states whose estimate at a run's first row is not what `initial` says."""
-    physics, track = estimate.model.physics, estimate.track
-    table = track.table
-    first = np.flatnonzero(table.source == 0)
-    if not (physics.initial and len(first)) or table.grid_shape:
-        return
-    # A known start does not follow its estimate.
-    problem, simulation = estimate.problem, estimate.simulation
-    moved = problem.simulate(estimate.weights, simulation.starts + 1).states - simulation.states
-    begun = problem.index.first[table.begins[problem.windows.first]]
-    for name, guess in physics.initial.items():
-        i = physics.states.index(name)
-        values = track.at(first)[:, i]
-        value = values[np.argmax(np.abs(values - guess))]
-        size = max(abs(guess), float(np.ptp(simulation.states[:, i])) * (guess == 0))
-        if abs(value - guess) > _FAR * size and not (len(begun) and not moved[begun, i].any()):
-            yield (
-                f"{name} was estimated to start at {value:.4g}, far from initial={guess:.4g}, "
-                f"which is only a guess. If that start is known, state it: "
-                f'start={{"{name}": {guess:.6g}}}.'
             )
 
 
@@ -132,7 +106,7 @@ def _grows(errors: np.ndarray, predicted: np.ndarray) -> bool:
     return count > 3 and correlation * np.sqrt(count - 1) > -ndtri(_FALSE_ALARM)
 
 
-def _outliers(errors: np.ndarray) -> np.ndarray:
+def _outliers(errors: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     """The values that stand out, alone or in a burst, worst first, if they dominate the error."""
     size, alone = np.abs(errors), np.abs(errors - median_filter(errors, 7, mode="mirror"))
     # A scale that comes from a median of few values is itself uncertain.
@@ -140,7 +114,12 @@ def _outliers(errors: np.ndarray) -> np.ndarray:
     # Neighbours' differences give a scale that a slow pattern does not inflate.
     steps = np.abs(np.diff(errors, append=errors[-2])) / np.sqrt(2)
     scale = np.maximum(median_filter(steps, 15, mode="mirror"), np.median(steps))
-    spikes, gross = np.minimum(alone, size) > threshold * scale, size > threshold * np.median(size)
+    # A flood's error is no outlier if those of all floods are large.
+    order, alike = np.argsort(predicted), np.empty(len(size))
+    alike[order] = median_filter(size[order], 15, mode="mirror")
+    usual = np.maximum(alike, np.median(size))
+    spikes = (np.minimum(alone, size) > threshold * scale) & (size > threshold * alike / 2)
+    gross = size > threshold * usual
     found = np.flatnonzero(spikes | (gross & (gross.mean() <= _FEW)))
     if np.sum(size[found] ** 2) < _DOMINANT * np.sum(size**2):
         return found[:0]

@@ -1,17 +1,17 @@
 """What is wrong with the inputs: a gap, a wild value, or the way that they are interpolated."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
-from aphynity_jax.data.timeline import INTERPOLATIONS, Timeline, gaps
+from aphynity_jax.data.timeline import Timeline, gaps
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.formatting import listed
 from aphynity_jax.inference.comparison import by_evidence
+from aphynity_jax.inference.continuity import refitted
 from aphynity_jax.inference.guards import BLOW_UP, NUMERICAL_ERROR
-from aphynity_jax.inference.least_squares import Estimate, minimise
+from aphynity_jax.inference.least_squares import Estimate
 
 # An input is missing, and not just sampled unevenly, over this many times its usual spacing.
 _GAP = 10
@@ -44,47 +44,31 @@ def input_gaps(table: Timeline) -> Iterator[str]:
             )
 
 
-def better_inputs(estimate: Estimate, free: tuple[str, ...], steps: int) -> Iterator[str]:
-    """Changes to the inputs with which the model fits decisively better, after `steps` steps."""
-    problem, table = estimate.problem, estimate.problem.track.table
-    if not table.data.inputs or table.data.grid_shape or estimate.loss < NUMERICAL_ERROR**2:
+def wild_inputs(estimate: Estimate, free: tuple[str, ...], steps: int) -> Iterator[str]:
+    """An input's values that are far out, and that the fit can do without after `steps` steps."""
+    table = estimate.problem.track.table
+    if table.data.grid_shape or estimate.loss < NUMERICAL_ERROR**2:
         return
-
-    def refitted(data: Trajectories, interpolation: str) -> Estimate:
-        other = problem.on(table.with_inputs(data, interpolation))
-        return minimise(
-            other, estimate.weights, free, starts=estimate.simulation.starts, steps=steps
-        )
-
-    @cache
-    def present() -> Estimate:
-        # With as many steps as its rivals, since a network is never quite converged.
-        return refitted(table.data, table.interpolation)
-
     for i, name in enumerate(table.data.inputs):
         data, places = _without_wild_values(table.data, i)
+        if not places:
+            continue
+        tables = (table.with_inputs(data, table.interpolation), table)
         # A real blow to the system is also far out, but the fit cannot do without it.
-        if places and not by_evidence(refitted(data, table.interpolation), present()).worse:
+        if not by_evidence(*(refitted(estimate, one, free, steps) for one in tables)).worse:
             yield (
                 f"The input {name} is far outside its usual range in {listed(places[:5])}, and the "
                 "measurements show no sign of that. The parameters are probably wrong: correct or "
                 "empty the cell."
             )
             return
-    if not np.diff(table.u, axis=0)[np.diff(table.run) == 0].any():
-        # Covariates, which no interpolation changes.
-        return
-    rivals = {
-        kind: refitted(table.data, kind) for kind in INTERPOLATIONS if kind != table.interpolation
-    }
-    kind = max(rivals, key=lambda kind: rivals[kind].log_likelihood)
-    # A tenth of the squared error, since with enough rows any difference is decisive.
-    if by_evidence(rivals[kind], present()).better and rivals[kind].loss < 0.9 * present().loss:
+
+
+def interpolation_warnings(better: Mapping[str, str]) -> Iterator[str]:
+    for name, kind in better.items():
         yield (
-            f"With {kind} inputs the error would be "
-            f"{(rivals[kind].loss / present().loss) ** 0.5:.0%} of what it is with "
-            f"{table.interpolation!r}. Pass --input-interpolation {kind}, or "
-            f'Settings(input_interpolation="{kind}").'
+            f"The model fits decisively better if the input {name} is {kind!r} between rows, so "
+            f"the parameters may be biased. State that: input_interpolation={{{name!r}: {kind!r}}}."
         )
 
 

@@ -4,10 +4,12 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from aphynity_jax.checks.between_runs import between_runs
-from aphynity_jax.checks.diagnostics import far_starts, measurement_faults
-from aphynity_jax.checks.input_faults import better_inputs, input_gaps
+from aphynity_jax.checks.diagnostics import measurement_faults
+from aphynity_jax.checks.input_faults import input_gaps, interpolation_warnings, wild_inputs
 from aphynity_jax.checks.jumps import undeclared_jumps
-from aphynity_jax.inference.guards import BLOW_UP, POOR_ERROR
+from aphynity_jax.inference.continuity import trial_steps
+from aphynity_jax.inference.fit_figures import is_poor
+from aphynity_jax.inference.guards import BLOW_UP
 from aphynity_jax.inference.least_squares import Estimate, Stop
 from aphynity_jax.inference.population_report import collapsed_spreads
 from aphynity_jax.inference.substeps import StepTest
@@ -29,16 +31,18 @@ def fit_warnings(
 ) -> Iterator[str]:
     """`withheld` has warnings of its own. `trained` is whether the result has a network."""
     estimate = posterior.estimate
-    causes = list(_causes(posterior, trained))
+    causes = [
+        *_causes(posterior, trained),
+        *interpolation_warnings(metrics["better_interpolation"]),
+    ]
     yield from causes
     poor, white = metrics["poor_fit"], posterior.white
     if between := between_runs(posterior):
         yield between.message
         # Only what is left within the runs speaks against the equations.
-        poor = estimate.unexplained_loss * (1 - between.share) > POOR_ERROR**2
+        poor = is_poor(estimate, estimate.unexplained_loss * (1 - between.share), trained)
         white = between.white
     yield from collapsed_spreads(metrics.get("population", {}))
-    yield from far_starts(estimate)
     if metrics["diverged"]:
         yield (
             "Training diverged, so these are the best weights from before. Lower the learning "
@@ -92,7 +96,7 @@ def _causes(posterior: Uncertainty, trained: bool) -> Iterator[str]:
                 "substeps, or use an adaptive solver such as Tsit5."
             )
     yield from input_gaps(estimate.track.table)
-    yield from better_inputs(estimate, posterior.free, steps=3 if trained else 20)
+    yield from wild_inputs(estimate, posterior.free, trial_steps(trained))
     yield from measurement_faults(estimate)
 
 

@@ -5,7 +5,6 @@ run's model.py is Python, and is run: one from someone else needs --trust.
 """
 
 import argparse
-import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,7 +14,6 @@ from aphynity_jax.cli.runtime import set_up_jax
 from aphynity_jax.errors import AphynityWarning
 
 if TYPE_CHECKING:
-    from aphynity_jax.data.trajectories import Trajectories
     from aphynity_jax.runs.explanation import Explanation
     from aphynity_jax.runs.result import Result
 
@@ -34,16 +32,14 @@ def run(args: argparse.Namespace) -> None:
     from aphynity_jax.cli.model_file import citing, load_run
     from aphynity_jax.cli.outputs import check_plot
     from aphynity_jax.runs.explanation import explain
-    from aphynity_jax.runs.folder import RunFolder
     from aphynity_jax.runs.model_source import MODEL
 
     check_plot(args.plot)
     set_up_jax()
     with citing(args.model or args.run / MODEL):
         result = load_run(args.run, args.model, args.trust)
-        with RunFolder.of(args.run).locked():
-            explanation = explain(result, terms=args.term)
-            written = explanation.save(args.run, args.model)
+        explanation = explain(result, terms=args.term)
+        written = _saved(explanation, args.run, args.model)
         if args.plot:
             explanation.plot(out=args.plot)
     show(explanation, written + [args.plot] * bool(args.plot))
@@ -51,28 +47,28 @@ def run(args: argparse.Namespace) -> None:
         print("", explanation.latex(), sep="\n")
 
 
-def explain_if_confounded(result: "Result", data: "Trajectories", folder: Path) -> None:
-    """After a fit, so that the first value that a user sees is the one to trust."""
+def show_explanation_of_fit(result: "Result", folder: Path) -> None:
     import jax
 
-    from aphynity_jax.checks.confounding import confounded
     from aphynity_jax.runs.explanation import explain
+
+    if jax.process_index() == 0:
+        explanation = explain(result)
+        known = (*result.warnings, *result.minimum_norm.warnings)
+        show(explanation, _saved(explanation, folder, None), known)
+        print()
+
+
+def _saved(explanation: "Explanation", folder: Path, model: Path | None) -> list[Path]:
+    """The files that had to be written: none, if the folder holds this very explanation."""
     from aphynity_jax.runs.folder import RunFolder
 
-    if not confounded(result.metrics.get("confounding", {})) or jax.process_index() != 0:
-        return
-    print("Looking for the missing term (--no-explain skips this)", file=sys.stderr, flush=True)
-    try:
-        with RunFolder.of(folder).locked():
-            explanation = explain(result, data)
-            written = explanation.save(folder)
-    except Exception as error:
-        # The fit is saved, and stands without it.
-        note = f"The fit is saved, but its explanation failed: {type(error).__name__}: {error}"
-        warnings.warn(note, AphynityWarning, stacklevel=2)
-        return
-    show(explanation, written, known=result.warnings)
-    print("\nThe fit with the smallest residual, which the explanation started from:")
+    with RunFolder.of(folder).locked():
+        return (
+            []
+            if explanation._is_saved_in(folder) and not model
+            else explanation.save(folder, model)
+        )
 
 
 def show(explanation: "Explanation", written: list[Path], known: Sequence[str] = ()) -> None:
@@ -84,7 +80,8 @@ def show(explanation: "Explanation", written: list[Path], known: Sequence[str] =
     for rows in (parameter_rows(explanation), error_rows(explanation)):
         if len(rows) > 1:
             print("", *text_table(rows), sep="\n")
-    print("\nWrote", ", ".join(map(str, written)), flush=True)
+    if written:
+        print("\nWrote", ", ".join(map(str, written)), flush=True)
     for message in explanation.warnings:
         if message.removeprefix("From the fit: ") not in known:
             warnings.warn(message, AphynityWarning, stacklevel=2)

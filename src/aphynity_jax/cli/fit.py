@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from aphynity_jax.cli.data_options import Reading, add_data_options, read_options
-from aphynity_jax.cli.explain import explain_if_confounded
+from aphynity_jax.cli.explain import show_explanation_of_fit
 from aphynity_jax.cli.job_options import add_job_options, join_job
 from aphynity_jax.cli.runtime import set_up_jax
 from aphynity_jax.cli.settings_options import add_settings_options, settings_from
@@ -65,6 +65,7 @@ def run(args: argparse.Namespace, train: Callable[..., "Result"] | None = None) 
             encoder=model.encoder,
             settings=settings,
             seed=args.seed,
+            explain=not args.no_explain,
             out=folder,
             resume=args.resume,
             overwrite=args.overwrite,
@@ -73,9 +74,9 @@ def run(args: argparse.Namespace, train: Callable[..., "Result"] | None = None) 
     if folder.finished_by_another_release():
         print_summary(result)
         return
-    if train is None and not args.no_explain:
+    if "explanation" in result.metrics:
         with citing(args.model):
-            explain_if_confounded(result, data, folder.path)
+            show_explanation_of_fit(result, folder.path)
     report(result, validation or data, folder.path, args.plot)
 
 

@@ -19,8 +19,8 @@ _OBJECTIVE: dict[str, tuple[dict[str, Any], str]] = {
 }
 _SETTINGS: dict[str, tuple[dict[str, Any], str]] = {
     "input_interpolation": (
-        {"choices": ("hold", "linear", "cubic")},
-        "inputs between rows (default: hold)",
+        {"choices": ("hold", "backward", "linear", "cubic")},
+        "inputs between rows (default: as the data show)",
     ),
     "float64": (_SWITCH, "compute in double precision (default: where it is needed)"),
     "solver": ({"metavar": "NAME"}, "RK4 (default), RK38, Tsit5, or for stiff systems Kvaerno5"),

@@ -81,7 +81,7 @@ def thin(table: Timeline, stride: int, breakpoints: tuple[float, ...] = ()) -> T
         keep[rows[np.unique(rows // stride, return_index=True)[1]]] = True
     changes = np.any(table.u[1:] != table.u[:-1], axis=tuple(range(1, table.u.ndim)))
     keep[1:] |= changes
-    keep[:-1] |= changes & (table.interpolation != "hold")
+    keep[:-1] |= changes
     return table.select(np.flatnonzero(keep), joined=True)
 
 

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.ndimage import median_filter
 
+from aphynity_jax.data.inputs import Interval, inputs_at
 from aphynity_jax.data.smoothing import SmoothFrames, smooth_frames
 from aphynity_jax.data.trajectories import Trajectories, Trajectory, any_amount
 from aphynity_jax.errors import AphynityError
@@ -16,52 +15,10 @@ from aphynity_jax.grid.grid import Grid
 from aphynity_jax.grid.modes import Modes
 from aphynity_jax.kernels.padding import per_axis
 
-INTERPOLATIONS = ("hold", "linear", "cubic")
-# An interval this many times its neighbours is a pause in the recording, not a step.
+# An interval this many times its neighbours is a pause in the recording, and may end a stretch.
 _PAUSE = 100
 # Smaller data are copied into one array; larger ones, which may be memory-mapped, stay in place.
 _COPY_LIMIT = 2**24
-
-
-class Interval(NamedTuple):
-    """From one row to the next. Each has its own inputs, so that none leaks across a row.
-
-    Attributes:
-        bend: (2, [grid...,] input) how far a cubic input's slopes at the two ends depart from a
-            straight line's. None for a straight line.
-        amounts: ([grid...,] column) of the impulses at its earlier end, negated if it runs
-            backward. None if there are none.
-    """
-
-    t: Any
-    dt: Any
-    u_start: Any
-    u_end: Any
-    bend: Any = None
-    amounts: Any = None
-
-    def inputs(self, fraction: Any) -> Any:
-        u = self.u_start + fraction * (self.u_end - self.u_start)
-        if self.bend is None:
-            return u
-        rest = 1 - fraction
-        return u + fraction * rest * (rest * self.bend[0] - fraction * self.bend[1])
-
-    def part(self, begin: Any, end: Any) -> "Interval":
-        """What lies between two fractions of it."""
-        first, last, bend = self.inputs(begin), self.inputs(end), None
-        if self.bend is not None:
-            # A cubic is fixed by its ends and by its values at two points between them.
-            line = Interval(0, 0, first, last)
-            a, b = (self.inputs(begin + s * (end - begin)) - line.inputs(s) for s in (1 / 3, 2 / 3))
-            bend = a.__array_namespace__().stack([9 * a - 4.5 * b, 4.5 * a - 9 * b])
-        amounts = None if self.amounts is None else self.amounts * self.has_impulses(begin, end)
-        span = (self.t + begin * self.dt, (end - begin) * self.dt)
-        return Interval(*span, first, last, bend, amounts)
-
-    def has_impulses(self, begin: Any, end: Any) -> Any:
-        """Whether the part between two fractions reaches the end at which the impulses are."""
-        return ((self.dt >= 0) & (begin == 0)) | ((self.dt < 0) & (end > 1 - 1e-6))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +34,7 @@ class Timeline:
             that divides a long interval.
         opens: (row,) whether a stretch begins here, unconnected to the row before.
         begins: (row,) whether the physics' known start holds here.
-        interpolation: How inputs go from row to row: one of `INTERPOLATIONS`.
+        interpolation: How each input goes from row to row: one of `INTERPOLATIONS`.
         slope: Like `u`, its derivative by time where it is cubic; else None.
         hidden: (row,) which measurements are held out, if any are.
         amounts: (row, [grid...,] column) of the impulses that follow each row, if there are any.
@@ -91,7 +48,7 @@ class Timeline:
     source: np.ndarray
     opens: np.ndarray
     begins: np.ndarray
-    interpolation: str
+    interpolation: tuple[str, ...]
     slope: np.ndarray | None
     hidden: np.ndarray | None = None
     amounts: np.ndarray | None = None
@@ -178,19 +135,13 @@ class Timeline:
 
     def intervals(self, start: np.ndarray, end: np.ndarray) -> Interval:
         """Between neighbouring rows, in either direction."""
-        dt, u_start, u_end = self.t[end] - self.t[start], self.u[start], self.u[end]
-        if self.interpolation == "hold":
-            u_start = u_end = self.u[np.minimum(start, end)]
-        bend = None
-        if self.slope is not None:
-            span = dt.reshape(dt.shape + (1,) * (self.u.ndim - 1))
-            ends = [self.slope[row] * span - (u_end - u_start) for row in (start, end)]
-            bend = np.stack(ends, axis=dt.ndim)
+        slopes = None if self.slope is None else (self.slope[start], self.slope[end])
         amounts = None
         if self.amounts is not None:
             # The sign is zero for padding, which repeats a row.
             amounts = (self.amounts[np.minimum(start, end)].T * np.sign(end - start).T).T
-        return Interval(self.t[start], dt, u_start, u_end, bend, amounts)
+        span = (self.t[start], self.t[end] - self.t[start], (self.u[start], self.u[end]))
+        return Interval.between(self.interpolation, *span, slopes, amounts, end >= start)
 
     def stated_sd(self, rows: np.ndarray) -> np.ndarray | None:
         """The standard deviations that the data give, and 1 elsewhere. Shaped to broadcast."""
@@ -218,11 +169,11 @@ class Timeline:
         opens[rows[resumes[np.diff(counts[resumes], prepend=0) > length]]] = True
         return replace(self, opens=opens)
 
-    def with_inputs(self, data: Trajectories, interpolation: str) -> "Timeline":
+    def with_inputs(self, data: Trajectories, interpolation: tuple[str, ...]) -> "Timeline":
         """The same rows, with the inputs of `data`."""
         times = np.split(self.t, np.searchsorted(self.run, np.arange(1, len(data))))
         parts = [
-            _inputs_at(run, data.inputs, t, interpolation)
+            inputs_at(run, data.inputs, t, interpolation)
             for run, t in zip(data, times, strict=True)
         ]
         u, slope = (np.concatenate(column) for column in zip(*parts, strict=True))
@@ -230,7 +181,7 @@ class Timeline:
             self,
             u=u,
             interpolation=interpolation,
-            slope=slope if interpolation == "cubic" else None,
+            slope=slope if "cubic" in interpolation else None,
         )
 
     def divided(self, parts: int) -> "Timeline":
@@ -315,10 +266,10 @@ class Timeline:
 
 def tabulate(
     data: Trajectories,
-    interpolation: str,
+    interpolation: str | tuple[str, ...],
     longest_step: float,
     *,
-    cut: bool = False,
+    restarts: Sequence[Sequence[float]] | None = None,
     breakpoints: Sequence[float] = (),
     start_times: Sequence[float | None] | None = None,
     grid: Grid | None = None,
@@ -326,34 +277,51 @@ def tabulate(
     """Lay the runs out.
 
     Args:
-        cut: Whether a pause in a recording begins a new stretch.
+        interpolation: That of all inputs, or of each.
+        restarts: For each run, the times of the rows that begin a new stretch.
         breakpoints: Times that get a row of their own.
         start_times: For each run, when its known start holds, if it has one.
     """
+    kinds = (interpolation,) * len(data.inputs) if isinstance(interpolation, str) else interpolation
     parts = []
-    for run, begin in zip(data, start_times or [None] * len(data), strict=True):
-        t, source, opens = _rows_of(run, longest_step, cut, breakpoints, begin)
+    each = zip(data, restarts or [()] * len(data), start_times or [None] * len(data), strict=True)
+    for run, afresh, begin in each:
+        t, source, opens = _rows_of(run, longest_step, afresh, breakpoints, begin)
         begins = (np.arange(len(t)) == 0) & (begin is not None)
-        parts.append((t, source, opens, begins, *_inputs_at(run, data.inputs, t, interpolation)))
+        parts.append((t, source, opens, begins, *inputs_at(run, data.inputs, t, kinds)))
     t, source, opens, begins, u, slope = map(np.concatenate, zip(*parts, strict=True))
     owner = np.repeat(np.arange(len(data)), [len(part[0]) for part in parts])
-    cubic = slope if interpolation == "cubic" else None
+    cubic = slope if "cubic" in kinds else None
     amounts = None
     if data.impulses:
         before = np.cumsum([0, *map(len, data)])
         given = np.concatenate([run.amounts for run in data if run.amounts is not None])
         amounts = (given[before[owner] + np.maximum(source, 0)].T * (source >= 0)).T
     columns = (t, u, owner, source, opens, begins)
-    return Timeline(data, *columns, interpolation, cubic, amounts=amounts, grid=grid)
+    return Timeline(data, *columns, kinds, cubic, amounts=amounts, grid=grid)
 
 
-def usual_longest_step(data: Trajectories, start_time: float | None = None) -> float:
+def usual_longest_step(
+    data: Trajectories, start_time: float | None, restarts: Sequence[Sequence[float]]
+) -> float:
     """A step that few intervals exceed, so that one gap does not set the sub-steps of all."""
     clocks = (run.t if start_time is None else np.append(start_time, run.t) for run in data)
-    steps = np.concatenate([np.diff(t)[~gaps(t, _PAUSE)] for t in clocks])
+    pairs = zip(clocks, restarts, strict=True)
+    steps = np.concatenate([np.diff(t)[~np.isin(t[1:], afresh)] for t, afresh in pairs])
     if not len(steps := steps[steps > 0]):
         raise AphynityError("Every run has a single time. Fitting needs rows that follow in time.")
     return float(min(steps.max(), max(2 * np.median(steps), steps.mean() / 2)))
+
+
+def pauses(run: Trajectory, known_start: bool) -> list[float]:
+    """The times at which its recording resumes after a pause."""
+    # A wait for an impulse to act is no pause, even a few samples after an infusion's quick rows.
+    recent = np.convolve(run.has_impulse, np.ones(4))[: len(run)] > 0
+    paused = gaps(run.t, _PAUSE) & ~np.isin(run.t[:-1], run.t[recent])
+    if known_start and paused.any() and run.x.ndim == 2:
+        # Nor is a wait from the known start to the first measurement.
+        paused[: np.argmax(~np.isnan(run.x).all(axis=1))] = False
+    return run.t[1:][paused].tolist()
 
 
 def gaps(t: np.ndarray, factor: float) -> np.ndarray:
@@ -379,18 +347,13 @@ def check_span(name: str, pieces: np.ndarray, longest_step: float) -> None:
 def _rows_of(
     run: Trajectory,
     longest_step: float,
-    cut: bool,
+    restarts: Sequence[float],
     breakpoints: Sequence[float],
     begin: float | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The times, the sources, and which rows open a stretch."""
     t, source = run.t, np.arange(len(run))
-    # A wait for an impulse to act is no pause, even a few samples after an infusion's quick rows.
-    recent = np.convolve(run.has_impulse, np.ones(4))[: len(t)] > 0
-    paused = np.append(False, gaps(t, _PAUSE) & cut & ~np.isin(t[:-1], t[recent]))
-    if begin is not None and paused.any() and run.x.ndim == 2:
-        # Nor is a wait from the known start to the first measurement.
-        paused[: np.argmax(~np.isnan(run.x).all(axis=1)) + 1] = False
+    paused = np.append(False, np.isin(t[1:], restarts) & (np.diff(t) > 0))
     first, extra = t[0] if begin is None else begin, np.asarray(breakpoints, float)
     extra = np.append(first, extra[(extra > first) & (extra < t[-1])])
     if len(extra := extra[~np.isin(extra, t)]):
@@ -411,31 +374,3 @@ def _rows_of(
     opens = np.append(True, paused[1:])[before] & (fraction == 0)
     times = t[before] + fraction * np.append(steps, 0.0)[before]
     return times, np.where(fraction == 0, source[before], -1), opens
-
-
-def _inputs_at(
-    run: Trajectory, names: tuple[str, ...], t: np.ndarray, interpolation: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """The inputs and, if they are cubic, their slopes. Beyond its values, an input is constant."""
-    cubic = interpolation == "cubic"
-    if not cubic and np.array_equal(t, run.t) and not np.isnan(run.u).any():
-        return run.u, run.u[:0]
-    columns = run.u.reshape(len(run), int(np.prod(run.u.shape[1:])))
-    filled, slopes = np.zeros((2, len(t), columns.shape[1]))
-    for i, column in enumerate(columns.T):
-        known = ~np.isnan(column)
-        if not known.any():
-            raise AphynityError(
-                f"Input {names[i % len(names)]!r} has no value in run {run.name!r}. Give it one."
-            )
-        times, values = run.t[known], column[known]
-        if interpolation == "hold" or times[0] == times[-1]:
-            filled[:, i] = values[np.maximum(np.searchsorted(times, t, side="right") - 1, 0)]
-        elif not cubic:
-            filled[:, i] = np.interp(t, times, values)
-        else:
-            distinct = np.diff(times, append=np.inf) > 0
-            spline, within = CubicSpline(times[distinct], values[distinct]), t.clip(*times[[0, -1]])
-            filled[:, i], slopes[:, i] = spline(within), spline(within, 1) * (within == t)
-    shape = (len(t), *run.u.shape[1:])
-    return filled.reshape(shape), slopes.reshape(shape)[: len(t) * cubic]

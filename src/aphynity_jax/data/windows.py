@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aphynity_jax.data.timeline import Interval, Timeline
+from aphynity_jax.data.inputs import Interval
+from aphynity_jax.data.timeline import Timeline
 
 
 class Batch(NamedTuple):

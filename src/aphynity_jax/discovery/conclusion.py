@@ -24,7 +24,8 @@ from aphynity_jax.formatting import listed
 from aphynity_jax.inference.correlation import DECISIVE
 from aphynity_jax.inference.fitted import Fitted
 from aphynity_jax.inference.guards import POOR_ERROR
-from aphynity_jax.inference.ladder import finished
+from aphynity_jax.inference.ladder import finished, on_all_rows
+from aphynity_jax.inference.split import Split
 from aphynity_jax.inference.uncertainty import Uncertainty, uncertainty
 from aphynity_jax.inference.unknowns import FREE
 
@@ -58,7 +59,9 @@ class Conclusion:
         return self.leader is not None and self.leader.leaves_noise and not self.doubts
 
 
-def conclude(contest: Contest, like: Fitted, withheld: Sequence[str]) -> tuple[Verdict, Conclusion]:
+def conclude(
+    contest: Contest, rows: Split, like: Fitted, withheld: Sequence[str]
+) -> tuple[Verdict, Conclusion]:
     """`withheld` are the parameters that get no interval."""
     ranking, verdict, screen = contest.ranking, contest.verdict, contest.ranking.screen
     budget = (
@@ -69,8 +72,17 @@ def conclude(contest: Contest, like: Fitted, withheld: Sequence[str]) -> tuple[V
         return verdict, Conclusion(like, warnings=budget)
     chosen = ranking.fits if verdict == "formula" else [ranking.physics]
     control = not (like.model.integrator.adaptive or like.grid_shape)
+    lengths = rows.reaching(len(ranking.lengths)) if rows.stride else ranking.lengths
+
+    def on_every_row(fit: Fit) -> Fit:
+        if not rows.stride:
+            return fit
+        return replace(
+            fit, estimate=on_all_rows(fit.estimate, rows.every_row.whole, lengths, FREE)[-1]
+        )
+
     for fit in (fit for fit in chosen if fit.behind < chosen[0].behind + DECISIVE):
-        leader = replace(fit, estimate=finished(fit.estimate, FREE, control))
+        leader = replace(fit, estimate=finished(on_every_row(fit).estimate, FREE, control))
         posterior = uncertainty(leader.estimate, FREE)
         ends = [] if leader.is_plain_physics else term_intervals(leader, posterior)
         if all(low * high > 0 for low, high in ends):
@@ -82,7 +94,7 @@ def conclude(contest: Contest, like: Fitted, withheld: Sequence[str]) -> tuple[V
         verdict = "nothing missing"
     # Where the held-out rows refused the formulas, their evidence on all rows was not sound.
     sound = verdict == "formula" or contest.best.is_plain_physics
-    rivals = rivals_of(fit, ranking.fits, screen) if sound else []
+    rivals = [*map(on_every_row, rivals_of(fit, ranking.fits, screen))] if sound else []
     intervals, reasons = joined_intervals(posterior, rivals, withheld)
     # The odds must be decisive against all the rivals together, not against each.
     serious = [one for one in rivals if not restates(one, leader, screen)]
@@ -111,7 +123,7 @@ def conclude(contest: Contest, like: Fitted, withheld: Sequence[str]) -> tuple[V
     hidden = screen.undetectable() if verdict == "nothing missing" else {}
     doubts = tuple(_doubts(leader, serious, bool(displaced), contest))
     return verdict, Conclusion(
-        best=_as_best(leader, like, ranking.lengths),
+        best=_as_best(leader, like, lengths),
         posterior=posterior,
         intervals=intervals,
         leader=leader,

@@ -248,3 +248,22 @@ def _is_plain_call(node: ast.AST) -> bool:
     if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
         return False
     return len(node.args) == (2 if node.func.id in ("minimum", "maximum") else 1)
+
+
+def checked_expression(text: str, constants: Sequence[float]) -> Expression:
+    """A stored term, which is refused unless it is only mathematics."""
+    nodes = [*ast.walk(_tree(text))] if re.fullmatch(r"[\w{}(), .*/+-]+", text, re.ASCII) else []
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
+
+    def plain(node: ast.AST) -> bool:
+        if isinstance(node, ast.Name):
+            return (
+                node.id in FUNCTIONS
+                if node in called
+                else bool(re.fullmatch(r"_\d+|[a-z]", node.id))
+            )
+        return _is_number(node) or _is_plain_call(node) or isinstance(node, _SYNTAX)
+
+    if not (nodes and all(map(plain, nodes))):
+        raise AphynityError(f"The stored term {text!r} is more than a formula. Fit the run again.")
+    return Expression(text, 0.0, tuple(map(float, constants)))

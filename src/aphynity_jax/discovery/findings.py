@@ -1,5 +1,6 @@
 """What `explain` found."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -14,11 +15,10 @@ from aphynity_jax.discovery.shortlist import OWN_NAMES
 from aphynity_jax.discovery.sites import Sites
 from aphynity_jax.discovery.source import completed_physics
 from aphynity_jax.discovery.verdict import Verdict
-from aphynity_jax.discovery.wording import experiment_lines, rival_lines, summary
-from aphynity_jax.discovery.writing import equations_of
+from aphynity_jax.discovery.wording import experiment_lines, rival_lines
 from aphynity_jax.inference.bands import Band, Predictor
 from aphynity_jax.inference.field_sample import FieldSample
-from aphynity_jax.inference.fitted import Fitted
+from aphynity_jax.inference.fitted import Completion, Fitted
 from aphynity_jax.inference.forecast_warnings import warn_of_range
 from aphynity_jax.inference.outcome import Outcome
 from aphynity_jax.inference.split import Split
@@ -36,9 +36,10 @@ class Evidence:
         sample: Of the fitted field.
         formula: Its terms and their coefficients.
         rows: What was explained, with the windows that the search reached.
+        approximate: Whether the network fits held-out rows better than the formula does.
         table: Rows to show: the held-out ones, if there are any.
         window: How many steps of them the model can follow.
-        function: The text of `complete(known)`, if there is a formula.
+        completion: Of the physics, if there is a formula.
     """
 
     result: Outcome
@@ -48,9 +49,10 @@ class Evidence:
     sites: Sites
     formula: Sum
     rows: Split
+    approximate: bool
     table: Timeline
     window: int
-    function: str | None
+    completion: Completion | None
 
     @property
     def best(self) -> Fitted:
@@ -72,6 +74,8 @@ class Evidence:
 class Findings:
     """The fields of an `Explanation`, and what follows from them."""
 
+    summary: str
+    equations: list[str]
     verdict: Verdict
     params: dict[str, Any]
     intervals: dict[str, Any]
@@ -88,29 +92,24 @@ class Findings:
     confident: bool
     undetectable: dict[str, float]
     next_experiment: dict[str, Any] | None
-    _evidence: Evidence = field(kw_only=True)
+    _explained: Outcome = field(kw_only=True)
+    _search: Callable[[], Evidence] = field(kw_only=True)
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        """A run folder keeps the findings alone, so their search may have to be made again."""
+        return self._search()
 
     def __repr__(self) -> str:
         lines = [self.summary, *self.equations]
         lines += ["Rivals, with their weights:"] * bool(self.rivals) + rival_lines(self.rivals)
         return "\n".join(lines + experiment_lines(self.next_experiment))
 
-    @property
-    def summary(self) -> str:
-        """The verdict in a sentence or two."""
-        return summary(self.verdict, self._evidence.conclusion)
-
-    @property
-    def equations(self) -> list[str]:
-        """What was found, as a line of text for each law and each equation that lacks a term."""
-        leader = self._evidence.conclusion.leader
-        return equations_of(leader) if leader is not None and self._evidence.formula else []
-
     @cached_property
     def physics(self) -> Physics:
         """The physics with the formula in it, whose coefficients and constants are c1, c2..."""
-        known, function = self._evidence.result.physics, self._evidence.function
-        return known if function is None else completed_physics(function, known)
+        completion = self._evidence.completion
+        return self._explained.physics if completion is None else completed_physics(completion)
 
     def predict(self, data: Trajectories, warmup: int = 1, *, bands: bool = True) -> list[Band]:
         """Forecast as `Result.predict` does, with 95 % bands, by the completed model.
@@ -135,6 +134,4 @@ class Findings:
 
     def record(self) -> dict[str, Any]:
         """What `explanation.json` holds."""
-        public = (one.name for one in fields(self) if not one.name.startswith("_"))
-        found = {name: getattr(self, name) for name in public}
-        return {"summary": self.summary, "equations": self.equations} | found
+        return {one.name: getattr(self, one.name) for one in fields(self) if one.name[0] != "_"}

@@ -34,6 +34,7 @@ from aphynity_jax.inference.split import Split
 from aphynity_jax.inference.state_estimates import first_estimates
 from aphynity_jax.inference.substeps import StepTest, solver_error
 from aphynity_jax.inference.unknowns import FREE
+from aphynity_jax.model.model import cast
 from aphynity_jax.model.noise import Growing
 from aphynity_jax.model.physics import measures_every_state
 from aphynity_jax.model.terms import Weights
@@ -104,7 +105,10 @@ class Fit:
 
     def as_fitted(self, like: Fitted) -> Fitted:
         return replace(
-            like, model=self.estimate.model, weights=self.estimate.weights, selected=None
+            like,
+            model=self.estimate.model,
+            weights=cast(self.estimate.weights, self.estimate.model.dtype),
+            selected=None,
         )
 
 

@@ -19,10 +19,10 @@ from aphynity_jax.discovery.expressions import Expression, Sum, parse_term
 from aphynity_jax.discovery.findings import Evidence, Findings
 from aphynity_jax.discovery.shortlist import OWN_NAMES
 from aphynity_jax.discovery.sites import Sites, sites_of
-from aphynity_jax.discovery.source import completing_function
+from aphynity_jax.discovery.source import completion_of
 from aphynity_jax.discovery.verdict import Contest, Verdict, hold_contest
-from aphynity_jax.discovery.wording import explanation_warnings
-from aphynity_jax.discovery.writing import laws_of
+from aphynity_jax.discovery.wording import explanation_warnings, summary
+from aphynity_jax.discovery.writing import equations_of, laws_of
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.inference.field_sample import FieldSample, Scope
 from aphynity_jax.inference.fitted import KnownRun
@@ -30,9 +30,9 @@ from aphynity_jax.inference.forecast import follow
 from aphynity_jax.inference.guards import NUMERICAL_ERROR
 from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.noise_shape import shaped_likelihood, uncut
-from aphynity_jax.inference.outcome import Outcome, settings_of
+from aphynity_jax.inference.outcome import Outcome, arranged
 from aphynity_jax.inference.parameter_report import parameter_report
-from aphynity_jax.inference.split import Split, arrange
+from aphynity_jax.inference.split import Split
 from aphynity_jax.inference.uncertainty import posterior_of
 from aphynity_jax.model.measurements import check_measurements
 from aphynity_jax.model.noise import Censored, Growing
@@ -52,7 +52,11 @@ def investigate(result: Outcome, data: Trajectories | None, terms: Iterable[str]
     texts = dict.fromkeys([terms] if isinstance(terms, str) else terms)
     extra = [parse_term(text, result.physics) for text in texts]
     # The matrices are small, so more threads only spin. A wild term may overflow, and is dropped.
-    with result._fitted.precision(), threadpool_limits(1, "blas"), np.errstate(over="ignore"):
+    with (
+        result._fitted.precision(),
+        threadpool_limits(1, "blas"),
+        np.errstate(over="ignore", invalid="ignore"),
+    ):
         found = _findings(result, _arranged(result, data), extra)
     note = (
         "The run's folder holds only the first part of its data, so only that was used. To use "
@@ -66,14 +70,12 @@ def _arranged(result: Outcome, data: Trajectories) -> Split:
     measured = [
         len(run) if data.grid_shape else np.sum(~np.isnan(run.x).all(axis=1)) for run in data
     ]
-    rows = arrange(
-        result.physics,
+    rows = arranged(
+        result,
         data,
         result._validation,
-        settings_of(result),
         hold_out=sum(measured) >= _FEWEST_SPARE and max(measured) >= 3,
         by_run=not len(per_run_slots(result.physics)),
-        spans=result.metrics.get("held_out"),
     )
     # Where estimated starts hid what even a network lacks, they would hide a formula's faults too.
     measured_starts = (
@@ -108,7 +110,7 @@ def _findings(result: Outcome, rows: Split, extra: list[Expression]) -> Findings
     if rows.validation is not None and rows.observations - unknown >= _FEWEST_SPARE:
         alone = replace(result.physics_alone._fitted, estimated=rows.estimated)
         contest = hold_contest(fitted, alone, rows, sites, short.track, extra)
-        verdict, conclusion = conclude(contest, fitted, withheld)
+        verdict, conclusion = conclude(contest, rows, fitted, withheld)
         if verdict == "no formula" and "network" in contest.scores:
             posterior = posterior_of(follow(fitted, table, contest.ranking.lengths))
             skipped = dict.fromkeys([*withheld, *confounded(confounding)], "")
@@ -129,13 +131,17 @@ def _findings(result: Outcome, rows: Split, extra: list[Expression]) -> Findings
         sample=sample,
         sites=sites,
         formula=formula,
-        rows=replace(rows, window_lengths=lengths),
+        rows=replace(rows, window_lengths=lengths)
+        if leader is None or not rows.stride
+        else replace(rows.every_row, window_lengths=best.window_lengths),
+        approximate=contest is not None and bool(formula) and _is_approximate(contest),
         table=shown,
         window=rows.in_rows(lengths[-1]),
-        function=completing_function(sites, formula, best.values()) if formula else None,
+        completion=completion_of(sites, formula, best.values()) if formula else None,
     )
-    approximate = contest is not None and bool(formula) and _is_approximate(contest)
     return Findings(
+        summary=summary(verdict, conclusion),
+        equations=equations_of(leader) if leader is not None and formula else [],
         verdict=verdict,
         params={name: v for name, v in Outcome(best).params.items() if name not in OWN_NAMES},
         intervals=conclusion.intervals,
@@ -157,14 +163,17 @@ def _findings(result: Outcome, rows: Split, extra: list[Expression]) -> Findings
                 "at it or beyond."
                 for name in censored
             ),
-            *explanation_warnings(result, verdict, conclusion.posterior, confounding, approximate),
+            *explanation_warnings(
+                result, verdict, conclusion.posterior, confounding, evidence.approximate
+            ),
         ),
         laws=laws_of(leader) if leader is not None and formula else {},
         rivals=conclusion.described_rivals,
         confident=conclusion.confident,
         undetectable=conclusion.undetectable,
         next_experiment=conclusion.next_experiment,
-        _evidence=evidence,
+        _explained=result,
+        _search=lambda: evidence,
     )
 
 

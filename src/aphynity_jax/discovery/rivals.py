@@ -120,7 +120,6 @@ def next_experiment(fits: Sequence[Fit]) -> dict[str, Any] | None:
         table,
         u=u,
         slope=None,
-        interpolation="linear" if table.slope is not None else table.interpolation,
     )
     index = WindowIndex(table, Windows(*table.stretches))
     with np.errstate(all="ignore"):

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from aphynity_jax.discovery.expressions import Sum
+from aphynity_jax.discovery.expressions import Sum, Variable, checked_expression
 from aphynity_jax.discovery.sites import Sites
+from aphynity_jax.inference.fitted import Completion
 from aphynity_jax.model.model import Model, cast
 from aphynity_jax.model.param_space import ParamSpace, numeric_params, slots
 from aphynity_jax.model.physics import Physics
@@ -39,19 +40,42 @@ _LAW = "lambda t, state, inputs, params:"
 _ENDING = "\n\nphysics = complete(physics)\nresidual = None\n"
 
 
-def completing_function(sites: Sites, formula: Sum, values: Mapping[str, Any]) -> str:
-    """The text of `complete(known)`. The fitted `values` and terms give its guesses."""
-    physics, numeric = sites.known.physics, numeric_params(sites.known.physics)
+def completion_of(sites: Sites, formula: Sum, values: Mapping[str, Any]) -> Completion:
+    """The fitted `values` and terms give its guesses."""
+    physics = sites.known.physics
+    recipe = {
+        "terms": [
+            [site, term.text, float(value), [*map(float, term.constants)]]
+            for (site, term), value in formula
+        ],
+        "variables": [list(variable) for variable in sites.variables],
+        "functions": [[name, list(sites.reads[name])] for name in sites.functions],
+        "shapes": [[name, list(shape)] for name, shape in sites.shapes.items()],
+        "relative": sites.relative,
+        "guesses": [np.asarray(values[name]).tolist() for name in slots(physics)],
+    }
+    return Completion(physics, recipe)
+
+
+def completing_function(completion: Completion) -> str:
+    """The text of `complete(known)`. A recipe may be a stranger's, so none of it gets in unread."""
+    physics, recipe = completion
+    numeric, functions, relative = numeric_params(physics), completion.functions, recipe["relative"]
+    shapes = {name: tuple(map(int, shape)) for name, shape in recipe["shapes"]}
+    values = dict(zip(slots(physics), recipe["guesses"], strict=True))
     guesses = [
         f"params[{name!r}] = replace(params[{name!r}], "
-        f"guess={_within(numeric[name], values[name])!r}"
-        + ", varies_with=(), prior=None" * (name in sites.functions)
-        + (", fixed=True)" if name in sites.functions and name not in sites.relative else ")")
+        f"guess={_within(numeric[name], np.asarray(values[name], float))!r}"
+        + ", varies_with=(), prior=None" * (name in functions)
+        + (", fixed=True)" if name in functions and name not in relative else ")")
         for name in slots(physics)
     ]
-    guesses += [f"del params[{name!r}]" for name in sites.shapes]
+    guesses += [f"del params[{name!r}]" for name in shapes]
     unused = (name for i in count(1) if (name := f"c{i}") not in physics.params)
-    variables = [variable.code(physics) for variable in sites.variables]
+    variables = [
+        Variable(name, int(base), int(order), axis if axis is None else int(axis)).code(physics)
+        for name, base, order, axis in recipe["variables"]
+    ]
 
     def parameter(value: float, signed: bool = False, fixed: bool = False) -> str:
         bound = f", {'lower' if value > 0 else 'upper'}=0.0" * signed + ", fixed=True" * fixed
@@ -59,9 +83,10 @@ def completing_function(sites: Sites, formula: Sum, values: Mapping[str, Any]) -
         return f"params[{name!r}]"
 
     terms, by_name = [], dict[str, list[str]]()
-    for (site, term), value in formula:
+    for site, written, value, numbers in recipe["terms"]:
+        term = checked_expression(written, numbers)
         # A population's typical value takes the place of its law's first coefficient.
-        fixed = site in sites.relative and site in sites.functions and site not in by_name
+        fixed = site in relative and site in functions and site not in by_name
         coefficient = parameter(value, fixed=fixed)
         text = re.sub(r"\b([a-z]+)\(", r"jnp.\1(", term.text)
         constants = [parameter(constant, signed=True) for constant in term.constants]
@@ -69,15 +94,15 @@ def completing_function(sites: Sites, formula: Sum, values: Mapping[str, Any]) -
         if isinstance(site, int):
             terms.append(f"added = added.at[..., {site}].add({code})")
         else:
-            by_name.setdefault(
-                site, [] if site in sites.functions else [f"params[{site!r}]"]
-            ).append(f"params[{site!r}] * {code}" if site in sites.relative else code)
+            by_name.setdefault(site, [] if site in functions else [f"params[{site!r}]"]).append(
+                f"params[{site!r}] * {code}" if site in relative else code
+            )
     laws = []
     for name, parts in by_name.items():
         law = " + ".join(parts)
-        if name in sites.shapes:
+        if name in shapes:
             laws.append(
-                f"laws[{name!r}] = {_LAW} lambda _: jnp.broadcast_to({law}, {sites.shapes[name]})"
+                f"laws[{name!r}] = {_LAW} lambda _: jnp.broadcast_to({law}, {shapes[name]})"
             )
             continue
         lower, upper = (
@@ -90,10 +115,10 @@ def completing_function(sites: Sites, formula: Sum, values: Mapping[str, Any]) -
     )
 
 
-def completed_physics(function: str, physics: Physics) -> Physics:
+def completed_physics(completion: Completion) -> Physics:
     names: dict[str, Any] = {}
-    exec(function, names)
-    return names["complete"](physics)
+    exec(completing_function(completion), names)
+    return names["complete"](completion.known)
 
 
 def completed_file(function: str, model: bytes) -> bytes:

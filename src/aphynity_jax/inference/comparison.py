@@ -4,8 +4,10 @@ Models with few unknowns are scored by their evidence on the fitted rows, and ne
 likelihood on held-out rows. A run of correlated errors counts as one observation.
 """
 
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,6 +19,11 @@ from aphynity_jax.inference.simulation import Simulation
 
 # Held-out rows are summed in this many blocks. They are long, so they are nearly independent.
 BLOCKS = 8
+# Enough to try each of eight parts alone, or to find one among a hundred.
+_MOST_TRIALS = 15
+
+Found = TypeVar("Found")
+Part = TypeVar("Part")
 
 
 class Score(NamedTuple):
@@ -126,3 +133,19 @@ class HeldOut(NamedTuple):
 
     def against(self, rival: "HeldOut") -> Comparison:
         return compared(Score(self.blocks), Score(rival.blocks))
+
+
+def simplified(
+    current: Found, parts: Sequence[Part], without: Callable[[Found, Sequence[Part]], Found | None]
+) -> Found:
+    """A model less as many of its `parts` as the data can spare, tried together and then by halves.
+
+    `without` gives the model less some parts, or None if that is worse.
+    """
+    groups = [parts] * bool(parts)
+    for group in itertools.islice(groups, _MOST_TRIALS):
+        if (simpler := without(current, group)) is not None:
+            current = simpler
+        elif half := len(group) // 2:
+            groups += [group[:half], group[half:]]
+    return current

@@ -15,28 +15,37 @@ from aphynity_jax.inference.split import Split
 from aphynity_jax.inference.state_estimates import first_estimates
 from aphynity_jax.model.terms import Weights
 
+# Fewer errors than this could hide a pattern.
+_TELLING = 30
+# Of the data's variance. A model that leaves more explains less than it misses.
+_MISSED = 0.5
+
 
 def fit_figures(
     rows: Split,
     settings: Settings,
     found: list[Estimate],
     lengths: tuple[int, ...],
-    validated: Weights | None,
+    validated: tuple[Split, Weights] | None,
 ) -> dict[str, Any]:
     """Entries of `metrics`, for the last of `found`.
 
     Args:
         lengths: Of the windows that the model can follow.
-        validated: If a network trained, the weights that validation saw, with its runs' values.
+        validated: If a network trained: the rows that it trained on, and the weights that
+            validation saw, with its runs' values.
     """
     last, model = found[-1], found[-1].model
-    error, scored = _headline(rows, settings, found, lengths[-1], validated)
+    sample, weights = validated or (rows, None)
+    horizon = lengths[-1] if sample is rows else max(lengths[-1] // sample.stride, 1)
+    error, scored = _headline(sample, settings, found, horizon, weights)
+    held = "The network was trained on a sample of the rows, and then held while all were fitted."
     noises = zip(model.physics.noise.items(), model.likelihood.levels.tolist(), strict=True)
     return {
         "error": error,
         "error_rows": scored,
         "fit_error": last.loss**0.5,
-        "poor_fit": not last.unexplained_loss < POOR_ERROR**2,
+        "poor_fit": is_poor(last, last.unexplained_loss, trained=validated is not None),
         "noise": {name: level if one.estimated else one.sd for (name, one), level in noises},
         "log_likelihood": last.log_likelihood,
         "converged": None if validated else last.stop == Stop.CONVERGED,
@@ -45,8 +54,27 @@ def fit_figures(
         "solver": type(model.integrator.solver).__name__,
         "substeps": None if model.integrator.adaptive else model.integrator.substeps,
         "precision": model.dtype.name,
-        "limits": [*rows.limits, *_limits_reached(rows, settings, found, lengths)],
+        "input_interpolation": dict(
+            zip(model.physics.inputs, rows.continuity.interpolation, strict=True)
+        ),
+        "limits": [
+            *rows.limits,
+            *[held] * (sample is not rows),
+            *rows.notes,
+            *_limits_reached(rows, settings, found, lengths),
+        ],
     }
+
+
+def is_poor(estimate: Estimate, loss: float, trained: bool) -> bool:
+    """Whether so large a `loss` speaks against the model, and may not be mere noise.
+
+    It may be noise if enough errors show no pattern, or if even a network has left it. But a model
+    that misses a quick motion altogether leaves errors as white as noise does.
+    """
+    problem = estimate.problem
+    noise = trained or (problem.inflation == 1 and problem.count >= _TELLING)
+    return not loss < (_MISSED if noise else POOR_ERROR**2)
 
 
 def _headline(

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from aphynity_jax.data.timeline import Timeline, tabulate
 from aphynity_jax.data.trajectories import Trajectories, Trajectory
 from aphynity_jax.inference.simulation import shared_weights
+from aphynity_jax.inference.split import Restarts
 from aphynity_jax.model.model import Model, cast
 from aphynity_jax.model.param_space import (
     by_run,
@@ -82,6 +83,21 @@ class Dynamics(NamedTuple):
     local: ArrayLike
 
 
+class Completion(NamedTuple):
+    """The user's physics, and as plain data the formula that `explain` completed it with."""
+
+    known: Physics
+    recipe: Mapping[str, Any]
+
+    @property
+    def functions(self) -> dict[str, tuple[str, ...]]:
+        """From each function that has given way to a law, to the variables that it reads."""
+        variables = self.known.variables
+        return {
+            name: tuple(variables[i] for i in reads) for name, reads in self.recipe["functions"]
+        }
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """
@@ -90,7 +106,7 @@ class Fitted:
         weights: Its weights. `weights["runs"]` holds the `local` of each of `runs`.
         runs: The runs that trained.
         grid_shape: That of the states; empty for an ODE.
-        interpolation: How inputs go from row to row.
+        interpolation: How each input goes from row to row.
         error_control: Whether a forecast may take more sub-steps than the fit did.
         longest_step: Longer intervals are divided, so that the sub-steps stay accurate.
         estimated: Whether states were estimated, and not read from the observations.
@@ -98,13 +114,15 @@ class Fitted:
         loss: The mean squared error on the shortest, in variances of the observations.
         training_range: (2, states + inputs), the lowest and the highest values in training.
         selected: The weights before a refit took in the held-out rows, if one did.
+        restarts: Where the fit estimated the state afresh.
+        completion: Where the model's physics stands for the user's, with a formula added.
     """
 
     model: Model
     weights: Weights
     runs: tuple[KnownRun, ...]
     grid_shape: tuple[int, ...]
-    interpolation: str
+    interpolation: tuple[str, ...]
     error_control: bool
     longest_step: float
     estimated: bool
@@ -112,6 +130,18 @@ class Fitted:
     loss: float
     training_range: np.ndarray
     selected: Weights | None = None
+    restarts: Restarts = None
+    completion: Completion | None = None
+
+    @property
+    def known(self) -> Physics:
+        """As the user gave it."""
+        return self.model.physics if self.completion is None else self.completion.known
+
+    @property
+    def functions(self) -> dict[str, tuple[str, ...]]:
+        """What each parameter reads that varies, or whose function gave way to a law."""
+        return self.known.varying | ({} if self.completion is None else self.completion.functions)
 
     def precision(self) -> Any:
         """A context in which JAX keeps the model's floating type."""
@@ -168,6 +198,10 @@ class Fitted:
         params = numeric_params(physics)
         found = {name: free.get(name, params[name].arrays()[0]) for name in params}
         return {name: value if value.ndim else float(value) for name, value in found.items()}
+
+    def known_values(self, local: np.ndarray | None = None) -> dict[str, Any]:
+        """`values`, without those of a completion."""
+        return {name: one for name, one in self.values(local).items() if name in self.known.params}
 
     @property
     def uses_network(self) -> bool:

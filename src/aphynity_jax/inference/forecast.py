@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from aphynity_jax.data.inputs import Interval
 from aphynity_jax.data.splines import spline_slopes
-from aphynity_jax.data.timeline import Interval, Timeline, check_span
+from aphynity_jax.data.timeline import Timeline, check_span
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.inference.comparison import Score, compared
@@ -121,7 +122,7 @@ def predict(fitted: Fitted, data: Trajectories, warmup: int, refine: bool = True
         data, *map(prediction.by_run, (found.states, found.predicted)), weights["runs"], strict=True
     )
     forecasts = [
-        Forecast(run.name, run.t, x, y, fitted.values(local)) for run, x, y, local in columns
+        Forecast(run.name, run.t, x, y, fitted.known_values(local)) for run, x, y, local in columns
     ]
     return prediction._replace(forecasts=forecasts)
 
@@ -259,7 +260,7 @@ def plain_forecast(
 
 
 def is_cubic(fitted: Fitted) -> bool:
-    return fitted.interpolation == "cubic" and bool(fitted.model.physics.inputs)
+    return "cubic" in fitted.interpolation
 
 
 def _intervals(fitted: Fitted, ts: Any, columns: Any) -> tuple["_Divided", Any]:
@@ -274,12 +275,13 @@ def _intervals(fitted: Fitted, ts: Any, columns: Any) -> tuple["_Divided", Any]:
     pieces = clock.maximum(clock.ceil(spans / fitted.longest_step - 1e-3), spans > 0)
     steps = clock.where(dt[:, None] > 0, pieces * fitted.model.integrator.substeps, np.inf)
     u, amounts = physics.split_columns(xp.asarray(columns))
-    ends, bend = u[:-1] if fitted.interpolation == "hold" else u[1:], None
+    slopes = None
     if is_cubic(fitted) and u.shape[0] > 2:
         span = jnp.expand_dims(jnp.asarray(dt), range(1, u.ndim))
-        slopes = spline_slopes(span, (u[1:] - u[:-1]) / span)
-        bend = jnp.stack([one * span - (ends - u[:-1]) for one in (slopes[:-1], slopes[1:])], 1)
-    whole = Interval(t, dt, u[:-1], ends, bend, None if amounts is None else amounts[:-1])
+        found = spline_slopes(span, (u[1:] - u[:-1]) / span)
+        slopes = (found[:-1], found[1:])
+    amounts = None if amounts is None else amounts[:-1]
+    whole = Interval.between(fitted.interpolation, t, dt, (u[:-1], u[1:]), slopes, amounts)
     return _Divided(whole, edges), steps
 
 

@@ -12,7 +12,7 @@ from aphynity_jax.formatting import listed
 from aphynity_jax.inference.fitted import Fitted
 from aphynity_jax.inference.simulation import unknown_at_start
 from aphynity_jax.model.param_space import numeric_params
-from aphynity_jax.model.terms import Weights
+from aphynity_jax.model.terms import GRACE, Weights
 
 
 def warn_of_forecast(
@@ -31,22 +31,22 @@ def warn_of_forecast(
         warn_of_range(fitted, states, u)
 
 
-# A forecast may pass the range of the training data by this share of it, without a warning.
-_GRACE = 0.1
-
-
 def warn_of_range(fitted: Fitted, states: np.ndarray, u: np.ndarray) -> None:
     physics = fitted.model.physics
-    low, high = fitted.training_range + _GRACE * np.diff(fitted.training_range, axis=0) * [
-        [-1],
-        [1],
-    ]
+    margin = GRACE * np.ptp(fitted.training_range, axis=0)
+    low, high = fitted.training_range + np.stack([-margin, margin])
     found = np.concatenate([extremes(states), extremes(u)], axis=1)
     outside = np.array([*physics.states, *physics.inputs])[(found[0] < low) | (found[1] > high)]
+    fades = fitted.uses_network and fitted.model.scales.seen is not None
+    what = (
+        "The residual fades there, and leaves the physics alone"
+        if fades
+        else "What was learned extrapolates there"
+    )
     if len(outside):
         _warn(
             f"The forecast leaves the range that the training data covered in {', '.join(outside)}."
-            " The residual extrapolates there: trust it less, or fit data from that range.",
+            f" {what}: trust it less, or fit data from that range.",
             depth=6,
         )
 

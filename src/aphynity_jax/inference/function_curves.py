@@ -1,5 +1,6 @@
 """The curve of each parameter that varies, with a 95 % band."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -26,7 +27,9 @@ _NORMAL_QUANTILE = 1.96
 Curves = dict[str, dict[str, dict[str, list[float]]]]
 
 
-def function_curves(posterior: Uncertainty, track: StateEstimates) -> Curves:
+def function_curves(
+    posterior: Uncertainty, track: StateEstimates, varying: Mapping[str, tuple[str, ...]]
+) -> Curves:
     """By name and variable: `at`, `value`, `low` and `high`, with others at their medians."""
     model, weights = posterior.estimate.model, posterior.estimate.weights
     physics, seen = model.physics, _seen(model, track)
@@ -37,12 +40,14 @@ def function_curves(posterior: Uncertainty, track: StateEstimates) -> Curves:
     directions = directions[
         np.concatenate([np.zeros(0, int), *(unknowns.span(weights, key) for key in keys)])
     ]
-    curves: Curves = {name: {} for name in physics.varying}
-    for name, variable in ((name, one) for name, on in physics.varying.items() for one in on):
+    curves: Curves = {name: {} for name in varying}
+    for name, variable in ((name, one) for name, on in varying.items() for one in on):
         at = np.linspace(np.nanmin(seen[variable]), np.nanmax(seen[variable]), _POINTS)
-        given = {one: np.full(_POINTS, np.nanmedian(seen[one])) for one in physics.varying[name]}
+        given = {one: np.full(_POINTS, np.nanmedian(seen[one])) for one in varying[name]}
         points = np.stack(list((given | {variable: at}).values()), axis=-1).astype(model.dtype)
-        value, slopes = jax.device_get(_with_slopes(*fixed, points, name=name, keys=keys))
+        value, slopes = jax.device_get(
+            _with_slopes(*fixed, points, name=name, reads=varying[name], keys=keys)
+        )
         half = _NORMAL_QUANTILE * np.linalg.norm(slopes @ directions, axis=1)
         low, high = np.clip(
             [value - half, value + half], *numeric_params(physics)[name].arrays()[1:]
@@ -81,41 +86,61 @@ def _seen(model: Model, track: StateEstimates) -> dict[str, np.ndarray]:
 
 
 def function_values(
-    model: Model, weights: Weights, name: str, points: Float[np.ndarray, "point argument"]
+    model: Model,
+    weights: Weights,
+    name: str,
+    points: Float[np.ndarray, "point argument"],
+    reads: tuple[str, ...] = (),
 ) -> np.ndarray:
     """A varying or `Learned` parameter at values of what it reads, in the usual run."""
     local = cast(model.typical_local(weights["runs"]), model.dtype)
     fixed = (model.known, shared_weights(model.known, weights), local)
-    found = in_tiles(partial(_values, name=name), fixed, (points.astype(model.dtype),), 256)
+    found = in_tiles(
+        partial(_values, name=name, reads=reads), fixed, (points.astype(model.dtype),), 256
+    )
     return found.astype(float)
 
 
 def function_at(
-    model: Model, weights: Weights, local: ArrayLike, points: Array, name: str
+    model: Model,
+    weights: Weights,
+    local: ArrayLike,
+    points: Array,
+    name: str,
+    reads: tuple[str, ...] = (),
 ) -> Array:
-    """What `function_values` compiles."""
+    """What `function_values` compiles. A law is given the variables that it `reads`."""
+    reads = reads or model.physics.varying.get(name, ())
     physics, count = model.physics, len(model.physics.states)
 
     def at(values: Array) -> Array:
-        if name not in physics.varying:
+        if not reads:
             return model.functions(weights)[name](values)
-        places = np.array([physics.variables.index(one) for one in physics.varying[name]])
+        places = np.array([physics.variables.index(one) for one in reads])
         point = jnp.zeros(len(physics.variables), values.dtype).at[places].set(values)
         x, u, (t, *place) = jnp.split(point, [count, count + len(physics.inputs)])
-        return model.params(weights, local, (t, x, u, *place))[name]
+        found = model.params(weights, local, (t, x, u, *place))[name]
+        return found(values) if callable(found) else found
 
     return jax.vmap(at)(points)
 
 
-_values = program("name")(function_at)
+_values = program("name", "reads")(function_at)
 
 
-@program("name", "keys", once=True)
+@program("name", "reads", "keys", once=True)
 def _with_slopes(
-    model: Model, weights: Weights, local: Array, points: Any, *, name: str, keys: tuple[str, ...]
+    model: Model,
+    weights: Weights,
+    local: Array,
+    points: Any,
+    *,
+    name: str,
+    reads: tuple[str, ...],
+    keys: tuple[str, ...],
 ) -> tuple[Array, Array]:
     def values(change: Array) -> Array:
-        return function_at(model, shifted(weights, keys, change), local, points, name)
+        return function_at(model, shifted(weights, keys, change), local, points, name, reads)
 
     zero = jnp.zeros(size_of([weights[key] for key in keys]), model.dtype)
     return values(zero), jax.jacfwd(values)(zero)

@@ -18,7 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
-from aphynity_jax.data.timeline import Interval
+from aphynity_jax.data.inputs import Interval
 from aphynity_jax.inference.simulation import (
     Simulation,
     Slots,

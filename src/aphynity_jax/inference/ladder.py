@@ -9,13 +9,14 @@ from itertools import pairwise
 
 import numpy as np
 
+from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.windows import Windows
-from aphynity_jax.inference.comparison import compared, evidence
+from aphynity_jax.inference.comparison import by_evidence, compared, evidence
 from aphynity_jax.inference.guards import NOISE_FLOOR, NUMERICAL_ERROR, POOR_ERROR
 from aphynity_jax.inference.least_squares import FINAL, FIRST_DAMPING, ROUGH, Estimate, minimise
 from aphynity_jax.inference.problem import FLAT, Priors, Problem
 from aphynity_jax.inference.simulation import WindowIndex, simulate
-from aphynity_jax.inference.state_estimates import StateEstimates
+from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
 from aphynity_jax.inference.substeps import MOST_SUBSTEPS, StepTest, solver_error
 from aphynity_jax.model.model import Model
 from aphynity_jax.model.terms import Weights
@@ -61,7 +62,7 @@ def ladder(
         improve: May change the model at each length.
         known: Whether the way on from the first estimate has been gone before.
     """
-    found: list[Estimate] = []
+    found, guesses = list[Estimate](), weights
     options = {"steps": steps, "tolerance": tolerance, "calibrate": calibrate}
     for length in lengths:
         inflation = found[-1].problem.inflation if found else 1.0
@@ -80,6 +81,8 @@ def ladder(
         if len(found) == 1 and known(estimate):
             break
         model, weights, track = estimate.model, estimate.weights, estimate.track
+    if "physics" in free and len(found) > 1:
+        found[-1] = _unless_worse_than(guesses, found[-1], free)
     return found
 
 
@@ -188,7 +191,14 @@ def longest_unspoilt(found: list[Estimate]) -> Estimate:
         starts = estimate.track.at(problem.windows.first)
         if minimise(problem, estimate.weights, starts=starts, steps=5).loss < 4 * short.loss:
             return estimate
-    return short
+    # A network begins on the next windows, and would find no slope there if they blew up.
+    blows_up = (
+        found[1:]
+        and not found[1]
+        .problem.simulate(short.weights, short.track.at(found[1].problem.windows.first))
+        .sound.all()
+    )
+    return found[1] if blows_up and found[1].simulation.sound.all() else short
 
 
 def _is_past_horizon(shortest: Estimate, last: Estimate, longer: Estimate) -> bool:
@@ -214,8 +224,12 @@ def magnifies_errors(last: Estimate, windows: Windows) -> bool:
         both = (starts, starts + nudge * signs * spread)
         states, nudged = (simulate(last.model, last.weights, index, one).states for one in both)
         growth = size((nudged - states)[index.last]) / nudge
-        # Plain growth magnifies an error as it does the signal, and is no harder to follow.
-        signal = size(states[index.last]) / size(starts)
+        # Plain growth magnifies an error as it does the signal or its speed, and is no chaos.
+        speed = size(states - states[index.previous]) / np.diff(
+            last.track.table.t[index.rows], prepend=np.nan
+        )
+        moving = np.minimum(index.first + 1, index.last)
+        signal = np.fmax(size(states[index.last]) / size(starts), speed[index.last] / speed[moving])
         growth = (growth / np.maximum(signal, 1))[np.isfinite(growth)]
     return bool(len(growth)) and float(np.quantile(growth, 0.75)) > _MOST_GROWTH
 
@@ -237,3 +251,28 @@ def _with_substeps(estimate: Estimate, substeps: int) -> Estimate:
     problem = estimate.problem.changed(model=estimate.model.with_substeps(substeps))
     simulation = problem.simulate(estimate.weights, estimate.simulation.starts)
     return Estimate(problem, simulation, estimate.stop, estimate.damping)
+
+
+def on_all_rows(
+    last: Estimate,
+    table: Timeline,
+    lengths: Sequence[int],
+    free: tuple[str, ...],
+    *,
+    estimated: bool = True,
+    error_control: bool = False,
+) -> list[Estimate]:
+    """The ladder on `table`, from an estimate on some of its rows."""
+    track = first_estimates(last.model, table, estimated)
+    # The starts first, so that short windows do not lead the parameters off again.
+    track = ladder(last.model, last.weights, track, lengths[:1])[0].track
+    return ladder(last.model, last.weights, track, lengths, free, error_control=error_control)
+
+
+def _unless_worse_than(guesses: Weights, last: Estimate, free: tuple[str, ...]) -> Estimate:
+    """Short windows can lead away from a good guess. The longest then begin from it instead."""
+    problem = last.problem
+    # A field's starts are costly to estimate, and depend little on the parameters.
+    steps = 0 if problem.track.table.grid_shape else 2
+    guessed = minimise(problem, guesses, starts=last.simulation.starts, steps=steps)
+    return resumed(guessed, free) if by_evidence(guessed, last).gain > 2 * ROUGH else last

@@ -178,8 +178,7 @@ def minimise(
         normal, gained = linear.solved(damping), 0.0
         if linear.fields and linear.fields.lead:
             problem = problem.changed(lead=linear.fields.lead)
-        # A poor model's errors count as very few, which is no reason to stop improving it.
-        tolerance = asked * min(1, max(problem.count / _FEWEST_ERRORS, 1) / problem.inflation)
+        tolerance = negligible(problem, asked)
         if calibrate and asked > FINAL and linear.by_start is not None:
             tolerance *= max(simulation.starts.size / _STARTS, 1)
         # A damped step may gain little only because it is short.
@@ -211,6 +210,11 @@ def minimise(
             break
         before = gained
     return Estimate(problem, simulation, stop, damping)
+
+
+def negligible(problem: Problem, nats: float) -> float:
+    """A poor model's errors count as very few, which is no reason to stop improving it."""
+    return nats * min(1, max(problem.count / _FEWEST_ERRORS, 1) / problem.inflation)
 
 
 def _descend(

@@ -193,22 +193,25 @@ def overlap_of(model: Model, weights: Weights, track: StateEstimates) -> Overlap
     if physics.observe or table.grid_shape or isinstance(tier.network, PerState) or not len(z):
         return None
     rows, output = _penalised_rows(table), np.asarray(model.scales.output[-1], float)
+    spread = model.state_spread * np.max(output / model.state_spread) + 1e-300
     others = np.random.default_rng(0).permutation(rows)
 
     def effects(unread: np.ndarray) -> np.ndarray:
         x = np.where(np.isin(physics.states, tier.reads), track.at(rows), track.at(unread))
         u = np.where(np.isin(physics.inputs, tier.reads), table.u[rows], table.u[unread])
         found = known_at(model, weights, weights["runs"][table.run[unread]], table.t[unread], x, u)
-        return found[..., :-1] / np.where(output, output, np.inf)[:, None]
+        return found[..., :-1] / np.where(output, output, spread)[:, None]
 
     found = effects(rows)
     size = np.linalg.norm(found, axis=(0, 1))
     beyond = np.linalg.norm(found - effects(others), axis=(0, 1))
-    beyond += np.linalg.norm(found[:, ~np.isin(physics.states, tier.writes)], axis=(0, 1))
+    beyond += np.linalg.norm(
+        found[:, ~np.isin(physics.states, tier.writes) | (output == 0)], axis=(0, 1)
+    )
     kept = (beyond < 1e-3 * size) & (z > model.space.lower + 1e-2) & (z < model.space.upper - 1e-2)
-    # A scope search has switched off some outputs. The shape stays, since its members share a
+    # A scope search has hidden some of what it reads. The shape stays, since its members share a
     # program.
-    kept &= output.all()
+    kept &= model.scales.gate[-1].all()
     basis = np.zeros((found[..., 0].size, len(z)))
     if kept.any():
         columns = scipy.linalg.orth(found.reshape(basis.shape)[:, kept] / size[kept], rcond=1e-4)

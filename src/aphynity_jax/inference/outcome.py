@@ -13,9 +13,10 @@ from aphynity_jax.errors import AphynityError
 from aphynity_jax.inference.bands import Predictor
 from aphynity_jax.inference.fitted import Fitted
 from aphynity_jax.inference.forecast import follow
+from aphynity_jax.inference.ladder import joined
 from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.settings import Settings
-from aphynity_jax.inference.split import arrange
+from aphynity_jax.inference.split import Continuity, Split, arrange
 from aphynity_jax.inference.uncertainty import posterior_of
 from aphynity_jax.model.param_space import has_population, numeric_params
 from aphynity_jax.model.physics import Physics
@@ -28,7 +29,7 @@ NEW, FITTED, HELD_OUT = 0, 1, 2
 class Outcome:
     """The fields of a `Result`. `_complete` is false if a run folder kept only part of the data.
 
-    Bands also cover the forecasts of any `_rivals`, which a run folder does not keep.
+    Bands also cover the forecasts of any `_rivals`.
     """
 
     _fitted: Fitted
@@ -41,15 +42,16 @@ class Outcome:
     warnings: tuple[str, ...] = ()
     _complete: bool = True
     _rivals: Sequence[Fitted] = ()
+    _minimum_norm: Self | None = None
 
     @property
     def physics(self) -> Physics:
-        return self._fitted.model.physics
+        return self._fitted.known
 
     @cached_property
     def params(self) -> dict[str, Any]:
         """Name to value. A per-run parameter's is a dict from the names of runs to values."""
-        fitted, found = self._fitted, self._fitted.values()
+        fitted, found = self._fitted, self._fitted.known_values()
         varying = [name for name, param in numeric_params(self.physics).items() if param.per_run]
         if varying:
             pairs = zip(fitted.runs, fitted.weights["runs"], strict=True)
@@ -76,12 +78,24 @@ class Outcome:
 
         return {name: pair(ends) for name, ends in self.metrics.get("intervals", {}).items()}
 
+    @property
+    def minimum_norm(self) -> Self:
+        """The paper's answer: the fit with the smallest residual, as `explain=False` gives it.
+
+        Example:
+            >>> result.minimum_norm.params.keys() == result.params.keys()
+            True
+        """
+        return self._minimum_norm or self
+
     @cached_property
     def physics_alone(self) -> Self:
         """The physics fitted without a residual, to compare with.
 
         With `tuned=False` or a `Learned` parameter, it is the hybrid with its residual off.
         """
+        if self._minimum_norm is not None:
+            return self._minimum_norm.physics_alone
         if self._alone is None:
             return self
         metrics = self.metrics.get(
@@ -124,6 +138,27 @@ def settings_of(result: Outcome) -> Settings:
     return replace(settings, solver=integrator.solver) if integrator.adaptive else settings
 
 
+def arranged(
+    result: Outcome,
+    data: Trajectories,
+    validation: Trajectories | None,
+    *,
+    hold_out: bool,
+    by_run: bool,
+) -> Split:
+    """`arrange`, with the rows joined and held out as the fit had them."""
+    return arrange(
+        result.physics,
+        data,
+        validation,
+        settings_of(result),
+        hold_out=hold_out,
+        by_run=by_run,
+        spans=result.metrics.get("held_out"),
+        continuity=Continuity(result._fitted.interpolation, result._fitted.restarts),
+    )
+
+
 def followed(
     result: Outcome, fitted: Fitted, data: Trajectories, horizon: int | None = None
 ) -> Estimate:
@@ -131,7 +166,7 @@ def followed(
 
     Windows are no longer than `horizon`, or by default than those that the model was fitted on.
     """
-    rows = arrange(result.physics, data, None, settings_of(result), hold_out=False, by_run=False)
+    rows = arranged(result, data, None, hold_out=False, by_run=False).every_row
     table = replace(
         rows.whole, begins=rows.whole.begins & result._fitted.fresh(data)[rows.whole.run]
     )
@@ -141,7 +176,9 @@ def followed(
     model = fitted.model if fitted.uses_network else fitted.model.first_tiers(0)
     fitted = replace(fitted, model=model, estimated=rows.estimated)
     # A population's noise was estimated together with its spreads.
-    return follow(fitted, table, lengths, calibrate=not has_population(result.physics))
+    estimate = follow(fitted, table, lengths, calibrate=not has_population(result.physics))
+    trained = fitted.uses_network or fitted.model.has_learned
+    return estimate if trained or horizon < fitted.window_lengths[-1] else joined(estimate, ())
 
 
 def row_roles(result: Outcome, data: Trajectories, validation: bool = True) -> list[np.ndarray]:

@@ -13,7 +13,7 @@ from aphynity_jax.errors import AphynityError
 from aphynity_jax.inference.comparison import by_evidence
 from aphynity_jax.inference.guards import POOR_ERROR
 from aphynity_jax.inference.ladder import ladder
-from aphynity_jax.inference.least_squares import ROUGH, Estimate
+from aphynity_jax.inference.least_squares import ROUGH, Estimate, negligible
 from aphynity_jax.inference.problem import Problem
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
 from aphynity_jax.inference.stiffness import with_cheapest_step
@@ -137,6 +137,11 @@ def fit_physics(
         shortest = max((one[0] for one in routes), key=lambda one: by_evidence(one, best[0]).gain)
         if by_evidence(shortest, best[0]).better:
             best = [shortest, *best[1:]]
+    if len(best) > 1 and best[-1].problem.inflation > 1 and not (for_network or table.grid_shape):
+        # Where a model is not exact, short windows may have another optimum than long ones.
+        (direct,) = follow(table, trials[0], lengths[len(best) - 1 : len(best)])
+        if by_evidence(direct, best[-1]).gain > negligible(direct.problem, 2 * ROUGH):
+            best = [*best[:-1], direct]
     last = best[-1]
     if error_control and StepTest(last.model, last.weights, last.track).best() is None:
         _unless_stiff(last.model, last.weights, last.track)

@@ -1,13 +1,14 @@
 """How a fit trains. Every setting has a general default, or is chosen from the data."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any, Literal
 
 import diffrax
 
-from aphynity_jax.data.timeline import INTERPOLATIONS
+from aphynity_jax.data.inputs import INTERPOLATIONS, Interpolation
 from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.formatting import short_repr
 from aphynity_jax.inference.objective import Objective
@@ -57,8 +58,9 @@ class Settings:
         remat: Recompute in the backward pass, to save memory.
         adjoint: Find the gradient of a step by the adjoint method, which solves each interval
             backwards in time. It keeps one state a row, and is as exact as the solver is.
-        input_interpolation: Whether inputs "hold" their value between rows, are "linear", or
-            follow a "cubic" spline.
+        input_interpolation: Whether inputs "hold" a row's value until the next row, hold it
+            "backward" since the row before, are "linear", or follow a "cubic" spline. A dict gives
+            each input its own. Default: held, unless the data decide otherwise.
         float64: Compute in double precision. It is chosen where single precision would not do.
         platform: "cpu", "gpu" or "tpu". An absent one is an error. Default: JAX's, but the CPU for
             the small calls of least squares.
@@ -90,7 +92,7 @@ class Settings:
     atol: float = 1e-8
     remat: bool | None = None
     adjoint: bool | None = None
-    input_interpolation: Literal["hold", "linear", "cubic"] = "hold"
+    input_interpolation: Interpolation | None = None
     float64: bool | None = None
     platform: Literal["cpu", "gpu", "tpu"] | None = None
     devices: int | None = None
@@ -114,8 +116,12 @@ class Settings:
             raise AphynityError(f"jitter must be a share from 0 to 1, not {self.jitter!r}.")
         if self.jitter and not self.tuned:
             raise AphynityError("The paper's training has no jitter. Drop it, or tuned=False.")
-        if self.input_interpolation not in INTERPOLATIONS:
-            raise unknown_name("input interpolation", self.input_interpolation, INTERPOLATIONS)
+        stated = self.input_interpolation
+        for kind in (
+            stated.values() if isinstance(stated, Mapping) else [stated] * (stated is not None)
+        ):
+            if kind not in INTERPOLATIONS:
+                raise unknown_name("input interpolation", kind, INTERPOLATIONS)
         if self.optimiser is not None and self.optimiser not in OPTIMISERS:
             raise unknown_name("optimiser", self.optimiser, OPTIMISERS)
         if self.platform is not None and self.platform not in PLATFORMS:

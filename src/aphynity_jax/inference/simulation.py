@@ -19,7 +19,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 from numpy.typing import DTypeLike
 
-from aphynity_jax.data.timeline import Interval, Timeline
+from aphynity_jax.data.inputs import Interval
+from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.kernels.programs import program
 from aphynity_jax.model.model import Model, cast

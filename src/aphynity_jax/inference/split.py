@@ -2,17 +2,20 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
+from aphynity_jax.data.inputs import kinds_of
 from aphynity_jax.data.splits import cut, held_out, limit, thin
 from aphynity_jax.data.survey import Survey, activity, survey
-from aphynity_jax.data.timeline import Timeline, tabulate, usual_longest_step
+from aphynity_jax.data.timeline import Timeline, pauses, tabulate, usual_longest_step
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
+from aphynity_jax.formatting import listed
 from aphynity_jax.inference.guards import GRID_VALUES, NETWORK_GRID_VALUES
 from aphynity_jax.inference.settings import Settings
 from aphynity_jax.model.noise import Noise
@@ -27,6 +30,20 @@ _PLENTIFUL_VALUES = 2**14
 # A record's tail is often at rest, so blocks are held out from all over it.
 _BLOCKS = 4
 _OWN_START_FRAMES = 4
+_MOST_NAMED = 3
+
+
+# By the name of each run that has a pause, the times at which its state is estimated afresh. None
+# until the data have decided: every pause then begins a new stretch.
+Restarts = Mapping[str, Sequence[float]] | None
+
+
+class Continuity(NamedTuple):
+    """What rows do not say of themselves: each input's interpolation, and what a pause means."""
+
+    interpolation: tuple[str, ...]
+    restarts: Restarts = None
+    decided: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +63,10 @@ class Split:
         complete_state: Whether every state is measured.
         own_values: Whether each run has parameters of its own.
         limits: The budgets that changed which rows are used, or how, in plain words.
-        every_row: Where `whole` is only a sample of an ODE's rows: all of them, with none held out.
+        continuity: How the rows are joined.
+        stride: One row in about so many is kept. Zero unless `whole` is a sample of an ODE's rows.
+        again: `arrange`, with the arguments that made this split.
+        notes: What is said of the fit beside the `limits`.
     """
 
     whole: Timeline
@@ -61,15 +81,39 @@ class Split:
     complete_state: bool
     own_values: bool
     limits: tuple[str, ...]
-    every_row: "Split | None" = None
+    continuity: Continuity
+    stride: int
+    again: Callable[..., "Split"]
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def every_row(self) -> "Split":
+        """Where `whole` is a sample of an ODE's rows: all of them, with none held out."""
+        if not self.stride:
+            return self
+        every = self.again(continuity=self.continuity, hold_out=False, sampled=False)
+        # Windows that span less time than the sample's first would lead the parameters off again.
+        shortest = min(self.window_lengths[0] * self.stride, every.window_lengths[-1])
+        longer = tuple(n for n in every.window_lengths if n >= shortest)
+        return replace(every, window_lengths=longer, notes=self.notes)
+
+    def reaching(self, count: int) -> tuple[int, ...]:
+        """The lengths of `every_row` that span no more than the first `count` of its own."""
+        lengths = self.every_row.window_lengths
+        if count >= len(self.window_lengths):
+            return lengths
+        longest = self.window_lengths[count - 1] * max(self.stride, 1)
+        return lengths[: max(int(np.searchsorted(lengths, longest, side="right")), 1)]
 
     def holding(self, table: Timeline) -> "Split":
         """`every_row`, if `table` is that."""
-        return self.every_row if self.every_row and table is self.every_row.whole else self
+        return self.every_row if self.stride and len(table) > len(self.whole) else self
 
-    def noting(self, limit: str) -> "Split":
-        every_row = self.every_row and self.every_row.noting(limit)
-        return replace(self, limits=(*self.limits, limit), every_row=every_row)
+    def noting(self, note: str) -> "Split":
+        return replace(self, notes=(*self.notes, note))
+
+    def with_continuity(self, continuity: Continuity) -> "Split":
+        return replace(self.again(continuity=continuity), notes=self.notes)
 
     @cached_property
     def activity(self) -> np.ndarray:
@@ -149,6 +193,7 @@ def arrange(
     by_run: bool,
     spans: Mapping[str, Sequence[Sequence[float]]] | None = None,
     sampled: bool = True,
+    continuity: Continuity | None = None,
 ) -> Split:
     """With `hold_out`, a part of `data` validates unless `validation` is given.
 
@@ -161,17 +206,24 @@ def arrange(
             "they hold several, name the column that labels them (--trajectory). Otherwise drop "
             "population=True."
         )
-    step = usual_longest_step(data, physics.start_time)
+    again = partial(
+        arrange, physics, data, validation, settings, hold_out=hold_out, by_run=by_run, spans=spans
+    )
+    stated = kinds_of(settings.input_interpolation, physics.inputs)
+    continuity = continuity or Continuity(
+        tuple(stated.get(name, "hold") for name in physics.inputs)
+    )
+    step = usual_longest_step(
+        data, physics.start_time, _restarts(physics, data, continuity.restarts)
+    )
     step = np.inf if settings.integrator().adaptive else step
 
     def laid_out(runs: Trajectories) -> Timeline:
-        # Sensors could not tell the field afresh after a pause.
-        cut = physics.grid_shape(runs) == runs.grid_shape
         return tabulate(
             runs,
-            settings.input_interpolation,
+            continuity.interpolation,
             step,
-            cut=cut,
+            restarts=_restarts(physics, runs, continuity.restarts),
             breakpoints=physics.breakpoints,
             start_times=physics.start_times(runs),
             grid=physics.grid,
@@ -179,8 +231,16 @@ def arrange(
 
     whole, given = laid_out(data), None if validation is None else laid_out(validation)
     found, limits = survey(whole), []
-    if pauses := int(whole.opens.sum()) - len(data):
-        limits.append(f"The state is estimated afresh after {pauses} long pause(s) in the data.")
+    if afresh := [
+        whole.place(int(row))
+        for row in np.flatnonzero(whole.opens[1:] & (np.diff(whole.run) == 0)) + 1
+    ]:
+        why = "" if continuity.restarts is None else ": one trajectory does not fit across them"
+        more = [f"{len(afresh) - _MOST_NAMED} more"] * (len(afresh) > _MOST_NAMED)
+        limits.append(
+            f"The state is estimated afresh after {len(afresh)} long pause(s), at "
+            f"{listed(afresh[:_MOST_NAMED] + more)}{why}."
+        )
     estimated = _estimates_states(physics, settings, found, [whole, *([given] if given else [])])
     stride, dropped = 1, False
     if estimated and sampled:
@@ -226,16 +286,31 @@ def arrange(
     )
     parts = (whole, held, train, given, interleaved, found, estimated, lengths, longest_step)
     own_values = bool(len(per_run_slots(physics)))
-    split = Split(*parts, measures_every_state(physics), own_values, tuple(limits))
-    if data.grid_shape or whole.has_sensors or not dropped:
-        return split
-    every = arrange(
-        physics, data, validation, settings, hold_out=False, by_run=False, sampled=False
-    )
-    # Windows that span less time than the sample's first would lead the parameters off again.
-    shortest = lengths[0] * (max(stride, 1) if settings.window is None else 1)
-    longer = [n for n in every.window_lengths if n >= min(shortest, every.window_lengths[-1])]
-    return replace(split, every_row=replace(every, window_lengths=tuple(longer)))
+    stride = max(stride, 1) if settings.window is None else 1
+    stride *= dropped and not whole.grid_shape
+    complete = measures_every_state(physics)
+    return Split(*parts, complete, own_values, tuple(limits), continuity, stride, again)
+
+
+def pauses_of(physics: Physics, data: Trajectories) -> dict[str, list[float]]:
+    """The times at which each run that has a pause resumes."""
+    if physics.grid_shape(data) != data.grid_shape:
+        # Sensors could not tell the field afresh.
+        return {}
+    pairs = zip(data, physics.start_times(data), strict=True)
+    return {run.name: found for run, begin in pairs if (found := pauses(run, begin is not None))}
+
+
+def _restarts(physics: Physics, data: Trajectories, decided: Restarts) -> list[list[float]]:
+    """A run that the decision did not see has one trajectory if all that it saw have."""
+    found = pauses_of(physics, data)
+    if decided is not None:
+        unseen = found if any(decided.values()) else {}
+        found = {
+            name: [t for t in times if t in decided.get(name, unseen.get(name, ()))]
+            for name, times in found.items()
+        }
+    return [found.get(name, []) for name in data.names]
 
 
 def _estimates_states(

@@ -23,7 +23,7 @@ from flax import struct
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from aphynity_jax.data.timeline import Interval
+from aphynity_jax.data.inputs import Interval
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.kernels.programs import program
 from aphynity_jax.model.encoder import Encoder
@@ -38,6 +38,7 @@ from aphynity_jax.model.param_space import (
     per_run_slots,
 )
 from aphynity_jax.model.physics import Physics
+from aphynity_jax.model.positive import throttling
 from aphynity_jax.model.scales import Scales
 from aphynity_jax.model.terms import (
     Formula,
@@ -47,12 +48,13 @@ from aphynity_jax.model.terms import (
     Run,
     Term,
     Tier,
+    Variation,
     Weights,
     networks_of,
 )
 from aphynity_jax.solve.rollout import Integrator, advance
 
-# In e-foldings between two rows. Measurements could not show a faster fall.
+# In e-foldings between two close rows. Measurements could not show a faster fall.
 _FASTEST_FALL = 4.0
 
 
@@ -176,14 +178,22 @@ class Model:
 
         def total(t: Array, x: Array, u: Array) -> Array:
             known = self._known_rate(run, numbers, (t, x, u))
-            rate = sum((tier.apply(run, numbers, (t, x, u)) for tier in self.tiers), known)
-            if not (physics.positive and (self.tiers or self.has_learned)):
-                return rate
+            added = [tier.apply(run, numbers, (t, x, u)) for tier in self.tiers]
+            if not (physics.positive and (added or self.has_learned)):
+                return sum(added, known)
             # A state that falls no faster than in proportion to itself never reaches zero.
             floor = -_FASTEST_FALL / self.scales.clock[2] * x
-            floor = floor if self.has_learned else jnp.minimum(floor, known)
-            positive = np.isin(physics.states, physics.positive)
-            return jnp.where(positive & (rate < floor), floor, rate)
+            if self.has_learned:
+                params = self._resolved(run, numbers, (t, x, u))[0]
+                learned = [
+                    term.place for term in self.terms if isinstance(term, Function | Variation)
+                ]
+                known += throttling(physics, (t, x, u), params, learned, floor)
+            rate = sum(added, known)
+            floor += jnp.minimum(known, 0)
+            return jnp.where(
+                np.isin(physics.states, physics.positive) & (rate < floor), floor, rate
+            )
 
         return total
 

@@ -22,7 +22,8 @@ class Residual:
     Attributes:
         reads: The states and inputs that it sees. Default: all. A dict gives each state that it
             writes a network of its own, with the names that this one sees.
-        writes: The states whose derivatives it adds to. Default: all.
+        writes: The states whose derivatives it adds to. Default: those that the data show
+            to lack something.
         pointwise: On a grid, whether it is blind to neighbouring points.
         network: A Flax module from (grid..., reads) to (grid..., writes), both of unit size.
             Default: a small `MLP`, or a `ConvNet` on a grid unless `pointwise` or the data come
@@ -134,7 +135,7 @@ def _settle_one(
     if own:
         blind = (tuple(i for i, name in enumerate(reads) if name not in seen) for seen in own)
         network = PerState(network, tuple(blind))
-    return Tier(reads, writes, pointwise, network, index)
+    return Tier(reads, writes, pointwise, network, index, residual.writes is None)
 
 
 def _default_network(

@@ -1,5 +1,7 @@
 """The sizes that turn the user's units into numbers near one."""
 
+from dataclasses import replace
+
 import numpy as np
 from flax import struct
 
@@ -21,8 +23,10 @@ class Scales:
         observed_spread: The unit of a trajectory error.
         gate: (tier, states + inputs). Zero hides a value from a tier, with no new compilation.
         output: (tier, states). The derivative that one unit of a tier's output stands for.
-        clock: The centre and the spread of the times, and the usual interval between rows.
+        clock: The centre and the spread of the times, and a short interval between rows.
         population: The standard deviation of each deviate that a run draws from a population.
+        seen: (2, states + inputs + time) the middle of the range that the learned terms were fitted
+            on, and one over its width. Zeros or None, while they train, put no limit on them.
     """
 
     centre: np.ndarray
@@ -33,6 +37,7 @@ class Scales:
     output: np.ndarray
     clock: np.ndarray
     population: np.ndarray
+    seen: np.ndarray | None = None
 
     @classmethod
     def ones(cls, physics: Physics, tiers: int) -> "Scales":
@@ -48,3 +53,10 @@ class Scales:
             clock=np.array([0.0, 1.0, 1.0]),
             population=np.full(len(Deviates.of(physics).local), _FIRST_SPREAD),
         )
+
+    def having_seen(self, ranges: np.ndarray) -> "Scales":
+        """With the lowest and the highest value of each state, each input and the time."""
+        # What never changed has no width of its own.
+        widths = np.fmax(ranges[1] - ranges[0], np.append(self.spread, self.clock[1]))
+        seen = np.nan_to_num([ranges.mean(axis=0), 1 / widths])
+        return replace(self, seen=seen.astype(self.spread.dtype))

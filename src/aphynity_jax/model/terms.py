@@ -6,12 +6,13 @@ its `key`, and have the prior of any network's. To explain a fit is to swap netw
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
@@ -19,7 +20,7 @@ from jaxtyping import Float, PyTree
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.model.networks import MLP
 from aphynity_jax.model.param import Learned
-from aphynity_jax.model.param_space import ParamSpace, slots
+from aphynity_jax.model.param_space import ParamSpace, slots, within
 from aphynity_jax.model.physics import Physics
 from aphynity_jax.model.scales import Scales
 
@@ -31,6 +32,9 @@ Point = tuple[Array, ...]
 
 # How far a varying parameter departs from its typical value, in z. It starts at zero.
 _VARIATION = MLP((16,), outputs=1)
+# In widths of the range that the data covered. A learned term is followed so far beyond that range.
+# From there a varying parameter keeps its value, and a residual fades until it is gone.
+GRACE, _GONE = 0.1, 0.4
 
 
 class Run(NamedTuple):
@@ -119,13 +123,19 @@ class Formula(Term):
 
 @dataclass(frozen=True)
 class Tier(Term):
-    """One network of a residual, with every default settled. `index` counts from the narrowest."""
+    """One network of a residual, with every default settled.
+
+    Attributes:
+        index: Counts from the narrowest.
+        chooses: Whether the fit may leave some of `writes` alone.
+    """
 
     reads: tuple[str, ...]
     writes: tuple[str, ...]
     pointwise: bool
     network: nn.Module
     index: int
+    chooses: bool = field(default=False, compare=False)
     place = None
 
     @property
@@ -135,7 +145,22 @@ class Tier(Term):
     def apply(self, run: Run, params: Params, at: Point) -> Float[Array, "*grid state"]:
         x, u = at[1:3]
         size = run.scales.output[self.index].reshape((1,) * (x.ndim - 1) + (-1,))
-        return size * self.unscaled(run, x, u)
+        term = size * self.unscaled(run, x, u)
+        if run.scales.seen is None or not self.reads:
+            return term
+        return term * self._familiarity(run, run.scales.seen, x, u)
+
+    def _familiarity(
+        self, run: Run, seen: np.ndarray, x: Array, u: Array
+    ) -> Float[Array, "*grid 1"]:
+        """One within the range of what it reads, falling smoothly to zero beyond."""
+        names, (middle, gain) = (*run.physics.states, *run.physics.inputs), seen
+        values = jnp.concatenate([x, jnp.broadcast_to(u, (*x.shape[:-1], u.shape[-1]))], axis=-1)
+        gain = gain[:-1] * run.scales.gate[self.index] * np.isin(names, self.reads)
+        row = (1,) * (x.ndim - 1) + (-1,)
+        beyond = abs(values - middle[:-1].reshape(row)) * gain.reshape(row) - (0.5 + GRACE)
+        share = jnp.clip(beyond.max(axis=-1, keepdims=True) / (_GONE - GRACE), 0, 1)
+        return 1 - share**2 * (3 - 2 * share)
 
     def unscaled(self, run: Run, x: Array, u: Array) -> Float[Array, "*grid state"]:
         """In units of its `scales.output`; zero where it does not write."""
@@ -187,9 +212,20 @@ def _at_unit_size(run: Run, name: str, t: Array, x: Array, u: Array, *place: Arr
         along = physics.grid.coordinates(physics.coordinates[name])
         position = place[i - len(scales.centre) - 1] if place else along
         column = (position - float(along.mean())) / float(along.std())
-    elif i == len(scales.centre):
-        column = (t - scales.clock[0]) / scales.clock[1]
     else:
-        value = x[..., i] if i < x.shape[-1] else u[..., i - x.shape[-1]]
-        column = (value - scales.centre[i]) / scales.spread[i]
+        value = (
+            t
+            if i == len(scales.centre)
+            else x[..., i]
+            if i < x.shape[-1]
+            else u[..., i - x.shape[-1]]
+        )
+        if scales.seen is not None:
+            middle, gain = scales.seen[:, i]
+            reach = (0.5 + GRACE) / jnp.where(gain > 0, gain, 1)
+            value = jnp.where(gain > 0, within(value, middle - reach, middle + reach), value)
+        centre, spread = (
+            scales.clock[:2] if i == len(scales.centre) else (scales.centre[i], scales.spread[i])
+        )
+        column = (value - centre) / spread
     return jnp.broadcast_to(column, x.shape[:-1]).astype(x.dtype)

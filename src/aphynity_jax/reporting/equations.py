@@ -75,12 +75,13 @@ class Equations:
 
 
 def equations_of_result(result: Outcome, values: bool) -> Equations:
-    return _equations(result._fitted, result.params if values else {}, {})
+    found = {n: one for n, one in result._fitted.values().items() if n not in result.physics.params}
+    return _equations(result._fitted, found | (result.params if values else {}), {})
 
 
 def equations_of_explanation(explanation: Findings, values: bool) -> Equations:
     evidence, sums = explanation._evidence, dict[int | str, sympy.Expr]()
-    fitted, variables = evidence.result._fitted, evidence.sites.variables
+    fitted, variables = explanation._explained._fitted, evidence.sites.variables
     physics = fitted.model.physics
     for (site, term), coefficient in evidence.formula:
         shape = term.value(cast(Any, _FUNCTIONS), lambda i: _variable(physics, variables[i]))

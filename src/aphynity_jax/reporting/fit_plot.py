@@ -42,6 +42,7 @@ _STYLES: tuple[dict[str, Any], ...] = (
 _SHADE: dict[str, Any] = {"color": HYBRID, "alpha": 0.2, "linewidth": 0, "zorder": 1}
 _MOST_SHADED = 2000
 _DAY = 86_400
+_STEPS = {"hold": "steps-post", "backward": "steps-pre"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,7 @@ class Series:
         roles: For each run, what the fit did with each row.
         warmup: How many rows set the state, if the curves are forecasts.
         refitted: Whether held-out rows were fitted in the end.
-        inputs_hold: Whether an input keeps its value until the next row.
+        interpolation: How each input goes from row to row.
     """
 
     physics: Physics
@@ -62,7 +63,7 @@ class Series:
     roles: Sequence[np.ndarray]
     warmup: int | None = None
     refitted: bool = False
-    inputs_hold: bool = True
+    interpolation: tuple[str, ...] = ()
 
 
 def series_plate(series: Series) -> Plate:
@@ -98,7 +99,7 @@ def series_plate(series: Series) -> Plate:
             for i in range(len(inputs)):
                 known = np.isfinite(run.u[:, i])
                 points = outline(scale * run.t[known], run.u[known, i])
-                style = "steps-post" if series.inputs_hold else "default"
+                style = _STEPS.get(series.interpolation[i], "default")
                 next(panels).plot(*points, drawstyle=style, color=DATA, linewidth=0.8)
             for i in range(len(impulses)):
                 amounts = np.asarray(run.amounts)[:, i]

@@ -115,7 +115,7 @@ def series_of(
         row_roles(result, data),
         warmup,
         refitted=bool(result.metrics.get("refitted")),
-        inputs_hold=result._fitted.interpolation == "hold",
+        interpolation=result._fitted.interpolation,
     )
 
 

@@ -19,10 +19,9 @@ _MODELS = {
 
 def refitted_entries(explanation: Findings) -> dict[str, list[Entry]]:
     """Those of each parameter that is still a number, and has not given way to a law."""
-    evidence = explanation._evidence
-    replaced = set(explanation.laws) & set(evidence.sites.functions)
+    physics = explanation._explained.physics
+    replaced = set(explanation.laws) & set(physics.varying)
     params = {name: value for name, value in explanation.params.items() if name not in replaced}
-    physics = evidence.result.physics
     reasons = {name: f"varies with {listing(on)}" for name, on in physics.varying.items()}
     report = {"intervals": explanation.intervals, "not_pinned_down": reasons}
     return parameter_entries(physics, params, report)
@@ -47,7 +46,7 @@ def all_entries(explanation: Findings) -> list[Entry]:
 
 def parameter_rows(explanation: Findings) -> list[Row]:
     """Beside the fit's own values. Only a fit with a network has a column for its confounding."""
-    before = {one.parameter: one.value for one in entries_of(explanation._evidence.result)}
+    before = {one.parameter: one.value for one in entries_of(explanation._explained)}
     learned = bool(explanation.residual_share)
     fit = "Minimum norm" if learned else "In the fit"
     rows: list[Row] = [("Parameter", "Value", "95 % interval", fit, "Residual could imitate")]

@@ -27,6 +27,7 @@ class Checkpointer:
 
     Attributes:
         finished: Whether the folder already holds the result of this very fit.
+        chosen: The interpolations with which it began again, if it did.
     """
 
     def __init__(self, folder: RunFolder, fit: Mapping[str, Any], resume: bool) -> None:
@@ -37,6 +38,7 @@ class Checkpointer:
         self.interrupts = Interrupts()
         record = (folder.record() if resume else None) or {}
         self.finished = bool(record.get("finished"))
+        self.chosen: dict[str, str] = (record.get("fit") or {}).pop("chosen", {})
         self._continues = self.finished or bool(record.get("fit"))
         if self._continues and folder.finished_by_another_release():
             self._check_same_data(record)
@@ -59,6 +61,12 @@ class Checkpointer:
                 "file system that they share."
             )
         return done, state
+
+    def begin_again(self, chosen: dict[str, str]) -> None:
+        """Drop what was trained, since the data have `chosen` other interpolations."""
+        self._fit |= {"chosen": chosen}
+        self._checkpoints = Checkpoints(self._folder.path / CHECKPOINTS)
+        self._continues = False
 
     def follow(self, steps: Iterable[tuple[int, Tree]]) -> Iterator[tuple[int, Tree]]:
         """Pass `steps` on, and save every few seconds and at the end."""

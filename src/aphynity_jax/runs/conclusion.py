@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aphynity_jax.checks.confounding import (
+    UNDETERMINED,
     by_parameter,
     confounded,
     confounding_warnings,
@@ -15,9 +16,11 @@ from aphynity_jax.checks.confounding import (
 from aphynity_jax.checks.identifiability import Tie, find_ties, telling_window
 from aphynity_jax.checks.residual_faults import instability, taken_over, takeover_warnings
 from aphynity_jax.checks.warnings import fit_warnings
+from aphynity_jax.data.inputs import kinds_of
 from aphynity_jax.data.survey import sample_rows
 from aphynity_jax.data.trajectories import extremes
 from aphynity_jax.formatting import listed
+from aphynity_jax.inference.continuity import better_interpolation, trial_steps
 from aphynity_jax.inference.field_sample import FieldSample, residual_norm
 from aphynity_jax.inference.fit_figures import fit_figures
 from aphynity_jax.inference.fitted import Fitted, KnownRun
@@ -72,9 +75,16 @@ class Networks(NamedTuple):
 
 
 def conclude(
-    rows: Split, settings: Settings, found: list[Estimate], networks: Networks | None = None
+    rows: Split,
+    settings: Settings,
+    found: list[Estimate],
+    networks: Networks | None = None,
+    searched: bool = False,
 ) -> Result:
-    """From the last estimate on windows of each length, shortest first."""
+    """From the last estimate on windows of each length, shortest first.
+
+    `searched` is whether the model is what a search for missing terms left.
+    """
     physics = found[-1].model.physics
     trained = networks if networks is not None and networks.helped else None
     sampled = bool(networks and networks.model.tiers and rows.network_values)
@@ -85,7 +95,9 @@ def conclude(
         own = rows.holding(found[-1].track.table)
         lengths = own.followed_lengths(len(found), settings.tuned, sampled)
         validated = networks.validated if networks is not None and networks.helped else None
-        figures = fit_figures(own, settings, found, lengths, validated)
+        figures = fit_figures(
+            own, settings, found, lengths, None if validated is None else (rows, validated)
+        )
         return _fitted(own, settings, found, lengths, networks), figures
 
     fitted, figures = described(found, networks)
@@ -99,7 +111,7 @@ def conclude(
         entry_names(physics),
     )
     tied = dict.fromkeys(_tied(physics, ties), "not identifiable")
-    withheld = dict.fromkeys(confounded(shares), "confounded with the residual") | tied
+    withheld = dict.fromkeys(confounded(shares), UNDETERMINED) | tied
     if trained:
         withheld |= {name: f"varies with {listed(on)}" for name, on in physics.varying.items()}
     posterior = posterior_of(found[-1]) if trained else uncertainty(found[-1], FREE)
@@ -115,6 +127,9 @@ def conclude(
         report["not_pinned_down"][name] = withheld[name] = "taken over by the residual"
         for key in ("intervals", "standard_errors"):
             report[key].pop(name, None)
+    # A fit of the physics alone has already chosen among the interpolations that were left to it.
+    stated = kinds_of(settings.input_interpolation, physics.inputs)
+    doubted = list(stated) if rows.continuity.decided and networks is None else physics.inputs
     metrics = report | {
         "scope": scope and scope.arguments(bool(fitted.grid_shape)),
         "confounding": shares,
@@ -124,9 +139,12 @@ def conclude(
         "refitted": trained.selected is not None if trained else rows.held is not None,
         "held_out": rows.held_spans,
         "correlated_errors": not posterior.white,
+        "better_interpolation": better_interpolation(
+            posterior.estimate, posterior.free, doubted, trial_steps(bool(trained))
+        ),
     }
     if physics.varying:
-        metrics["functions"] = function_curves(posterior, track)
+        metrics["functions"] = function_curves(posterior, track, physics.varying)
     alone, history = None, {}
     if networks is not None:
         metrics["validation_score"] = networks.score
@@ -140,9 +158,13 @@ def conclude(
             plain = uncertainty(networks.physics_alone[-1], FREE)
             metrics["physics_alone"] = figures | parameter_report(plain, tied, profile=False)
     warnings = (
-        *(limit for limit in rows.limits if limit == STIFF),
+        *(note for note in rows.notes if note == STIFF),
         *fit_warnings(
-            posterior, metrics, withheld, trained=bool(trained), tried_network=bool(networks)
+            posterior,
+            metrics,
+            withheld,
+            trained=bool(trained),
+            tried_network=bool(networks) or searched,
         ),
         *(tie.message for tie in ties),
         *confounding_warnings(shares),
@@ -204,6 +226,11 @@ def _fitted(
         step = step_after_impulses(last.model, last.weights, last.track, step)
     # A population's spreads and its noise were estimated together.
     noise = (last if has_population(model.physics) else short).model.likelihood.levels
+    covered = np.concatenate([extremes(states), extremes(table.u)], axis=1)
+    if settings.tuned and networks is not None and networks.helped:
+        reached = extremes(np.concatenate([extremes(last.simulation.states), extremes(states)]))
+        whole = (reached, extremes(rows.whole.u), extremes(rows.whole.t[:, None]))
+        model = replace(model, scales=model.scales.having_seen(np.concatenate(whole, axis=1)))
     return Fitted(
         model=model.with_noise(noise).with_spreads(last.model.scales.population),
         weights=cast(weights, model.dtype),
@@ -215,8 +242,9 @@ def _fitted(
         estimated=rows.estimated,
         window_lengths=lengths,
         loss=short.loss,
-        training_range=np.concatenate([extremes(states), extremes(table.u)], axis=1),
+        training_range=covered,
         selected=None if networks is None else networks.selected,
+        restarts=rows.continuity.restarts,
     )
 
 

@@ -5,20 +5,23 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.discovery.findings import Findings
+from aphynity_jax.discovery.formula import Fit
 from aphynity_jax.discovery.investigation import investigate
 from aphynity_jax.discovery.source import (
     completed_file,
     completed_model,
     completed_physics,
     completing_function,
+    completion_of,
 )
 from aphynity_jax.discovery.wording import experiment_lines
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.formatting import Card
+from aphynity_jax.inference.fitted import Completion
 from aphynity_jax.inference.ladder import ladder
 from aphynity_jax.inference.outcome import settings_of
 from aphynity_jax.inference.problem import HIDDEN_STARTS
@@ -27,7 +30,8 @@ from aphynity_jax.reporting.parameter_table import entry_frame, entry_rows
 from aphynity_jax.reporting.report_tables import all_entries, rival_rows
 from aphynity_jax.runs.completed import write_completed
 from aphynity_jax.runs.conclusion import conclude
-from aphynity_jax.runs.files import write_json
+from aphynity_jax.runs.files import read_json, write_json
+from aphynity_jax.runs.fingerprints import data_digest
 from aphynity_jax.runs.folder import EXPLANATION, REPORT
 from aphynity_jax.runs.model_source import MODEL, run_model_file
 from aphynity_jax.runs.result import Result
@@ -44,6 +48,8 @@ class Explanation(Findings):
     `explain` makes it.
 
     Attributes:
+        summary: The verdict in a sentence or two.
+        equations: What was found, as a line for each law and each equation that lacks a term.
         verdict: "formula", "nothing missing", "no formula", "undecided" or "too little data".
         params: Refitted with the formula, or alone if nothing is missing; else as fitted.
         intervals: Name to [low, high], at 95 %. `warnings` says why any is left out.
@@ -88,11 +94,9 @@ class Explanation(Findings):
         if leader is None:
             return explained
         physics, last = self.physics, leader.estimate
-        if leader.formula and evidence.function is None:
+        if leader.formula and evidence.completion is None:
             # A constant has taken the place of each function.
-            physics = completed_physics(
-                completing_function(evidence.sites, leader.formula, evidence.best.values()), physics
-            )
+            physics = completed_physics(self._completion(leader))
         model, weights = completed_model(last.model, last.weights, evidence.sites.known, physics)
         settings = settings_of(explained)
         if not (evidence.best.error_control or model.integrator.adaptive):
@@ -113,7 +117,7 @@ class Explanation(Findings):
             everything = replace(
                 rows, held=None, train=rows.whole, validation=None, interleaved=False
             )
-            found = conclude(everything, settings, [*shorter, last])
+            found = conclude(everything, settings, [*shorter, last], searched=True)
             rivals = evidence.predictor.rivals
         own = {
             name: ends
@@ -124,12 +128,25 @@ class Explanation(Findings):
         origin = replace(explained._origin, sources=self._sources(explained._origin.sources))
         return replace(found, metrics=metrics, _rivals=rivals, _origin=origin)
 
+    def _is_saved_in(self, folder: Path) -> bool:
+        """Whether it came from a run, whose report still shows it."""
+        stored = "_evidence" not in vars(self) and (folder / REPORT).exists()
+        kept = ("summary", "equations", "warnings")
+        if not (stored and (folder / EXPLANATION).exists()):
+            return False
+        record = read_json(folder / EXPLANATION)
+        return [record.get(key) for key in kept] == [self.summary, self.equations, [*self.warnings]]
+
+    def _completion(self, fit: Fit) -> Completion:
+        evidence = self._evidence
+        return completion_of(evidence.sites, fit.formula, fit.as_fitted(evidence.best).values())
+
     def _sources(self, known: Mapping[str, bytes]) -> Mapping[str, bytes]:
         """The model file that defines `physics`, and what it imports."""
-        function = self._evidence.function
-        if function is None or MODEL not in known:
+        completion = self._evidence.completion
+        if completion is None or MODEL not in known:
             return known
-        return {**known, MODEL: completed_file(function, known[MODEL])}
+        return {**known, MODEL: completed_file(completing_function(completion), known[MODEL])}
 
     def table(self) -> "DataFrame":
         """The refitted parameters and the terms' coefficients, with their 95 % intervals.
@@ -215,7 +232,7 @@ class Explanation(Findings):
         sources = (
             evidence.result._origin.sources if model is None else run_model_file(Path(model))[1]
         )
-        completed = evidence.function is not None and MODEL in sources
+        completed = evidence.completion is not None and MODEL in sources
         report = render(self).encode(errors="backslashreplace")
         with writing(folder):
             write_json(folder / EXPLANATION, self.record())
@@ -231,7 +248,8 @@ def explain(
     """Find the missing term as a formula, and give each parameter a 95 % interval.
 
     Args:
-        result: From `fit` or `load`.
+        result: From `fit` or `load`. If that has explained already, and neither other data nor
+            terms are given, this is what it found.
         data: What was fitted. Default: the data that `result` keeps.
         terms: More terms for the library, such as "x/(1 + x)" or "sin(2*t)". Constants to fit
             follow with their guesses: "x/(K + x); K=2".
@@ -242,4 +260,21 @@ def explain(
     """
     if not isinstance(result, Result):
         raise AphynityError(f"explain takes what fit or load gave, not {type(result).__name__}.")
-    return Explanation(**vars(investigate(result, data, terms)))
+    explained, terms = result.minimum_norm, [terms] if isinstance(terms, str) else list(terms)
+    own = data is None or data is explained._data
+    if terms or not (
+        own
+        or (isinstance(data, Trajectories) and data_digest(data) == data_digest(explained._data))
+    ):
+        return Explanation(**vars(investigate(explained, data, terms)))
+    if not explained._explanations:
+        if stored := result.metrics.get("explanation"):
+            found = Explanation(
+                **stored | {"warnings": tuple(stored["warnings"])},
+                _explained=explained,
+                _search=lambda: investigate(explained, None, ())._evidence,
+            )
+        else:
+            found = Explanation(**vars(investigate(explained, None, ())))
+        explained._explanations.append(found)
+    return cast(Explanation, explained._explanations[0])

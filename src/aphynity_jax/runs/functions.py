@@ -17,7 +17,8 @@ def call_function(
     fitted: Fitted, name: str, /, *given: ArrayLike, **named: ArrayLike
 ) -> np.ndarray:
     """The arguments broadcast. A `Learned` function of several outputs adds an axis for them."""
-    param = fitted.model.physics.params[name]
+    param = fitted.known.params[name]
+    reads = fitted.functions.get(name, ())
     if isinstance(param, Learned):
         arguments, wanted = [*given, *named.values()], f"{param.inputs} array(s)"
         fits = len(arguments) == param.inputs
@@ -33,8 +34,8 @@ def call_function(
     flat = points.reshape(-1, len(arguments))
     found: PyTree
     if traced:
-        found = function_at(*fitted.dynamics({}, traced_dtype(fitted)), flat, name)
+        found = function_at(*fitted.dynamics({}, traced_dtype(fitted)), flat, name, reads)
     else:
         with fitted.precision():
-            found = function_values(fitted.model, fitted.weights, name, flat)
+            found = function_values(fitted.model, fitted.weights, name, flat, reads)
     return found.reshape((*points.shape[:-1], *(n for n in found.shape[1:] if n > 1)))

@@ -4,6 +4,8 @@ import copyreg
 import os
 import pickle
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -27,7 +29,7 @@ from aphynity_jax.runs.model_source import (
     run_sources,
     write_sources,
 )
-from aphynity_jax.runs.records import Code, data_from, fitted_from
+from aphynity_jax.runs.records import Code, data_from, fitted_from, fitted_record
 from aphynity_jax.runs.result import Result
 from aphynity_jax.runs.structure import describe_physics
 from aphynity_jax.runs.trust import is_remembered
@@ -103,26 +105,36 @@ def _result(folder: RunFolder, record: Mapping[str, Any], code: Code, origin: Or
         raise _mismatch(folder, "; ".join(changed))
     arrays = read_arrays(folder.path / ARRAYS) | read_arrays(folder.path / DATA)
     stored = put_back(record["result"], arrays)
-    fitted = fitted_from(stored["model"], code, stored["settings"])
-    _check_values(folder, fitted, stored["probe"])
-    # It has what was added later, but null for a number that is not finite.
-    metrics = read_json(folder.path / METRICS)
-    added = {k: v for k, v in metrics.items() if v is not None and k not in ("params", "warnings")}
-    return Result(
-        _fitted=fitted,
-        _alone=stored["physics_alone"]
-        and fitted_from(stored["physics_alone"], code, stored["settings"]),
+    built = partial(fitted_from, code=code, settings=stored["settings"])
+
+    def answer(entry: Mapping[str, Any]) -> dict[str, Any]:
+        fitted = built(entry["model"])
+        _check_values(folder, fitted, entry["probe"])
+        return {
+            "_fitted": fitted,
+            "_rivals": [*map(built, entry.get("rivals", ()))],
+            "metrics": entry["metrics"],
+            "warnings": tuple(entry["warnings"]),
+        }
+
+    result = Result(
+        **answer(stored.get("minimum_norm") or stored),
+        _alone=stored["physics_alone"] and built(stored["physics_alone"]),
         _data=data_from(stored["train"], code.physics),
         _validation=data_from(stored["validation"], code.physics),
         _complete=all(
             (stored[part] or {}).get("complete", True) for part in ("train", "validation")
         ),
         _origin=origin,
-        metrics=stored["metrics"] | added,
         history=stored["history"],
         settings=stored["settings"],
-        warnings=tuple(stored["warnings"]),
     )
+    if stored.get("minimum_norm"):
+        result = replace(result, **answer(stored), _alone=None, _minimum_norm=result)
+    # It has what was added later, but null for a number that is not finite.
+    metrics = read_json(folder.path / METRICS)
+    added = {k: v for k, v in metrics.items() if v is not None and k not in ("params", "warnings")}
+    return replace(result, metrics=result.metrics | added)
 
 
 def _check_values(folder: RunFolder, fitted: Fitted, stored: Mapping[str, Any]) -> None:
@@ -145,11 +157,31 @@ def _reduced(result: Result) -> Any:
     """A physics from a run's model file, which no other process can import, goes as its run."""
     home = getattr(result.physics.field, "__module__", None)
     if not (MODEL in result._origin.sources and home == MODULE):
-        return result.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
+        if result._fitted.completion is None:
+            return result.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
+        # A completed physics is made of closures, so it goes as its recipe.
+        records = [fitted_record(one) for one in (result._fitted, *result._rivals)]
+        return _recompleted, (result.minimum_norm, records, result.metrics, result.warnings)
     with TemporaryDirectory() as folder:
         result.save(folder)
         paths = (path for path in Path(folder).rglob("*") if path.is_file())
         return _unpickled, ({p.relative_to(folder).as_posix(): p.read_bytes() for p in paths},)
+
+
+def _recompleted(
+    base: Result, records: list[dict[str, Any]], metrics: dict[str, Any], warnings: tuple[str, ...]
+) -> Result:
+    code = Code(base.physics, solver=base._fitted.model.integrator.solver)
+    fitted, *rivals = (fitted_from(record, code, base.settings) for record in records)
+    return replace(
+        base,
+        _fitted=fitted,
+        _alone=None,
+        _rivals=rivals,
+        _minimum_norm=base,
+        metrics=metrics,
+        warnings=warnings,
+    )
 
 
 def _unpickled(files: Mapping[str, bytes]) -> Result:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aphynity_jax.data.trajectories import Trajectories, Trajectory
-from aphynity_jax.inference.fitted import Fitted, KnownRun
+from aphynity_jax.discovery.source import completed_physics
+from aphynity_jax.inference.fitted import Completion, Fitted, KnownRun
 from aphynity_jax.inference.guards import NOISE_FLOOR
 from aphynity_jax.inference.noise_shape import uncut
 from aphynity_jax.model.encoder import Encoder
@@ -58,6 +59,9 @@ def fitted_record(fitted: Fitted) -> dict[str, Any]:
         "typical_start": model.typical_start,
         "families": [_describe_family(family) for family in model.likelihood.families],
         "interpolation": fitted.interpolation,
+        "restarts": None if fitted.restarts is None else [*map(list, fitted.restarts.items())],
+        "completion": fitted.completion and fitted.completion.recipe,
+        "seen": model.scales.seen,
         "error_control": fitted.error_control,
         "selected": fitted.selected,
         "clock": model.scales.clock,
@@ -70,6 +74,11 @@ def fitted_record(fitted: Fitted) -> dict[str, Any]:
 
 def fitted_from(record: Mapping[str, Any], code: Code, settings: Mapping[str, Any]) -> Fitted:
     """Entries that an earlier format lacks are derived from those that it has."""
+    completion = (
+        Completion(code.physics, record["completion"]) if record.get("completion") else None
+    )
+    if completion is not None:
+        code = code._replace(physics=completed_physics(completion))
     given = {f"tier{k}": one.network for k, one in enumerate(tiers_of(code.residual))}
     tiers = tuple(
         Tier(
@@ -93,6 +102,7 @@ def fitted_from(record: Mapping[str, Any], code: Code, settings: Mapping[str, An
     families = map(_family, stated, record.get("families", [{}] * len(stated)))
     scales["clock"] = record.get("clock", np.array([0, 1, 1], spread.dtype))
     scales["population"] = record.get("population", np.zeros(0, spread.dtype))
+    scales["seen"] = record.get("seen")
     chosen = settings.get("substeps") is None and settings.get("tuned", True)
     integrator = _integrator(record, code)
     model = Model(
@@ -105,6 +115,9 @@ def fitted_from(record: Mapping[str, Any], code: Code, settings: Mapping[str, An
         encoder=encoder,
         integrator=integrator,
     )
+    kinds = record.get("interpolation")
+    kinds = ("linear" if record["linear"] else "hold") if kinds is None else kinds
+    restarts = record.get("restarts")
     return Fitted(
         model=model,
         weights=record["weights"],
@@ -113,10 +126,14 @@ def fitted_from(record: Mapping[str, Any], code: Code, settings: Mapping[str, An
         ),
         grid_shape=tuple(record["grid_shape"]),
         window_lengths=tuple(record["ladder"]),
-        interpolation=record.get("interpolation") or ("linear" if record["linear"] else "hold"),
+        interpolation=(kinds,) * len(code.physics.inputs)
+        if isinstance(kinds, str)
+        else tuple(kinds),
+        restarts=None if restarts is None else dict(restarts),
         error_control=record.get("error_control", chosen and not integrator.adaptive),
         selected=record.get("selected"),
         training_range=record["reach"],
+        completion=completion,
         **{name: record[name] for name in _PLAIN},
     )
 

@@ -18,6 +18,7 @@ from aphynity_jax.formatting import Card, Shown, listing
 from aphynity_jax.inference.forecast import Forecast, forecast, plain_forecast, predict
 from aphynity_jax.inference.outcome import Outcome
 from aphynity_jax.kernels.programs import full_precision, is_compiling, is_traced
+from aphynity_jax.model.terms import networks_of
 from aphynity_jax.reporting.parameter_table import (
     entries_of,
     entry_frame,
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
     from sympy import Expr
+
+    from aphynity_jax.discovery.findings import Findings
 
 
 class Population(NamedTuple):
@@ -86,7 +89,7 @@ class Result(Shown, Outcome):
         each of its inputs, in order. Per-run values are at the runs' mean. They work under `jit`,
         `grad` and `vmap`.
         """
-        names = [*self.physics.varying, *self._fitted.model.functions(self._fitted.weights)]
+        names = [term.place for term in networks_of(self.physics)]
         return {name: partial(call_function, self._fitted, name) for name in names}
 
     def table(self) -> "DataFrame":
@@ -280,9 +283,19 @@ class Result(Shown, Outcome):
 
     @cached_property
     def residual(self) -> Callable[..., jax.Array]:
-        """`residual(t, x, u=None)` is F_a alone."""
-        model, weights, local = self._fitted.model, self._fitted.weights, self._fitted.usual_local
-        return self._as_function(lambda t, x, u: model.residual(weights, local, x, u))
+        """`residual(t, x, u=None)` is F_a alone: the network, or the formula in its place."""
+        fitted = self._fitted
+        model, weights, local = fitted.model, fitted.weights, fitted.usual_local
+        if fitted.completion is None:
+            return self._as_function(lambda t, x, u: model.residual(weights, local, x, u))
+        own = {*fitted.functions, *self.physics.laws}
+        numbers = {name: one for name, one in fitted.known_values().items() if name not in own}
+
+        def added(t: jax.Array, x: jax.Array, u: jax.Array) -> jax.Array:
+            params = model.params(weights, local, (t, x, u)) | numbers
+            return model.field(weights, local)(t, x, u) - self.physics.rate(t, x, u, params)
+
+        return self._as_function(added)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a run folder that `load` opens. `overwrite` replaces a run that is there.
@@ -312,6 +325,11 @@ class Result(Shown, Outcome):
         # What was cached holds compiled functions, and can be made again.
         return {one.name: getattr(self, one.name) for one in fields(self)} | {"_rivals": ()}
 
+    @cached_property
+    def _explanations(self) -> list["Findings"]:
+        """That of its own data, once there is one."""
+        return []
+
     def _card(self) -> Card:
         metrics, noise = self.metrics, self.metrics.get("noise") or {}
         levels = [
@@ -323,6 +341,9 @@ class Result(Shown, Outcome):
             facts[f"forecast error on {rows}"] = f"{100 * error:.3g} % of the data's spread"
         learned = self._fitted.uses_network or self._fitted.model.has_learned
         title = "Fit of the physics with a network" if learned else "Fit of the physics alone"
+        if self._fitted.completion is not None and (found := metrics["explanation"]["equations"]):
+            title = "Fit of the physics, completed by a formula"
+            facts = dict(line.split(" = ", 1) for line in found) | facts
         title = title if metrics.get("fitted", True) else "The physics at its guesses"
         notes = [f"Warning: {warning}" for warning in self.warnings]
         return Card(title, facts, [entry_rows(entries_of(self))], notes)

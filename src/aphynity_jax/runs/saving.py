@@ -36,13 +36,11 @@ def save(result: Outcome, origin: Origin, path: str | os.PathLike[str], overwrit
 
 def stage(result: Outcome, place: Path) -> Mapping[str, Any]:
     """Write the result's files in `place`, and return its entry in `run.json`."""
-    fitted, alone, input_shape = result._fitted, result._alone, result._input_shape
-    numbers = {
-        "model": fitted_record(fitted),
+    alone = result.minimum_norm._alone
+    numbers = _answer(result) | {
         "physics_alone": alone and fitted_record(alone),
-        "probe": {"input_shape": input_shape, "values": probe(fitted, input_shape)},
+        "minimum_norm": result._minimum_norm and _answer(result._minimum_norm),
         "history": result.history,
-        "metrics": result.metrics,
         "settings": result.settings,
     }
     measured = {
@@ -51,7 +49,6 @@ def stage(result: Outcome, place: Path) -> Mapping[str, Any]:
     }
     record: dict[str, Any] = {
         "physics": describe_physics(result.physics),
-        "warnings": result.warnings,
     }
     for file, entries in ((ARRAYS, numbers), (DATA, measured)):
         arrays: dict[str, np.ndarray] = {}
@@ -62,3 +59,15 @@ def stage(result: Outcome, place: Path) -> Mapping[str, Any]:
     history = result.history or {"step": np.zeros(0)}
     write_csv(place / HISTORY, list(history), list(history.values()))
     return record
+
+
+def _answer(result: Outcome) -> dict[str, Any]:
+    """What differs between a completed model and the fit that it came from."""
+    fitted, input_shape = result._fitted, result._input_shape
+    return {
+        "model": fitted_record(fitted),
+        "rivals": [fitted_record(one) for one in result._rivals if result._minimum_norm],
+        "probe": {"input_shape": input_shape, "values": probe(fitted, input_shape)},
+        "metrics": result.metrics,
+        "warnings": result.warnings,
+    }

@@ -1,12 +1,15 @@
 """`evaluate`: a result at the guesses, to look at before fitting."""
 
 from aphynity_jax.data.trajectories import Trajectories
+from aphynity_jax.inference.continuity import with_decided_continuity
 from aphynity_jax.inference.ladder import finished
+from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.physics_fit import fit_physics
 from aphynity_jax.inference.settings import Settings
 from aphynity_jax.inference.split import Split
 from aphynity_jax.model.model import Model
 from aphynity_jax.model.physics import Physics
+from aphynity_jax.model.terms import Weights
 from aphynity_jax.runs.conclusion import unfitted
 from aphynity_jax.runs.result import Result
 from aphynity_jax.training.devices import on_platform
@@ -41,9 +44,16 @@ def evaluate(physics: Physics, data: Trajectories, *, settings: Settings | None 
 
 
 def _at_guesses(model: Model, rows: Split, settings: Settings) -> Result:
-    control, rows = settings.error_control, rows.every_row or rows
+    control = settings.error_control
+
+    def fit(rows: Split, weights: Weights, starts: int) -> list[Estimate]:
+        rows = rows.every_row
+        given = (model, weights, rows.whole, rows.affordable_lengths)
+        return fit_physics(
+            *given, estimated=rows.estimated, starts=1, error_control=control, free=()
+        )
+
     weights = fresh_weights(model, rows, seed=0)
-    given = (model, weights, rows.whole, rows.affordable_lengths)
-    found = fit_physics(*given, estimated=rows.estimated, starts=1, error_control=control, free=())
+    rows, found = with_decided_continuity(fit, rows, weights, settings, free=())
     found[-1] = finished(found[-1], (), control)
-    return unfitted(rows, settings, with_found_sizes(found))
+    return unfitted(rows.every_row, settings, with_found_sizes(found))

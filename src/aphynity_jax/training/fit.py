@@ -11,9 +11,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from aphynity_jax.data.inputs import kinds_of
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError, AphynityWarning
-from aphynity_jax.inference.ladder import finished
+from aphynity_jax.inference.ladder import finished, on_all_rows
 from aphynity_jax.inference.settings import Settings
 from aphynity_jax.inference.state_estimates import first_estimates
 from aphynity_jax.inference.substeps import with_accurate_steps
@@ -26,6 +27,8 @@ from aphynity_jax.runs.checkpointer import Checkpointer, checkpointing
 from aphynity_jax.runs.conclusion import Networks, conclude
 from aphynity_jax.runs.folder import RunFolder
 from aphynity_jax.runs.loading import load
+from aphynity_jax.runs.model_source import Origin
+from aphynity_jax.runs.physical_values import explained
 from aphynity_jax.runs.result import Result
 from aphynity_jax.solve.error_control import CHECK_TOLERANCE
 from aphynity_jax.training.devices import Placement, on_platform
@@ -49,12 +52,16 @@ def fit(
     encoder: Encoder | None = None,
     settings: Settings | None = None,
     seed: int = 0,
+    explain: bool = True,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
     progress: bool | None = None,
 ) -> Result:
     """Fit the physical parameters, and learn the smallest residual that explains the rest.
+
+    Where that residual could imitate a parameter, the data alone do not determine it. The fit then
+    looks for the missing term, and if a formula holds, the result is the completed model.
 
     Args:
         physics: The known part of the equations.
@@ -64,6 +71,7 @@ def fit(
         encoder: Predicts per-run parameters from the first rows of a run.
         settings: How to train.
         seed: Decides the first weights of the networks, and the batches.
+        explain: False gives only the paper's answer, which is otherwise `result.minimum_norm`.
         out: A folder for checkpoints and the result, which `load` opens.
         resume: Go on from what `out` holds. Everything else must be as it was.
         overwrite: Replace the run that `out` holds.
@@ -87,31 +95,60 @@ def fit(
             checkpointer = stack.enter_context(
                 checkpointing(folder, given, resume=resume, overwrite=overwrite)
             )
-            if checkpointer.finished:
-                found = load(
-                    folder, physics, residual=residual, encoder=encoder, solver=settings.solver
-                )
-                return warned(found)
         bar = stack.enter_context(display(progress))
+
+        def finish(result: Result) -> Result:
+            return explained(result, bar.doing) if explain else result
+
+        if folder is not None and checkpointer is not None and checkpointer.finished:
+            found = load(
+                folder, physics, residual=residual, encoder=encoder, solver=settings.solver
+            )
+            if not folder.finished_by_another_release() and (more := finish(found)) is not found:
+                checkpointer.finish(found := more)
+            return warned(found if explain else found.minimum_norm)
         if is_searched(residual):
             bar.doing("Searching for the residual's scope")
             residual = search_scope(
                 physics, data, validation=validation, encoder=encoder, settings=settings, seed=seed
             )
             model, rows = set_up(physics, data, residual, validation, encoder, settings)
-
-        bar.doing("Fitting the physics alone")
         build = partial(set_up, physics, data, residual, validation, encoder)
-        training = unless_stiff(Training.of, build, settings, (model, rows))
-        stack.enter_context(jax.enable_x64(training.model.dtype == np.float64))
-        state, began = _train(training, seed, checkpointer, bar, began)
-        result = result_of(training, state)
-        metrics = result.metrics | {"train_seconds": time.perf_counter() - began}
-        result = replace(result, metrics=metrics, settings=result.settings | {"seed": int(seed)})
-        if folder is not None and checkpointer is not None:
-            result = replace(result, _origin=folder.origin)
+        chosen = checkpointer.chosen if checkpointer else {}
+        while True:
+            bar.doing("Fitting the physics alone")
+            own = replace(settings, input_interpolation=chosen) if chosen else settings
+            training = unless_stiff(
+                Training.of, build, own, build(own) if chosen else (model, rows)
+            )
+            with jax.enable_x64(training.model.dtype == np.float64):
+                state, began = _train(training, seed, checkpointer, bar, began)
+                result = result_of(training, state)
+            result = replace(
+                result,
+                metrics=result.metrics | {"train_seconds": time.perf_counter() - began},
+                settings=result.settings | {"seed": int(seed)},
+                _origin=Origin() if folder is None else folder.origin,
+            )
+            result = result if _interpolation_for(result, own) else finish(result)
+            if not (chosen := _interpolation_for(result, own)):
+                break
+            if checkpointer is not None:
+                checkpointer.begin_again(chosen)
+        if checkpointer is not None:
             checkpointer.finish(result)
     return warned(result)
+
+
+def _interpolation_for(result: Result, settings: Settings) -> dict[str, str]:
+    """That of every input, if the result shows a better one for any that was left open.
+
+    What the physics lacks may have hidden it before the network or the formula was there.
+    """
+    stated = kinds_of(settings.input_interpolation, result.physics.inputs)
+    kinds = result.metrics["input_interpolation"]
+    better = kinds | result.metrics["better_interpolation"] | stated
+    return {} if better == kinds else better
 
 
 def _train(
@@ -171,6 +208,8 @@ def result_of(training: Training, state: TrainState | None) -> Result:
     # The paper's windows are whole runs, which on a grid are too large to differentiate here.
     papers = not settings.tuned and rows.train.data.grid_shape
     found = training.followed(model, weights, track, (1,) if papers else rows.affordable_lengths)
+    if rows.stride and model.encoder is None:
+        found = on_all_rows(found[-1], rows.every_row.whole, rows.reaching(len(found)), FREE)
     if has_population(model.physics):
         # The spreads that go with the networks, which may have taken up a part of them.
         found[-1] = finished(found[-1], FREE, error_control=False)

@@ -45,12 +45,14 @@ def first_scales(physics: Physics, table: Timeline, found: Survey, tiers: int) -
         observed_centre=found.centre,
         observed_spread=found.spread,
         clock=clock_of(table),
+        # So that an ODE's programs also serve the fitted model. On a grid that would cost more.
+        seen=None if table.grid_shape else np.zeros((2, len(centre) + len(physics.inputs) + 1)),
     )
 
 
 def clock_of(table: Timeline) -> np.ndarray:
     steps = np.diff(table.t)[~table.opens[1:]]
-    return np.array([table.t.mean(), table.t.std(), np.median(steps[steps > 0])])
+    return np.array([table.t.mean(), table.t.std(), np.quantile(steps[steps > 0], 0.1)])
 
 
 def with_hidden_scales(scales: Scales, physics: Physics, track: StateEstimates) -> Scales:

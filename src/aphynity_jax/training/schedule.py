@@ -41,6 +41,7 @@ class Stage:
         opens_tier: Whether it is the first stage of its tier.
         measured_epochs: How many of the first start their windows at the measurements.
         refit: Whether it takes the selected weights on to all rows, with no validation.
+        prunes: Whether it takes the residual out of the equations that do not need it.
     """
 
     tiers: int
@@ -55,6 +56,7 @@ class Stage:
     opens_tier: bool = False
     measured_epochs: int = 0
     refit: bool = False
+    prunes: bool = False
 
     def steps_in(self, epoch: int) -> int:
         """The gradient steps of one epoch: whole periods, but for the last."""
@@ -79,8 +81,12 @@ def schedule(model: Model, weights: Weights, rows: Split, settings: Settings) ->
     scarce = rows.held is not None and rows.whole.measured.sum() <= COMFORTABLE_ROWS
     exact = suits_least_squares(model, weights, stages[-1].free, rows.train)
     cheap = exact and not _is_costly(weights, stages[-1].free, rows)
-    if scarce and len(tiers) <= 1 and cheap and not stages[-1].steps:
-        stages.append(replace(stages[-1], epochs=1, opens_tier=False, refit=True))
+    last = replace(stages[-1], epochs=1, steps=0, opens_tier=False)
+    refits = scarce and len(tiers) <= 1 and cheap and not stages[-1].steps
+    if len(tiers) == 1 and model.tiers[0].chooses and len(model.physics.states) > 1:
+        # A network that gradient steps trained is only tested, and not trained again.
+        stages.append(replace(last, prunes=True, free=() if stages[-1].steps else last.free))
+    stages += [replace(last, refit=True)] * refits
     return tuple(stages)
 
 

@@ -47,7 +47,7 @@ def search_scope(
         first = unless_stiff(Training.of, build, settings, build(settings))
     # Scopes are judged on the validation rows, so none may end its fit on them.
     rows, settings = replace(first.rows, held=None), first.settings
-    stages = tuple(stage for stage in first.stages if not stage.refit)
+    stages = tuple(stage for stage in first.stages if not (stage.refit or stage.prunes))
     with on_platform(settings), jax.enable_x64(first.model.dtype == np.float64):
         # By whether they see neighbours, since that takes another network.
         plans = {gridded: replace(first, stages=stages)}
@@ -68,7 +68,10 @@ def search_scope(
                 if spatial not in plans:
                     pointwise = Residual(pointwise=True)
                     laid = set_up(physics, data, pointwise, validation, encoder, settings)
-                    plans[spatial] = Training.of(laid[0], rows, settings)
+                    plan = Training.of(laid[0], rows, settings)
+                    plans[spatial] = replace(
+                        plan, stages=tuple(s for s in plan.stages if not s.prunes)
+                    )
                 pack = sorted(i for i in trying if line[i].spatial == spatial)
                 members = _trained([_masked(plans[spatial], line[i]) for i in pack], seed)
                 scores |= {i: m.selection.best_held_out for i, m in zip(pack, members, strict=True)}

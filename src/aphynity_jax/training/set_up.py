@@ -91,7 +91,7 @@ def set_up(
         model = replace(model, scales=with_sensor_scales(single, weights, rows.whole))
     double = settings.float64
     if double is None:
-        finest = rows.every_row or rows
+        finest = rows.every_row
         double = jax.enable_x64.value or needs_float64(model, weights, finest.train, finest.survey)
         if double and (settings.platform or jax.default_backend()) == "tpu":
             rows = rows.noting(EMULATED)

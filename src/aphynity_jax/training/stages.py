@@ -21,7 +21,7 @@ def open_stage(training: Training, state: TrainState, stage: Stage) -> TrainStat
     state = updated(
         state, optimiser=fresh, step=0, idle=0, damping=FIRST_DAMPING, stopped=selection.diverged
     )
-    if not training.settings.tuned or selection.diverged or stage.refit:
+    if not training.settings.tuned or selection.diverged or stage.refit or stage.prunes:
         return state
     if (stage.steps or stage.tiers > 1) and _nothing_is_left(training, state):
         return updated(state, stopped=True)

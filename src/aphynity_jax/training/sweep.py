@@ -26,6 +26,7 @@ from aphynity_jax.reporting.sweep_table import RATES, member_rows
 from aphynity_jax.runs.checkpointer import Checkpointer, checkpointing
 from aphynity_jax.runs.folder import SWEEP_TABLE, RunFolder
 from aphynity_jax.runs.loading import load
+from aphynity_jax.runs.physical_values import explained
 from aphynity_jax.runs.result import Result
 from aphynity_jax.training.devices import on_platform
 from aphynity_jax.training.display import Display, display
@@ -79,6 +80,7 @@ def sweep(
     validation: Trajectories | None = None,
     encoder: Encoder | None = None,
     settings: Settings | None = None,
+    explain: bool = True,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -130,8 +132,9 @@ def sweep(
             stack.enter_context(jax.enable_x64(dtype == np.float64))
             chunks = Chunks(plans, points, chunk)
             best = _best(chunks, points, checkpointer, bar, began)
-            if folder is not None and checkpointer is not None:
-                best = replace(best, _origin=folder.origin)
+            best = best if folder is None else replace(best, _origin=folder.origin)
+            best = explained(best, bar.doing) if explain else best
+            if checkpointer is not None:
                 checkpointer.finish(best)
         table = best.metrics["sweep"]
         if folder is not None and jax.process_index() == 0:

@@ -63,6 +63,8 @@ def plan_each(
             planned[key] = Training.of(
                 own, rows, replace(point.settings, solver=settings.solver), point.guesses
             )
+            # The members are ranked on the same rows.
+            rows = planned[key].rows
         except AphynityError as error:
             failures.append((key, error))
     if not planned:

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from aphynity_jax.inference.comparison import BLOCKS, HeldOut
-from aphynity_jax.inference.ladder import finished, ladder, longest_unspoilt
+from aphynity_jax.inference.continuity import with_decided_continuity
+from aphynity_jax.inference.ladder import finished, ladder, longest_unspoilt, on_all_rows
 from aphynity_jax.inference.least_squares import FIRST_DAMPING, Estimate
 from aphynity_jax.inference.network_prior import overlap_of
 from aphynity_jax.inference.objective import Objective, Overlap
@@ -76,16 +77,22 @@ class Training:
         weights["physics"] = model.space.coordinates(model.physics, guesses).astype(model.dtype)
         track = first_estimates(model, rows.train, rows.estimated)
         if settings.tuned:
-            found = fit_physics(
-                model.first_tiers(0),
-                weights | {"runs": np.zeros((len(rows.train.data), model.local_size))},
-                rows.train,
-                _first_lengths(model, rows),
-                estimated=rows.estimated,
-                starts=settings.starts,
-                error_control=settings.error_control,
-                for_network=bool(model.tiers),
-            )
+            alone, trains = model.first_tiers(0), _trains(model)
+
+            def fit(rows: Split, weights: Weights, starts: int) -> list[Estimate]:
+                return fit_physics(
+                    alone,
+                    weights,
+                    rows.train,
+                    _first_lengths(model, rows),
+                    estimated=rows.estimated,
+                    starts=starts,
+                    error_control=settings.error_control,
+                    for_network=bool(model.tiers),
+                )
+
+            weights |= {"runs": np.zeros((len(rows.train.data), model.local_size))}
+            rows, found = with_decided_continuity(fit, rows, weights, settings, trains)
             # A missing term distorts short windows least, but only long ones tie a hidden state to
             # one scale throughout.
             begun = longest_unspoilt(found) if model.physics.hidden else found[0]
@@ -260,13 +267,12 @@ class Training:
     def physics_alone(self) -> list[Estimate]:
         """The physics with no residual, fitted to all rows, on windows of each length."""
         found, control = self.physics_fit, self.settings.error_control
-        rows = self.rows.every_row or self.rows
+        rows = self.rows.every_row
         lengths, last = rows.affordable_lengths, found[-1]
         if rows.whole is not self.rows.train or lengths != _first_lengths(self.model, rows):
-            track = first_estimates(self.model, rows.whole, rows.estimated)
-            # The starts first, so that short windows do not lead the parameters off again.
-            track = ladder(last.model, last.weights, track, lengths[:1])[0].track
-            found = ladder(last.model, last.weights, track, lengths, FREE, error_control=control)
+            found = on_all_rows(
+                last, rows.whole, lengths, FREE, estimated=rows.estimated, error_control=control
+            )
         if starts_absorb_model_error(found[-1]):
             found = _from_measured_starts(found[-1], lengths, control)
         return with_found_sizes([*found[:-1], finished(found[-1], FREE, control)])
@@ -309,6 +315,9 @@ def _from_measured_starts(
 
 def _first_lengths(model: Model, rows: Split) -> tuple[int, ...]:
     """Where a network trains on short windows of a grid, longer ones would not help it."""
-    trains = model.tiers or model.has_learned or model.encoder
     enough = rows.plentiful_frames or (rows.train.data.grid_shape and not rows.estimated)
-    return rows.affordable_lengths[: 1 if trains and enough else None]
+    return rows.affordable_lengths[: 1 if _trains(model) and enough else None]
+
+
+def _trains(model: Model) -> bool:
+    return bool(model.tiers or model.has_learned or model.encoder)
