@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from aphynity_jax.inference.objective import Objective as Objective
     from aphynity_jax.inference.settings import Settings as Settings
     from aphynity_jax.model.encoder import Encoder as Encoder
+    from aphynity_jax.model.experiment import Event as Event
+    from aphynity_jax.model.experiment import Steady as Steady
     from aphynity_jax.model.networks import MLP as MLP
     from aphynity_jax.model.networks import ConvNet as ConvNet
     from aphynity_jax.model.noise import Noise as Noise
@@ -47,6 +49,7 @@ _HOMES = {
     "AphynityWarning": "errors",
     "ConvNet": "model.networks",
     "Encoder": "model.encoder",
+    "Event": "model.experiment",
     "Explanation": "runs.explanation",
     "Grid": "grid.grid",
     "Learned": "model.param",
@@ -60,6 +63,7 @@ _HOMES = {
     "Residual": "model.residual",
     "Result": "runs.result",
     "Settings": "inference.settings",
+    "Steady": "model.experiment",
     "Sweep": "training.sweep",
     "TrainState": "training.state",
     "Trajectories": "data.trajectories",

@@ -1,6 +1,7 @@
 """What a fit's errors say is wrong with the measurements or the noise model, and the remedy."""
 
 from collections.abc import Iterator
+from numbers import Real
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -27,9 +28,9 @@ def measurement_faults(estimate: Estimate) -> Iterator[str]:
     rows = np.broadcast_to(problem.index.rows, problem.present.T.shape).T
     columns = (rows, problem.measured, simulation.predicted, problem.each("error", simulation))
     excess = problem.overdispersion(simulation, problem.counts)
-    for i, (row, measured, predicted, errors) in enumerate(
-        zip(*map(problem.series, columns), strict=True)
-    ):
+    exact = problem.series(problem.present if problem.side is None else problem.side == 0)
+    for i, series in enumerate(zip(*map(problem.series, columns), strict=True)):
+        row, measured, predicted, errors = (one[exact[i]] for one in series)
         name, noise = physics.observed[i], physics.noise[physics.observed[i]]
         if noise.family == "proportional" and (zeros := _zeros(estimate, i)):
             yield (
@@ -47,7 +48,9 @@ def measurement_faults(estimate: Estimate) -> Iterator[str]:
                 "parameters. Empty those cells, or clip the reading in `observe`."
             )
         elif (
-            noise.family == "normal" and not isinstance(noise.sd, str) and _grows(errors, predicted)
+            noise.family == "normal"
+            and isinstance(noise.sd, Real | None)
+            and _grows(errors, predicted)
         ):
             yield (
                 f"The errors of {name} grow with the signal, so its large values count for too "
@@ -64,10 +67,14 @@ def measurement_faults(estimate: Estimate) -> Iterator[str]:
                 'noise=ap.Noise("student").'
             )
         if excess[i] > 1 and not noise.estimated:
+            advice = (
+                'use ap.Noise("negative_binomial")'
+                if noise.family == "poisson"
+                else "let the fit estimate sd"
+            )
             yield (
                 f"The errors of {name} are {excess[i] ** 0.5:.2g} times as large as its noise "
-                "model says, so the intervals are widened. Check the physics, or let the fit "
-                "estimate sd."
+                f"model says, so the intervals are widened. Check the physics, or {advice}."
             )
 
 

@@ -31,13 +31,14 @@ def reads_time(model: Model, weights: Weights, table: Timeline) -> bool:
 
 
 def undeclared_jumps(model: Model, weights: Weights, track: StateEstimates) -> list[float]:
-    """The first times within the data at which the field jumps, and that are not breakpoints."""
+    """The first times within the data at which the field jumps, and steps do not stop."""
     table, model = track.table, model.known
     if not reads_time(model, weights, table):
         return []
     row = len(table) // 2
     given = (weights["runs"][table.run[row]], track.at(np.array([row]))[0], table.u[row])
-    fixed = (model, shared_weights(model, weights), *cast(given, model.dtype))
+    shared, (local, x, u) = shared_weights(model, weights), cast(given, model.dtype)
+    fixed = (model, shared, local, x, u)
 
     def changes(times: np.ndarray) -> np.ndarray:
         rates = in_tiles(_rates, fixed, (times.astype(model.dtype),), tile_rows(table.row_size))
@@ -50,7 +51,8 @@ def undeclared_jumps(model: Model, weights: Weights, track: StateEstimates) -> l
     change, step = changes(times), times[1] - times[0]
     found = []
     for i in np.flatnonzero((change[1:-1] > _ABRUPT * (change[:-2] + change[2:])).any(axis=1)) + 1:
-        if not np.any(np.abs(np.subtract(model.physics.breakpoints, times[i])) < 2 * step):
+        known = model.switches(shared, local, (times[0].astype(model.dtype), x, u))
+        if not np.any(np.abs(np.asarray(known, float) - times[i]) < 2 * step):
             finer = np.linspace(times[i], times[i + 1], 257)
             time = finer[np.argmax(changes(finer).sum(axis=1))]
             found.append(round(float(time), int(-np.log10(step / 64))))

@@ -21,6 +21,8 @@ class Interval(NamedTuple):
             straight line's. None for a straight line.
         amounts: ([grid...,] column) of the impulses at its earlier end, negated if it runs
             backward. None if there are none.
+        run: Whose it is. Like `u_before`, it is None unless the model remembers its inputs.
+        u_before: The inputs as the interval before it ended.
     """
 
     t: Any
@@ -29,6 +31,8 @@ class Interval(NamedTuple):
     u_end: Any
     bend: Any = None
     amounts: Any = None
+    run: Any = None
+    u_before: Any = None
 
     @classmethod
     def between(
@@ -74,7 +78,10 @@ class Interval(NamedTuple):
             bend = a.__array_namespace__().stack([9 * a - 4.5 * b, 4.5 * a - 9 * b])
         amounts = None if self.amounts is None else self.amounts * self.has_impulses(begin, end)
         span = (self.t + begin * self.dt, (end - begin) * self.dt)
-        return Interval(*span, first, last, bend, amounts)
+        before = self.u_before
+        if before is not None:
+            before = first.__array_namespace__().where(begin == 0, before, first)
+        return Interval(*span, first, last, bend, amounts, self.run, before)
 
     def has_impulses(self, begin: Any, end: Any) -> Any:
         """Whether the part between two fractions reaches the end at which the impulses are."""

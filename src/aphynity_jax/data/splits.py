@@ -67,11 +67,11 @@ def cut(table: Timeline, held: np.ndarray) -> tuple[Timeline, Timeline]:
     return reaching(~held), reaching(held)
 
 
-def thin(table: Timeline, stride: int, breakpoints: tuple[float, ...] = ()) -> Timeline:
+def thin(table: Timeline, stride: int) -> Timeline:
     """One row in `stride`, and each row that an impulse or an input's course needs."""
     if stride <= 1:
         return table
-    keep = table.opens | np.isin(table.t, breakpoints) | table.has_impulse
+    keep = table.opens | table.has_impulse
     keep[table.stretches[1]] = True
     # Any row of each block, since an even stride turns mains hum into an offset.
     order = np.random.default_rng(0).permutation(len(table))

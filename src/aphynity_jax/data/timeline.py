@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import median_filter
 
+from aphynity_jax.data.history import History
 from aphynity_jax.data.inputs import Interval, inputs_at
 from aphynity_jax.data.smoothing import SmoothFrames, smooth_frames
 from aphynity_jax.data.trajectories import Trajectories, Trajectory, any_amount
@@ -39,6 +40,8 @@ class Timeline:
         hidden: (row,) which measurements are held out, if any are.
         amounts: (row, [grid...,] column) of the impulses that follow each row, if there are any.
         grid: The physics', if it has one.
+        closes: (row, observed) where a total is read and the next begins, if there are totals.
+        remembers: Whether intervals say whose they are, and which inputs came before them.
     """
 
     data: Trajectories
@@ -53,6 +56,8 @@ class Timeline:
     hidden: np.ndarray | None = None
     amounts: np.ndarray | None = None
     grid: Grid | None = None
+    closes: np.ndarray | None = None
+    remembers: bool = False
 
     def __len__(self) -> int:
         return len(self.t)
@@ -123,9 +128,25 @@ class Timeline:
         return any_amount(self.amounts, len(self))
 
     @cached_property
+    def totals(self) -> np.ndarray:
+        """(observed,) which are totals."""
+        return (
+            np.zeros(len(self.data.observed), bool)
+            if self.closes is None
+            else self.closes.max(axis=0)
+        )
+
+    @cached_property
+    def histories(self) -> dict[object, History]:
+        """What has been built of its data's `History`, by the physics that it is for."""
+        return {}
+
+    @cached_property
     def knots(self) -> np.ndarray:
         """The rows where a window may begin or end: one for each measured time, and the ends."""
         rows, (first, last) = np.flatnonzero(self.measured), self.stretches
+        if self.closes is not None:
+            rows = rows[self.closes[rows][:, self.totals].all(axis=1)]
         rows = rows[(self.t[rows] > self.t[first][np.cumsum(self.opens)[rows] - 1])]
         rows = rows[self.t[rows] < self.t[self.stretch_end[rows]]]
         distinct = (np.diff(self.t[rows], prepend=np.nan) != 0) | (
@@ -141,7 +162,12 @@ class Timeline:
             # The sign is zero for padding, which repeats a row.
             amounts = (self.amounts[np.minimum(start, end)].T * np.sign(end - start).T).T
         span = (self.t[start], self.t[end] - self.t[start], (self.u[start], self.u[end]))
-        return Interval.between(self.interpolation, *span, slopes, amounts, end >= start)
+        found = Interval.between(self.interpolation, *span, slopes, amounts, end >= start)
+        if not self.remembers:
+            return found
+        earlier = np.where(self.opens[start] | (end <= start), start, start - 1)
+        before = np.where(np.isin(self.interpolation, "hold"), self.u[earlier], self.u[start])
+        return found._replace(run=self.run[start], u_before=before)
 
     def stated_sd(self, rows: np.ndarray) -> np.ndarray | None:
         """The standard deviations that the data give, and 1 elsewhere. Shaped to broadcast."""
@@ -149,6 +175,12 @@ class Timeline:
             return None
         found = self._all_sd[rows]
         return np.expand_dims(found, tuple(range(rows.ndim, rows.ndim + len(self.data.grid_shape))))
+
+    def sides(self, rows: np.ndarray) -> np.ndarray | None:
+        """Those that the data flag, as in `Trajectory`."""
+        if all(run.side is None for run in self.data):
+            return None
+        return self._all_sides[rows]
 
     def place(self, row: int) -> str:
         """Where a measured row is, as a user would look for it."""
@@ -197,6 +229,7 @@ class Timeline:
             opens=self.opens[rows] & first,
             begins=self.begins[rows] & first,
             hidden=None,
+            closes=None if self.closes is None else self.closes[rows] & first[:, None],
             amounts=None if self.amounts is None else (self.amounts[rows].T * first).T,
         )
         return finer.with_inputs(self.data, self.interpolation)
@@ -224,7 +257,10 @@ class Timeline:
         slope = None if self.slope is None else self.slope[rows]
         hidden = None if self.hidden is None else self.hidden[rows]
         amounts = None if self.amounts is None else self.amounts[rows]
-        return replace(self, **columns, opens=opens, slope=slope, hidden=hidden, amounts=amounts)
+        closes = None if self.closes is None else self.closes[rows]
+        return replace(
+            self, **columns, closes=closes, opens=opens, slope=slope, hidden=hidden, amounts=amounts
+        )
 
     def openings(self, frames: int) -> np.ndarray:
         """The first rows of each run, as an encoder reads them: observations, then inputs."""
@@ -246,11 +282,21 @@ class Timeline:
 
     @cached_property
     def _all_sd(self) -> np.ndarray:
-        ones = np.ones(len(self.data.observed))
-        stated = [np.tile(ones, (len(run), 1)) if run.sd is None else run.sd for run in self.data]
-        before = np.cumsum([0, *map(len, stated)])
-        found = np.concatenate(stated)[before[self.run] + np.maximum(self.source, 0)]
+        found = self._by_row([run.sd for run in self.data])
         return np.where(found > 0, found, 1.0)
+
+    @cached_property
+    def _all_sides(self) -> np.ndarray:
+        return self._by_row([run.side for run in self.data])
+
+    def _by_row(self, columns: Sequence[np.ndarray | None]) -> np.ndarray:
+        """From (time, observed) of each run, or None for zeros."""
+        pairs = zip(self.data, columns, strict=True)
+        given = [
+            np.zeros((len(run), run.x.shape[-1])) if one is None else one for run, one in pairs
+        ]
+        before = np.cumsum([0, *map(len, given)])
+        return np.concatenate(given)[before[self.run] + np.maximum(self.source, 0)]
 
     def _gather(self, rows: np.ndarray) -> np.ndarray:
         sample = self.data[0].x
@@ -270,7 +316,8 @@ def tabulate(
     longest_step: float,
     *,
     restarts: Sequence[Sequence[float]] | None = None,
-    breakpoints: Sequence[float] = (),
+    totals: Sequence[str] = (),
+    remembers: bool = False,
     start_times: Sequence[float | None] | None = None,
     grid: Grid | None = None,
 ) -> Timeline:
@@ -279,14 +326,14 @@ def tabulate(
     Args:
         interpolation: That of all inputs, or of each.
         restarts: For each run, the times of the rows that begin a new stretch.
-        breakpoints: Times that get a row of their own.
+        totals: The observed names that are integrals since the measurement before.
         start_times: For each run, when its known start holds, if it has one.
     """
     kinds = (interpolation,) * len(data.inputs) if isinstance(interpolation, str) else interpolation
     parts = []
     each = zip(data, restarts or [()] * len(data), start_times or [None] * len(data), strict=True)
     for run, afresh, begin in each:
-        t, source, opens = _rows_of(run, longest_step, afresh, breakpoints, begin)
+        t, source, opens = _rows_of(run, longest_step, afresh, begin)
         begins = (np.arange(len(t)) == 0) & (begin is not None)
         parts.append((t, source, opens, begins, *inputs_at(run, data.inputs, t, kinds)))
     t, source, opens, begins, u, slope = map(np.concatenate, zip(*parts, strict=True))
@@ -298,7 +345,20 @@ def tabulate(
         given = np.concatenate([run.amounts for run in data if run.amounts is not None])
         amounts = (given[before[owner] + np.maximum(source, 0)].T * (source >= 0)).T
     columns = (t, u, owner, source, opens, begins)
-    return Timeline(data, *columns, kinds, cubic, amounts=amounts, grid=grid)
+    table = Timeline(data, *columns, kinds, cubic, amounts=amounts, grid=grid, remembers=remembers)
+    return (
+        replace(table, closes=_closes(table) & np.isin(data.observed, totals)) if totals else table
+    )
+
+
+def _closes(table: Timeline) -> np.ndarray:
+    """A total is read at each measurement. After a run's last one, it is read at every row."""
+    values = table.observations(np.arange(len(table)))
+    read = ~np.isnan(values).reshape(len(table), -1, values.shape[-1]).all(axis=1)
+    counts = np.cumsum(read, axis=0)
+    ended = counts == counts[np.searchsorted(table.run, table.run, side="right") - 1]
+    first = np.diff(table.run, prepend=-1) != 0
+    return read | first[:, None] | (ended & (table.source >= 0)[:, None])
 
 
 def usual_longest_step(
@@ -348,18 +408,16 @@ def _rows_of(
     run: Trajectory,
     longest_step: float,
     restarts: Sequence[float],
-    breakpoints: Sequence[float],
     begin: float | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The times, the sources, and which rows open a stretch."""
     t, source = run.t, np.arange(len(run))
     paused = np.append(False, np.isin(t[1:], restarts) & (np.diff(t) > 0))
-    first, extra = t[0] if begin is None else begin, np.asarray(breakpoints, float)
-    extra = np.append(first, extra[(extra > first) & (extra < t[-1])])
-    if len(extra := extra[~np.isin(extra, t)]):
-        at = np.searchsorted(t, extra)
+    first = t[0] if begin is None else begin
+    if first not in t:
+        at = np.searchsorted(t, first)
         t, source, paused = (
-            np.insert(t, at, extra),
+            np.insert(t, at, first),
             np.insert(source, at, -1),
             np.insert(paused, at, False),
         )

@@ -28,6 +28,8 @@ class Trajectory:
         skipped: How many rows were sliced off its beginning.
         amounts: (time, [grid...,] column) of the impulses that follow each row's measurement, and
             zero where there is none. None if the physics has no impulses.
+        side: (time, observed) -1 where `x` is a limit that the value lies below, 1 where it lies
+            above, and else 0. None if the data flag no such value.
         whole: The run that it is a slice of, if it is one.
     """
 
@@ -40,6 +42,7 @@ class Trajectory:
     lines: np.ndarray | None = None
     skipped: int = 0
     amounts: np.ndarray | None = None
+    side: np.ndarray | None = None
     whole: "Trajectory | None" = field(default=None, compare=False)
 
     def __repr__(self) -> str:
@@ -58,6 +61,7 @@ class Trajectory:
             lines=None if self.lines is None else self.lines[rows],
             skipped=self.skipped + rows.indices(len(self))[0],
             amounts=None if self.amounts is None else self.amounts[rows],
+            side=None if self.side is None else self.side[rows],
             whole=self if self.whole is None else self.whole,
         )
 

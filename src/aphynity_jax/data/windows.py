@@ -27,6 +27,10 @@ class Batch(NamedTuple):
         sd: Broadcasts against `observed`: the standard deviations that the data give, else None.
         begins: (window,) whether the physics' known start holds at its first row.
         amounts: (window, row - 1, [grid...,] column) of the impulses after each row, else None.
+        u_start: Like `u_end`, the input just after each interval begins.
+        u_before: Likewise, as the interval before it ended, where the model remembers that.
+        side: Like `observed`, the side of a limit that each value lies on, if the data flag any.
+        closes: (window, row, observed) where a total is read, if there are totals.
     """
 
     t: Any
@@ -42,11 +46,18 @@ class Batch(NamedTuple):
     sd: Any = None
     begins: Any = None
     amounts: Any = None
+    u_start: Any = None
+    u_before: Any = None
+    side: Any = None
+    closes: Any = None
 
     @property
     def intervals(self) -> Interval:
         """Those of one window."""
-        return Interval(self.t[:-1], self.dt, self.u[:-1], self.u_end, self.bend, self.amounts)
+        first = self.u[:-1] if self.u_start is None else self.u_start
+        run = None if self.u_before is None else self.run + 0 * self.dt
+        rest = (self.bend, self.amounts, run, self.u_before)
+        return Interval(self.t[:-1], self.dt, first, self.u_end, *rest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,9 +120,15 @@ def sliding(table: Timeline, steps: int) -> Windows:
 def gather(table: Timeline, windows: Windows, steps: int, states: Any, dtype: Any) -> Batch:
     """The arrays of these windows, padded to `steps`."""
     rows = windows.rows(steps)
-    _, dt, _, u_end, bend, amounts = table.intervals(rows[:, :-1], rows[:, 1:])
+    _, dt, u_start, u_end, bend, amounts, _, u_before = table.intervals(rows[:, :-1], rows[:, 1:])
     observed, sd = table.observations(rows).astype(dtype, copy=False), table.stated_sd(rows)
     observed[np.arange(steps + 1) > windows.steps[:, None]] = np.nan
+    side = table.sides(rows)
+    if table.closes is not None:
+        whole = whole_spans(table.closes[rows].swapaxes(0, 1)).swapaxes(0, 1) | ~table.totals
+        observed = np.where(
+            np.expand_dims(whole, tuple(range(2, observed.ndim - 1))), observed, np.nan
+        )
     return Batch(
         t=table.t[rows].astype(dtype),
         dt=dt.astype(dtype),
@@ -124,4 +141,13 @@ def gather(table: Timeline, windows: Windows, steps: int, states: Any, dtype: An
         sd=None if sd is None else sd.astype(dtype),
         begins=table.begins[windows.first],
         amounts=None if amounts is None else amounts.astype(dtype),
+        u_start=u_start.astype(dtype) if "backward" in table.interpolation else None,
+        u_before=None if u_before is None else u_before.astype(dtype),
+        side=None if side is None else side.astype(dtype),
+        closes=None if table.closes is None else table.closes[rows],
     )
+
+
+def whole_spans(closes: np.ndarray) -> np.ndarray:
+    """For (row, ...) of one window, whether the total that each row reads began within it."""
+    return np.cumsum(closes, axis=0) - closes > 0

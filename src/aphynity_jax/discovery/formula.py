@@ -28,7 +28,7 @@ from aphynity_jax.inference.fitted import Fitted
 from aphynity_jax.inference.guards import NUMERICAL_ERROR
 from aphynity_jax.inference.ladder import ladder, magnifies_errors, resumed
 from aphynity_jax.inference.least_squares import Estimate, minimise
-from aphynity_jax.inference.noise_shape import shaped_likelihood, uncut
+from aphynity_jax.inference.noise_shape import shaped_likelihood
 from aphynity_jax.inference.problem import HIDDEN_STARTS
 from aphynity_jax.inference.split import Split
 from aphynity_jax.inference.state_estimates import first_estimates
@@ -335,12 +335,12 @@ class Search:
     ) -> tuple[list[Estimate], list[Fit]]:
         """Where the noise's shape came from a model's errors, with that of the best formula's."""
         best = fits[0].estimate
-        if not any(isinstance(uncut(one), Growing) for one in best.model.likelihood.families):
+        if not any(isinstance(one, Growing) for one in best.model.likelihood.families):
             return followed, fits
-        families = shaped_likelihood(best).families
+        shape = shaped_likelihood(best)
 
         def again(estimate: Estimate, free: tuple[str, ...]) -> Estimate:
-            problem = estimate.problem.changed(model=estimate.model.with_families(families))
+            problem = estimate.problem.changed(model=estimate.model.with_shape(shape))
             return resumed(replace(estimate, problem=problem), free)
 
         fits = self._ranked(replace(fit, estimate=again(fit.estimate, FREE)) for fit in fits)

@@ -29,13 +29,13 @@ from aphynity_jax.inference.fitted import KnownRun
 from aphynity_jax.inference.forecast import follow
 from aphynity_jax.inference.guards import NUMERICAL_ERROR
 from aphynity_jax.inference.least_squares import Estimate
-from aphynity_jax.inference.noise_shape import shaped_likelihood, uncut
+from aphynity_jax.inference.noise_shape import shaped_likelihood
 from aphynity_jax.inference.outcome import Outcome, arranged
 from aphynity_jax.inference.parameter_report import parameter_report
 from aphynity_jax.inference.split import Split
 from aphynity_jax.inference.uncertainty import posterior_of
 from aphynity_jax.model.measurements import check_measurements
-from aphynity_jax.model.noise import Censored, Growing
+from aphynity_jax.model.noise import Growing
 from aphynity_jax.model.param_space import entry_names, per_run_slots, slots
 
 # Observations beyond the unknowns. With fewer, a library of terms can match the noise.
@@ -91,9 +91,8 @@ def _findings(result: Outcome, rows: Split, extra: list[Expression]) -> Findings
     fitted = replace(result._fitted, estimated=rows.estimated)
     short = follow(fitted, table, rows.window_lengths[:1])
     shown = rows.train if rows.interleaved else rows.validation or table
-    families = shaped_likelihood(short).families
-    if families != fitted.model.likelihood.families:
-        fitted = replace(fitted, model=fitted.model.with_families(families))
+    if (shaped := shaped_likelihood(short)).shape != fitted.model.likelihood.shape:
+        fitted = replace(fitted, model=fitted.model.with_shape(shaped))
         short = follow(fitted, table, rows.window_lengths[:1])
     fitted = replace(fitted, weights=short.weights, runs=tuple(map(KnownRun.of, table.data)))
     sample = FieldSample(fitted.model, short.weights, short.track)
@@ -119,8 +118,9 @@ def _findings(result: Outcome, rows: Split, extra: list[Expression]) -> Findings
 
     scores, best, leader = contest.scores if contest else {}, conclusion.best, conclusion.leader
     pairs = list(zip(physics.observed, best.model.likelihood.families, strict=True))
-    growing = [name for name, family in pairs if isinstance(uncut(family), Growing)]
-    censored = [name for name, family in pairs if isinstance(family, Censored)]
+    growing = [name for name, family in pairs if isinstance(family, Growing)]
+    cuts = zip(physics.noise.items(), best.model.likelihood.limits, strict=True)
+    censored = [name for (name, noise), limits in cuts if limits != noise.bounds]
     formula = leader.formula if leader is not None and verdict == "formula" else ()
     judged = scores.get({"formula": "formula", "no formula": "network"}.get(verdict, "physics"))
     lengths = contest.ranking.lengths if contest and rows.estimated else rows.window_lengths

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from aphynity_jax.inference.normal_equations import Linearisation
 from aphynity_jax.inference.problem import Problem
-from aphynity_jax.inference.simulation import Simulation, WindowIndex, jumps_at
+from aphynity_jax.inference.simulation import Simulation, WindowIndex, jumps_at, points_at
 from aphynity_jax.model.model import Model
 
 # The most rows, and the most numbers in the slopes of those that are taken together.
@@ -17,11 +17,16 @@ _ROWS, _VALUES = 640, 2**22
 
 
 class Direct(NamedTuple):
-    """(entry, observed or state, parameter): the slopes of all but the field by the parameters."""
+    """(entry, observed or state, parameter): the slopes of all but the field by the parameters.
+
+    Attributes:
+        rested: (entry, state, state) those of a start at rest, by a push on each derivative.
+    """
 
     read: np.ndarray
     started: np.ndarray
     jumped: np.ndarray
+    rested: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +72,8 @@ class Nodes:
         states = states + jumps_at(model, weights, table, rows, states) * share[:, None]
         chosen = rows[self.pushed]
         inputs = np.zeros_like(table.u[chosen], float)
-        np.add.at(inputs, self.point, table.u[rows] / np.bincount(self.point)[self.point, None])
+        arrived = points_at(model, weights, table, rows, states)[3]
+        np.add.at(inputs, self.point, arrived / np.bincount(self.point)[self.point, None])
         return weights["runs"][table.run[chosen]], table.t[chosen], states[self.pushed], inputs
 
     def responses(
@@ -93,6 +99,10 @@ class Nodes:
             readings = (
                 (picked @ summing).T.toarray().reshape(*gain.shape, -1) * gain[..., None]
             ).mT
+            if (totals := index.table.totals).any():
+                # A total is a sum of its rate at the entries, by the trapezoidal rule.
+                shares = index.shared_out(readings)[..., totals] * self.before[:, None, None] / 2
+                readings[..., totals] = shares + np.roll(shares, -1, axis=0)
             own, onward = jacobian.by_states(readings)
             with np.errstate(all="ignore"):
                 # What is read at a row has felt only the pushes before it.
@@ -100,6 +110,7 @@ class Nodes:
                 pushed = (
                     self.weight[:, None, None] * later + self.weight_at_end[:, None, None] * own
                 )
+                pushed += direct.rested.mT @ onward
                 set_there = (
                     (readings @ direct.read).mT
                     + direct.started.mT @ onward

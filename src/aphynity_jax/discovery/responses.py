@@ -27,15 +27,19 @@ from aphynity_jax.inference.problem import Problem
 from aphynity_jax.inference.simulation import (
     WindowIndex,
     in_tiles,
+    points_at,
     residual_at,
+    shared_weights,
     simulate,
     tile_rows,
 )
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
 from aphynity_jax.inference.unknowns import FREE, Unknowns
 from aphynity_jax.kernels.programs import program
-from aphynity_jax.model.model import cast
+from aphynity_jax.model.experiment import Steady
+from aphynity_jax.model.model import Model, cast
 from aphynity_jax.model.param_space import Deviates, by_run, has_population, slots
+from aphynity_jax.model.rest import response_of_rest
 from aphynity_jax.model.terms import Weights
 
 # The most points at which terms are evaluated.
@@ -158,8 +162,9 @@ def _direct(sites: Sites, linear: Linearisation, known: Weights, values: np.ndar
     """With the parameters at these (entry, parameter) `values`."""
     index, simulation, physics = linear.problem.index, linear.simulation, sites.known.physics
     table, states = index.table, np.nan_to_num(simulation.states)
-    local = simulation.weights["runs"][index.run]
-    rows = _known_points(sites, (local, table.t[index.rows], states, table.u[index.rows]))
+    model, weights = linear.problem.model, simulation.weights
+    points = points_at(model, weights, table, index.rows, states)
+    rows = _known_points(sites, points)
 
     def slopes(of: str, width: int, where: np.ndarray, *amounts: np.ndarray) -> np.ndarray:
         found = np.zeros((len(index), width, len(sites.parameters)))
@@ -170,11 +175,25 @@ def _direct(sites: Sites, linear: Linearisation, known: Weights, values: np.ndar
 
     begins = table.begins[index.rows] & (index.previous == np.arange(len(index)))
     amounts = () if table.amounts is None else (table.amounts[index.rows],)
+    rested = np.zeros((len(index), *(len(physics.states),) * 2))
+    if isinstance(physics.start, Steady) and begins.any():
+        given = cast(
+            [one[begins] for one in (*points[:3], physics.before_start(points[3]))], model.dtype
+        )
+        rested[begins] = in_tiles(
+            _rests, (model.dynamics, shared_weights(model, weights)), given, 16
+        )
     return Direct(
         slopes("output", len(physics.observed), np.full(len(index), physics.observe is not None)),
-        slopes("start", len(physics.states), begins),
+        slopes("start", len(physics.states), begins & (not isinstance(physics.start, Steady))),
         slopes("jump", len(physics.states), table.has_impulse[index.rows], *amounts),
+        np.nan_to_num(rested),
     )
+
+
+@program(once=True)
+def _rests(model: Model, weights: Weights, *points: Array) -> Array:
+    return jax.vmap(partial(response_of_rest, model, weights))(*points)
 
 
 def _by_quadrature(exact: np.ndarray, summed: np.ndarray) -> np.ndarray:
@@ -203,7 +222,7 @@ def between_rows(sites: Sites, reference: Reference, simulated: bool = True) -> 
     if not by_network:
         measured = first_estimates(model, table, track.estimated).at(rows)
         x = np.where(np.isin(known.physics.states, known.physics.hidden), x, measured)
-    points = (weights["runs"][table.run[rows]], table.t[rows], x, table.u[rows])
+    points = points_at(model, weights, table, rows, x)
     cells = rng.permutation(x[: len(pairs), ..., 0].size)[: _POINTS // 2]
 
     def sampled(found: np.ndarray) -> np.ndarray:

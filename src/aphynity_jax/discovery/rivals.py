@@ -12,6 +12,7 @@ from aphynity_jax.discovery.screening import Screen
 from aphynity_jax.discovery.shortlist import COEFFICIENTS, CONSTANTS
 from aphynity_jax.discovery.sites import Site
 from aphynity_jax.inference.intervals import intervals
+from aphynity_jax.inference.noise_formulas import levels_factor
 from aphynity_jax.inference.parameter_report import parameter_report
 from aphynity_jax.inference.problem import Problem
 from aphynity_jax.inference.simulation import WindowIndex, simulate
@@ -114,7 +115,8 @@ def next_experiment(fits: Sequence[Fit]) -> dict[str, Any] | None:
     starts, levels = (_near(values, rng) for values in (estimate.simulation.states, track.table.u))
     piece, count = track.table.select(rows), len(rows)
     table = piece.select(np.tile(np.arange(count), _EXPERIMENTS))
-    constant = np.arange(_EXPERIMENTS) % 2 == 0
+    # A delayed input is read from the data's own history.
+    constant = (np.arange(_EXPERIMENTS) % 2 == 0) & (not physics.delays)
     u = np.where(np.repeat(constant, count)[:, None], np.repeat(levels, count, axis=0), table.u)
     table = replace(
         table,
@@ -129,6 +131,9 @@ def next_experiment(fits: Sequence[Fit]) -> dict[str, Any] | None:
         families, noise = (
             estimate.model.likelihood.families,
             np.asarray(estimate.model.likelihood.levels, float),
+        )
+        noise = noise * np.median(
+            levels_factor(estimate.model, estimate.problem.index, estimate.simulation), axis=0
         )
         sd = np.stack(
             [f.deviation(centre[:, i], noise[i]) for i, f in enumerate(families)], axis=-1

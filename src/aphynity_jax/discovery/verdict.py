@@ -187,7 +187,7 @@ def hold_contest(
 
         def scored(one: Fitted, refit: bool = False) -> Judged:
             # Under one likelihood, whatever shape the search has come to give the noise.
-            alike = one.model.with_families(model.likelihood.families)
+            alike = one.model.with_shape(model.likelihood)
             return Judged.of(replace(one, model=alike), rows, lengths, refit)
 
         scores = {

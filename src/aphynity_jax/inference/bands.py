@@ -20,6 +20,7 @@ from aphynity_jax.inference.fitted import Fitted
 from aphynity_jax.inference.forecast import Forecast, Prediction, predict
 from aphynity_jax.inference.jacobians import Dense, Jacobian, Swept
 from aphynity_jax.inference.least_squares import Estimate
+from aphynity_jax.inference.noise_formulas import levels_factor
 from aphynity_jax.inference.normal_equations import Linearisation, NormalEquations
 from aphynity_jax.inference.problem import HIDDEN_STARTS, Problem
 from aphynity_jax.inference.simulation import WindowIndex, simulate
@@ -77,9 +78,11 @@ class Predictor:
         with warnings.catch_warnings(action="ignore", category=AphynityWarning):
             rivals = [predict(rival, data, warmup, refine).forecasts for rival in self.rivals]
         bands = []
-        for i, own in enumerate(prediction.by_run(variance)):
+        for i, (own, factor) in enumerate(
+            zip(*map(prediction.by_run, (variance, prediction.noise)), strict=True)
+        ):
             centres = [one[i].observed for one in (prediction.forecasts, *rivals)]
-            ends = self.limits(centres, self.levels(data[i]), own)
+            ends = self.limits(centres, self.levels(data[i]) * factor, own)
             bands.append(Band(**vars(prediction.forecasts[i]), low=ends["low"], high=ends["high"]))
         return bands
 
@@ -142,9 +145,10 @@ class Predictor:
         # The start is a measured row, noise and all.
         physics, rows = problem.model.physics, problem.windows.first
         stated = problem.track.table.stated_sd(rows)
+        factor = levels_factor(problem.model, problem.index, simulation)[problem.index.first]
         sizes = self.deviation(
             simulation.predicted[problem.index.first],
-            self.noise * (1 if stated is None else stated),
+            self.noise * (1 if stated is None else stated) * factor,
         )
         sizes = sizes[..., [physics.observed.index(name) for name in physics.states]]
         directions = sketch(starts[0].size, _DRAWS if self.fitted.grid_shape else _EXACT)
@@ -210,8 +214,16 @@ class Predictor:
                 if isinstance(family, LogNormal):
                     end[..., i] *= np.exp(sign * np.minimum(half / size, 30))
                 elif isinstance(family, Poisson):
-                    step = np.minimum(half / (2 * np.sqrt(size)), np.sqrt(half) + quantile)
-                    end[..., i] = np.maximum(np.sqrt(np.abs(end[..., i])) + sign * step, 0) ** 2
+                    # For Poisson's counts that is the square root.
+                    extra = (
+                        np.broadcast_to(levels, deviation.shape)[..., i]
+                        if family.has_level
+                        else 1e-9
+                    )
+                    step = half / (2 * np.sqrt(size + (extra * size) ** 2))
+                    step = extra * np.minimum(step, np.sqrt(half) + quantile)
+                    root = np.arcsinh(extra * np.sqrt(np.abs(end[..., i]))) + sign * step
+                    end[..., i] = (np.sinh(np.clip(root, 0, 30)) / extra) ** 2
                 else:
                     end[..., i] += sign * half
         return ends

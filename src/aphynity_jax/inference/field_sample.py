@@ -11,7 +11,13 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from aphynity_jax.data.survey import sample_rows
-from aphynity_jax.inference.simulation import in_tiles, residual_at, shared_weights, tile_rows
+from aphynity_jax.inference.simulation import (
+    in_tiles,
+    points_at,
+    residual_at,
+    shared_weights,
+    tile_rows,
+)
 from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.kernels.programs import program
 from aphynity_jax.model.model import Model, cast
@@ -69,8 +75,9 @@ class FieldSample:
         table, size = track.table, track.table.row_size
         most = min(_GRID_VALUES, _TANGENT_VALUES // (len(weights["physics"]) + 1)) // size
         self.rows = sample_rows(table, int(np.clip(most, 4, _POINTS)))
-        self.t, self.x, self.u = table.t[self.rows], track.at(self.rows), table.u[self.rows]
-        self.local = weights["runs"][table.run[self.rows]]
+        self.local, self.t, self.x, self.u = points_at(
+            model, weights, table, self.rows, track.at(self.rows)
+        )
         self.names = (*model.physics.states, *model.physics.inputs)
         self._points = np.random.default_rng(0).permutation(self.x[..., 0].size)[:_POINTS]
 

@@ -46,7 +46,10 @@ def fit_figures(
         "error_rows": scored,
         "fit_error": last.loss**0.5,
         "poor_fit": is_poor(last, last.unexplained_loss, trained=validated is not None),
-        "noise": {name: level if one.estimated else one.sd for (name, one), level in noises},
+        "noise": {
+            name: level if one.estimated else "formula" if callable(one.sd) else one.sd
+            for (name, one), level in noises
+        },
         "log_likelihood": last.log_likelihood,
         "converged": None if validated else last.stop == Stop.CONVERGED,
         "rows_fitted": int(last.track.table.measured.sum()),

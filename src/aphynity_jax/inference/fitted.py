@@ -154,7 +154,11 @@ class Fitted:
         times = [time if fresh else None for time, fresh in pairs]
         layout = (data, self.interpolation, self.longest_step)
         return tabulate(
-            *layout, breakpoints=physics.breakpoints, start_times=times, grid=physics.grid
+            *layout,
+            totals=physics.totals,
+            remembers=physics.remembers,
+            start_times=times,
+            grid=physics.grid,
         )
 
     def places(self, data: Trajectories) -> np.ndarray:

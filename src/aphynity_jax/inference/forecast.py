@@ -12,12 +12,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from aphynity_jax.data.history import History
 from aphynity_jax.data.inputs import Interval
 from aphynity_jax.data.splines import spline_slopes
 from aphynity_jax.data.timeline import Timeline, check_span
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.inference.comparison import Score, compared
+from aphynity_jax.inference.failures import (
+    first_failure,
+    refuse_failures,
+    refuse_piled_events,
+    without_events,
+)
 from aphynity_jax.inference.fitted import Dynamics, Fitted
 from aphynity_jax.inference.forecast_warnings import (
     check_warmup,
@@ -29,12 +36,13 @@ from aphynity_jax.inference.forecast_warnings import (
 from aphynity_jax.inference.guards import GRID_VALUES
 from aphynity_jax.inference.ladder import ladder
 from aphynity_jax.inference.least_squares import FINAL, FIRST_DAMPING, Estimate, Stop, minimise
+from aphynity_jax.inference.noise_formulas import levels_factor
 from aphynity_jax.inference.problem import HIDDEN_STARTS, Problem
-from aphynity_jax.inference.simulation import WindowIndex, encode, simulate
+from aphynity_jax.inference.simulation import Simulation, WindowIndex, encode, simulate
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
 from aphynity_jax.kernels.programs import full_precision, is_traced
 from aphynity_jax.model.measurements import check_measurements
-from aphynity_jax.model.model import cast
+from aphynity_jax.model.model import Model, cast
 from aphynity_jax.model.noise import namespace
 from aphynity_jax.model.param_space import Deviates
 from aphynity_jax.model.physics import measures_every_state
@@ -69,12 +77,14 @@ class Prediction(NamedTuple):
         table: The rows of all runs.
         warm: Those of the warm-up, in `table`.
         start: The estimate on those.
+        noise: For each row, what a noise formula multiplies the levels by.
     """
 
     forecasts: list[Forecast]
     table: Timeline
     warm: np.ndarray
     start: Estimate
+    noise: np.ndarray
 
     def by_run(self, values: np.ndarray) -> list[np.ndarray]:
         """From the rows of `table` to those of each run. Rows before the start get NaN."""
@@ -112,12 +122,16 @@ def predict(fitted: Fitted, data: Trajectories, warmup: int, refine: bool = True
     states[warm] = track.at(np.arange(len(warm)))
     # Each row of the warm-up is a window, so that it is read as the others are.
     windows = Windows(warm, np.where(np.isin(warm, ends), table.stretch_end[warm], warm))
-    found = simulate(fitted.forecaster, weights, WindowIndex(table, windows), states[warm], True)
+    index = WindowIndex(table, windows)
+    found = simulate(fitted.forecaster, weights, index, states[warm], True)
+    refuse_failures(fitted.forecaster, index, found)
+    if physics.totals:
+        found = replace(found, predicted=_totals_along(fitted.forecaster, table, found))
     warn_of_bounds(fitted, weights, data)
     warn_of_forecast(
         fitted, np.array(data.names)[table.run].tolist(), table.t, found.states, table.u
     )
-    prediction = Prediction([], table, warm, start)
+    prediction = Prediction([], table, warm, start, levels_factor(fitted.model, index, found))
     columns = zip(
         data, *map(prediction.by_run, (found.states, found.predicted)), weights["runs"], strict=True
     )
@@ -125,6 +139,20 @@ def predict(fitted: Fitted, data: Trajectories, warmup: int, refine: bool = True
         Forecast(run.name, run.t, x, y, fitted.known_values(local)) for run, x, y, local in columns
     ]
     return prediction._replace(forecasts=forecasts)
+
+
+def _totals_along(model: Model, table: Timeline, found: Simulation) -> np.ndarray:
+    """The readings at every row, with the totals summed across the windows of a warm-up."""
+    rows = np.flatnonzero(~table.opens[1:])
+    steps = WindowIndex(table, Windows(rows, rows + 1))
+    readings = found.predicted.copy()
+    if len(rows):
+        readings[rows + 1] = simulate(model, found.weights, steps, found.states[rows]).predicted[
+            steps.last
+        ]
+    readings = WindowIndex(table, Windows(*table.stretches)).totalled(readings)
+    readings[np.flatnonzero(table.opens)[:, None], ..., np.flatnonzero(table.totals)] = np.nan
+    return readings
 
 
 def warm_up(
@@ -233,10 +261,8 @@ def forecast(
     Times that do not increase give NaN.
     """
     x0 = jnp.asarray(x0, dynamics.model.dtype)
-    intervals, steps = jax.tree.map(
-        lambda a: jnp.asarray(a, x0.dtype), _intervals(fitted, ts, columns)
-    )
-    return jnp.concatenate([x0[None], _forecast(dynamics, x0, intervals, steps)])
+    given = jax.tree.map(lambda a: jnp.asarray(a, x0.dtype), _intervals(fitted, ts, columns))
+    return jnp.concatenate([x0[None], _forecast(dynamics, x0, *given)])
 
 
 def plain_forecast(
@@ -244,15 +270,20 @@ def plain_forecast(
 ) -> np.ndarray:
     """`forecast` of values that can be inspected, and so refused or warned of."""
     check_span("forecast", np.diff(ts) / fitted.longest_step, fitted.longest_step)
-    given = cast(_intervals(fitted, ts, columns), fitted.model.dtype)
+    *given, history = cast(_intervals(fitted, ts, columns), fitted.model.dtype)
     size = int(np.clip(_VALUES_IN_A_CALL // x0.size, 1, _INTERVALS_IN_A_CALL))
     states = [x0.astype(fitted.model.dtype)[None]]
     for first in range(0, len(ts) - 1, size):
         rows = np.arange(first, first + size)
         intervals, steps = jax.tree.map(lambda a, rows=rows: a.take(rows, 0, mode="clip"), given)
         steps[rows >= len(ts) - 1] = 0
-        states.append(np.asarray(_forecast(dynamics, states[-1][-1], intervals, steps)))
+        states.append(np.asarray(_forecast(dynamics, states[-1][-1], intervals, steps, history)))
     found = np.concatenate(states)[: len(ts)]
+    if dynamics.model.physics.events and (row := first_failure(found, np.arange(len(ts)) - 1)):
+        rows = np.arange(row - 1, row)
+        plain = dynamics._replace(model=without_events(dynamics.model))
+        after = _forecast(plain, found[row - 1], *jax.tree.map(lambda a: a[rows], given), history)
+        refuse_piled_events(np.asarray(after), ts[row - 1], ts[row])
     warn_of_forecast(
         fitted, ["forecast"] * len(ts), ts, found, fitted.model.physics.split_columns(columns)[0]
     )
@@ -263,49 +294,37 @@ def is_cubic(fitted: Fitted) -> bool:
     return "cubic" in fitted.interpolation
 
 
-def _intervals(fitted: Fitted, ts: Any, columns: Any) -> tuple["_Divided", Any]:
-    """(interval, part): no step passes over a breakpoint. And how many steps each part needs."""
+def _intervals(fitted: Fitted, ts: Any, columns: Any) -> tuple[Interval, Any, History | None]:
+    """Those between the times, the steps that each needs, and the history that delays read."""
     physics, xp = fitted.model.physics, jnp if is_traced((ts, columns)) else np
     # Times that are known are differenced in float64, as a late clock needs.
     t, dt = ts[:-1], ts[1:] - ts[:-1]
     clock = namespace(dt)
-    edges = clock.clip((np.array(physics.breakpoints) - t[:, None]) / dt[:, None], 0, 1)
-    edges = clock.pad(edges, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1)))
-    spans = (edges[:, 1:] - edges[:, :-1]) * dt[:, None]
-    pieces = clock.maximum(clock.ceil(spans / fitted.longest_step - 1e-3), spans > 0)
-    steps = clock.where(dt[:, None] > 0, pieces * fitted.model.integrator.substeps, np.inf)
+    pieces = clock.maximum(clock.ceil(dt / fitted.longest_step - 1e-3), 1)
+    steps = clock.where(dt > 0, pieces * fitted.model.integrator.substeps, np.inf)
     u, amounts = physics.split_columns(xp.asarray(columns))
     slopes = None
     if is_cubic(fitted) and u.shape[0] > 2:
         span = jnp.expand_dims(jnp.asarray(dt), range(1, u.ndim))
         found = spline_slopes(span, (u[1:] - u[:-1]) / span)
         slopes = (found[:-1], found[1:])
-    amounts = None if amounts is None else amounts[:-1]
-    whole = Interval.between(fitted.interpolation, t, dt, (u[:-1], u[1:]), slopes, amounts)
-    return _Divided(whole, edges), steps
-
-
-class _Divided(NamedTuple):
-    """Intervals, and (interval, edge) the fractions at which their parts begin and end."""
-
-    whole: Interval
-    edges: Any
+    given = None if amounts is None else amounts[:-1]
+    rows = Interval.between(fitted.interpolation, t, dt, (u[:-1], u[1:]), slopes, given)
+    if physics.remembers:
+        before = xp.concatenate([rows.u_start[:1], rows.u_end[:-1]])
+        rows = rows._replace(run=0 * dt, u_before=before)
+    return rows, steps, History.of_run(rows, ts, u, amounts, u[0]) if physics.delays else None
 
 
 @jax.jit
-def _forecast(dynamics: Dynamics, x0: Array, intervals: _Divided, steps: Array) -> Array:
+def _forecast(
+    dynamics: Dynamics, x0: Array, intervals: Interval, steps: Array, history: History | None
+) -> Array:
     model, weights, local = dynamics
-    model = model.with_stepping(mode="both", rolled=x0.ndim == 1)
+    model = replace(model.with_stepping(mode="both", rolled=x0.ndim == 1), history=history)
 
-    def cross(x: Array, one: tuple[_Divided, Array]) -> Array:
-        (whole, edges), steps = one
-
-        def part(x: Array, own: tuple[Array, Array, Array]) -> Array:
-            begin, end, count = own
-            interval = whole.part(begin, end) if model.physics.breakpoints else whole
-            return jnp.where(count > 0, model.cross(weights, local, x, interval, count), x)
-
-        return rollout(part, x, (edges[:-1], edges[1:], steps))[-1]
+    def cross(x: Array, one: tuple[Interval, Array]) -> Array:
+        return jnp.where(one[1] > 0, model.cross(weights, local, x, *one), x)
 
     with full_precision():
         return rollout(cross, x0, (intervals, steps))

@@ -66,7 +66,10 @@ def forecast_error(
         rows = problem.index.rows
         counted = scored[rows] & (table.t[rows] > table.t[ahead.first][problem.index.window])
         counted = problem.present & counted.reshape(-1, *(1,) * (problem.present.ndim - 1))
-        errors = problem.simulate(own, starts).predicted - problem.measured
+        found = problem.simulate(own, starts)
+        errors = found.predicted - problem.measured
+        if problem.side is not None:
+            errors = np.where(problem.side, problem.each("miss", found), errors)
         total += float(np.sum(np.square(errors / model.scales.observed_spread), where=counted))
         count += int(counted.sum())
     return (total / count) ** 0.5 if count else np.nan

@@ -39,6 +39,7 @@ Readings = Float[np.ndarray, "entry case ..."]
 
 _TILE, _SHORT_TILE, _TILE_VALUES = 256, 32, 2**18
 _SPARE_COLUMNS, _SPARE_VALUES = 64, 2**16
+_STARTS = 16
 # With no more, a call for a matrix product costs more than its sums do.
 _FEW_STATES = 4
 # Derivatives that are off by a hundredth move a start by that share of its standard error.
@@ -66,7 +67,8 @@ class Dense:
     ) -> None:
         physics = model.physics
         steps, readings, known = _of_each_step(model, index, simulation, unknowns)
-        count, width = steps.shape[1:]
+        count, width = len(physics.states), steps.shape[2]
+        steps, totals = np.split(steps, [count], axis=1)
         # With many columns, moving them through memory is most of the work.
         kicks = steps.astype(float) if width <= _SPARE_COLUMNS else steps
         self._index = index
@@ -80,8 +82,7 @@ class Dense:
         kicks[..., :count] = 0
         kicks[index.first] = np.eye(count, width)
         if known is not None:
-            begun = index.first[index.table.begins[index.windows.first]]
-            kicks[begun] = known[begun]
+            kicks[index.first[index.table.begins[index.windows.first]]] = known
         with np.errstate(all="ignore"):
             states = self._carried(kicks)
             self.ends = np.nan_to_num(states[index.last].astype(float), posinf=0, neginf=0)
@@ -90,6 +91,11 @@ class Dense:
             else:
                 self.values = self._readings @ states
                 self.values[..., count:] += readings[..., count:]
+            if physics.totals:
+                shares = totals[..., :count] @ states[index.previous]
+                shares[..., count:] += totals[..., count:]
+                self.values[:, physics.total_places] = shares
+                index.totalled(self.values, axis=1)
             # Its square must not overflow.
             self.values[~(np.abs(self.values.sum(axis=-1), dtype=float) < 1e100)] = 0
 
@@ -159,7 +165,7 @@ class Swept:
         self._unknowns = unknowns
         self._cases = cases
         self._dtype = model.dtype
-        plain = replace(model.dynamics, integrator=model.integrator)
+        plain = replace(model.dynamics.on(table), integrator=model.integrator)
         self._fixed = (plain, shared_weights(model, simulation.weights))
         self._read = simulation.predicted.shape[1:]
         size = simulation.states[0].size
@@ -172,13 +178,13 @@ class Swept:
         self._layout = index.laid_out(lanes, int(np.clip(_VALUES_IN_A_CALL // stored, 2, 32)))
         self._shape = (cases, lanes, *simulation.states.shape[1:])
         self._points = []
-        for chosen in self._layout.entries:
+        for chosen, busy in zip(*self._layout, strict=True):
             before = simulation.states[index.previous[chosen[0]]]
             own = (
                 simulation.starts[index.window[chosen]],
                 simulation.weights["runs"][index.run[chosen]],
             )
-            slots = index.slots(chosen, model.dtype, known_starts=True)
+            slots = index.slots(chosen, model.dtype, known_starts=busy)
             x, starts, local = cast((before, *own), model.dtype)
             self._points.append(_Point(x, starts, local, slots))
 
@@ -199,12 +205,12 @@ class Swept:
                 )
                 carried, read = _pushed(*self._fixed, point, given, keys=unknowns.keys)
                 found[chosen[busy, None], batch] = np.moveaxis(np.asarray(read), 0, 2)[busy]
-        return found
+        return index.totalled(found)
 
     def backward(self, readings: Readings, shared: bool = False) -> tuple[Starts, Shared]:
         """The transpose of `forward`: by the starts, and if asked by the `shared` unknowns."""
         index, count = self._index, readings.shape[1]
-        keys = self._unknowns.keys * shared
+        keys, readings = self._unknowns.keys * shared, index.shared_out(readings)
         starts = np.zeros((len(index.windows), count, *self._shape[2:]), self._dtype)
         slopes = np.zeros((count, self._unknowns.shared * shared))
         for batch in self._batches(count):
@@ -283,7 +289,7 @@ def _finite_slopes(model: Model, linear: Callable[..., PyTree]) -> Callable[...,
 def _of_each_step(
     model: Model, index: WindowIndex, simulation: Simulation, unknowns: Unknowns
 ) -> tuple[Float[np.ndarray, "entry state column"], np.ndarray | None, np.ndarray | None]:
-    """Of the step to each entry, of its reading, and of a known start there.
+    """Of each entry's step with its share of any totals, of its reading, and of known starts.
 
     The columns are [the state before, shared, local]. The last two are None where they are trivial.
     """
@@ -310,11 +316,19 @@ def _of_each_step(
         rows = jax.tree.map(lambda column: column[sound], rows)
     function = partial(_step_jacobians, keys=keys, width=computed)
     weights = shared_weights(model, simulation.weights)
-    fixed = (model.dynamics, weights, model.integrator.substeps)
+    fixed = (model.dynamics.on(table), weights, model.integrator.substeps)
     # With many columns, padding a short record to a whole tile would be most of the work.
     most = _SHORT_TILE if computed > _SPARE_COLUMNS and size <= 2 * _SHORT_TILE else _TILE
     tile = int(np.clip(_TILE_VALUES // (count * computed), 16, most))
-    return jax.tree.map(lambda found: found[..., :width], in_tiles(function, fixed, rows, tile))
+    steps, readings = in_tiles(function, fixed, rows, tile)
+    known, begun = None, table.begins[index.windows.first]
+    if begun.any():
+        local, _, interval, (t, _, u) = jax.tree.map(lambda a: a[index.first[begun]], rows)
+        given = (local, simulation.starts[begun].astype(model.dtype), interval.run, t, u)
+        known = in_tiles(
+            partial(_start_jacobians, keys=keys, width=computed), fixed[:2], given, _STARTS
+        )
+    return jax.tree.map(lambda found: found[..., :width], (steps, readings, known))
 
 
 def _most_forward(states: int) -> int:
@@ -324,61 +338,84 @@ def _most_forward(states: int) -> int:
 
 @program("keys", "width", short_axes=True)
 def _step_jacobians(
-    model: Model,
-    weights: Weights,
-    substeps: int,
-    local: Array,
-    x: Array,
-    interval: Interval,
-    arrived: tuple[Array, ...],
-    *,
-    keys: tuple[str, ...],
-    width: int,
-) -> tuple[Array, Array | None, Array | None]:
-    """For each row, the derivatives of its step, of its reading and of a known start there."""
-    physics, count = model.physics, len(model.physics.states)
-    forward = width <= _most_forward(count) or keys == ("physics",)
-    model = model.with_stepping(mode="forward" if forward else "reverse", remat=False, rolled=True)
+    model: Model, weights: Weights, substeps: int, *rows: PyTree, keys: tuple[str, ...], width: int
+) -> tuple[Array, Array | None]:
+    """For each row, the derivatives of its step and of its reading."""
+    columns = _Columns.of(model, weights, keys, width)
+    model = columns.model
 
     def jacobians(local: Array, x: Array, interval: Interval, arrived: tuple[Array, ...]) -> tuple:
-        zero, unit = jnp.zeros(width - count, x.dtype), jnp.eye(count, width, dtype=x.dtype)
-
-        def linearised(
-            function: Callable[..., Array], state: Array, before: Array = unit
-        ) -> tuple[Array, Array]:
-            """The function's value and its columns, where `before` are those of `state`."""
-
-            def moved(state: Array, change: Array) -> Array:
-                return function(*perturbed(weights, local, keys, change), state)
-
-            if forward:
-                own = jnp.eye(width - count, width, count, x.dtype)
-                along = jax.vmap(partial(jax.jvp, moved, (state, zero)), 1, (None, -1))
-                value, columns = along((before, own))
-                return value, _finite(columns)
-            value, backward = jax.vjp(moved, state, zero)
-            by_state, own = map(_finite, jax.vmap(backward)(jnp.eye(len(value), dtype=x.dtype)))
-            if count > _FEW_STATES:
-                through = by_state @ before
-            else:
-                through = (by_state[..., None] * before).sum(axis=1)
-            return value, through + jnp.pad(own, ((0, 0), (count, 0)))
-
         def crossed(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             part = interval.part(*(one.astype(x.dtype) / substeps for one in (k, k + 1)))
-            return linearised(partial(model.cross, interval=part), *carry)
+            return columns.linearised(partial(model.cross, interval=part), local, *carry)
 
-        def on_arrival(function: Callable[..., Array]) -> Array:
-            t, reached, u = arrived
-            return linearised(lambda *own: function(*own[:2], t, own[2], u), reached)[1]
+        first = (model.with_totals(x), columns.unit(len(model.physics.totals)))
+        steps = jax.lax.fori_loop(0, substeps, crossed, first)[1]
+        if model.physics.observe is None:
+            return steps, None
+        t, reached, u = arrived
+        return steps, columns.at_row(model.observe, local, reached, interval.run, t, u)
 
-        return (
-            jax.lax.fori_loop(0, substeps, crossed, (x, unit))[1],
-            None if physics.observe is None else on_arrival(model.observe),
-            None if physics.start is None else on_arrival(model.start),
-        )
+    return jax.vmap(jacobians)(*rows)
 
-    return jax.vmap(jacobians)(local, x, interval, arrived)
+
+@program("keys", "width", once=True, short_axes=True)
+def _start_jacobians(
+    model: Model, weights: Weights, *rows: PyTree, keys: tuple[str, ...], width: int
+) -> Array:
+    columns = _Columns.of(model, weights, keys, width)
+    return jax.vmap(partial(columns.at_row, columns.model.start))(*rows)
+
+
+class _Columns(NamedTuple):
+    """Differentiates functions of (weights, local, state) by [the state before, shared, local]."""
+
+    model: Model
+    weights: Weights
+    keys: tuple[str, ...]
+    width: int
+
+    @classmethod
+    def of(cls, model: Model, weights: Weights, keys: tuple[str, ...], width: int) -> "_Columns":
+        forward = width <= _most_forward(len(model.physics.states)) or keys == ("physics",)
+        mode = "forward" if forward else "reverse"
+        return cls(model.with_stepping(mode=mode, remat=False, rolled=True), weights, keys, width)
+
+    def unit(self, totals: int = 0) -> Array:
+        """Those of the state itself, and of totals that begin at zero."""
+        unit = jnp.eye(len(self.model.physics.states), self.width, dtype=self.model.dtype)
+        return jnp.pad(unit, ((0, totals), (0, 0)))
+
+    def linearised(
+        self, function: Callable[..., Array], local: Array, state: Array, before: Array
+    ) -> tuple[Array, Array]:
+        """The function's value and its columns, where `before` are those of `state`."""
+        count = len(self.model.physics.states)
+        zero = jnp.zeros(self.width - count, state.dtype)
+
+        def moved(state: Array, change: Array) -> Array:
+            return function(*perturbed(self.weights, local, self.keys, change), state)
+
+        if self.model.integrator.mode == "forward":
+            own = jnp.eye(len(zero), self.width, count, state.dtype)
+            along = jax.vmap(partial(jax.jvp, moved, (state, zero)), 1, (None, -1))
+            value, columns = along((before, own))
+            return value, _finite(columns)
+        value, backward = jax.vjp(moved, state, zero)
+        by_state, own = map(_finite, jax.vmap(backward)(jnp.eye(len(value), dtype=state.dtype)))
+        few = count <= _FEW_STATES
+        through = (by_state[..., None] * before).sum(axis=1) if few else by_state @ before
+        return value, through + jnp.pad(own, ((0, 0), (count, 0)))
+
+    def at_row(
+        self, function: Callable[..., Array], local: Array, x: Array, run: Array, t: Array, u: Array
+    ) -> Array:
+        """Of one of the model's functions of (weights, local, t, x, u)."""
+
+        def there(weights: Weights, local: Array, x: Array) -> Array:
+            return function(weights, local, t, x, self.model.arrived(weights, local, run, t, x, u))
+
+        return self.linearised(there, local, x, self.unit())[1]
 
 
 def _finite(slopes: Array) -> Array:

@@ -162,8 +162,9 @@ def best_starts(problem: Problem, weights: Weights) -> np.ndarray:
     """
     track, windows, model = problem.track, problem.windows, problem.model
     starts = track.at(windows.first)
-    # Backward in time, diffusion and stiff kinetics explode.
-    if not track.estimated or track.table.grid_shape or model.integrator.adaptive:
+    # Backward in time, diffusion and stiff kinetics explode, and an event cannot be undone.
+    irreversible = track.table.grid_shape or model.integrator.adaptive or model.physics.remembers
+    if irreversible or not track.estimated:
         return starts
     costs = problem.window_costs(problem.simulate(weights, starts))
     for quarter in (1, 2, 3):

@@ -87,7 +87,7 @@ class Estimate:
     def unexplained_loss(self) -> float:
         """`loss`, without the quantities whose errors are no larger than their stated noise."""
         problem = self.problem
-        estimated = [noise.estimated for noise in self.model.physics.noise.values()]
+        estimated = [one.estimated or callable(one.sd) for one in self.model.physics.noise.values()]
         counted = estimated | (problem.overdispersion(self.simulation, problem.counts) > 1)
         return float(self.losses @ (problem.counts * counted)) / problem.count
 
@@ -244,7 +244,7 @@ def _descend(
 def _without_bad_starts(problem: Problem, before: Simulation, trial: Simulation) -> Simulation:
     """Put back the starts of the few windows that spoiled a step for all the others."""
     old = problem.window_costs(before)
-    spoiled = problem.window_costs(trial) > 2 * old + old.mean() / 10
+    spoiled = problem.window_costs(trial) > old + abs(old) + abs(old).mean() / 10
     if not 0 < spoiled.mean() <= 0.5:
         return trial
     starts = trial.starts.copy()

@@ -10,7 +10,7 @@ import numpy as np
 from aphynity_jax.inference.correlation import DECISIVE, Spectrum
 from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.model.likelihood import Likelihood
-from aphynity_jax.model.noise import Censored, Family, Growing, Noise
+from aphynity_jax.model.noise import Growing, Noise
 
 # The signal below which the noise stops falling, as a share of the largest.
 _KNEES = np.geomspace(3e-4, 0.3, 10)
@@ -26,7 +26,7 @@ def shaped_likelihood(estimate: Estimate) -> Likelihood:
     likelihood = estimate.model.likelihood
     if problem.track.table.data.grid_shape:
         return likelihood
-    families = list(likelihood.families)
+    families, cuts = list(likelihood.families), list(Likelihood.of(physics).limits)
     columns = (
         estimate.simulation.predicted,
         problem.measured,
@@ -34,9 +34,20 @@ def shaped_likelihood(estimate: Estimate) -> Likelihood:
     )
     for i, (predicted, measured, run) in enumerate(zip(*map(problem.series, columns), strict=True)):
         noise = physics.noise[physics.observed[i]]
-        if noise.family != "normal" or not len(run):
+        stated = (
+            noise.below is not None
+            or noise.above is not None
+            or any(
+                one.side is not None and one.side[:, i].any() for one in problem.track.table.data
+            )
+        )
+        if noise.family != "normal" or stated or not len(run):
             continue
-        limits = _limits(predicted, measured, run, _NEAR * likelihood.levels[i])
+        limits = (
+            _limits(predicted, measured, run, _NEAR * likelihood.levels[i])
+            if not callable(noise.sd)
+            else [-np.inf, np.inf]
+        )
         # A reading that was cut off does not show how large its error was.
         inside = (
             (measured > limits[0])
@@ -49,13 +60,8 @@ def shaped_likelihood(estimate: Estimate) -> Likelihood:
             if noise == Noise()
             else None
         )
-        base = growing or Likelihood.of(physics).families[i]
-        families[i] = Censored(base, *limits) if np.isfinite(limits).any() else base
-    return replace(likelihood, families=tuple(families))
-
-
-def uncut(family: Family) -> Family:
-    return family.base if isinstance(family, Censored) else family
+        families[i], cuts[i] = growing or Likelihood.of(physics).families[i], (limits[0], limits[1])
+    return replace(likelihood, families=tuple(families), limits=tuple(cuts))
 
 
 def _growing(errors: np.ndarray, signal: np.ndarray) -> Growing | None:

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from aphynity_jax.inference.blocks import Blocks, Groups, JoinedBlocks, sketch
 from aphynity_jax.inference.grid_columns import grid_columns
 from aphynity_jax.inference.jacobians import Dense
+from aphynity_jax.inference.noise_formulas import noise_factors
 from aphynity_jax.inference.pointwise import pointwise_columns
 from aphynity_jax.inference.problem import Problem
 from aphynity_jax.inference.simulation import Simulation
@@ -80,11 +81,42 @@ class Linearisation:
             if problem.gap_gain.any():
                 slopes = self.jacobian.ends[problem.continued] * problem.gap_gain[:, None]
                 self.gaps = np.dstack([slopes, np.nan_to_num(problem.gaps(simulation))])
-        self.gram = self.columns.T @ self.columns
+        self._of_noise = None if simulation.noise is None else self._noise_columns(scale)
+        self.gram = self._own_gram()
         if self.gaps is not None:
             self.gram += self._gap_grams.sum(axis=0)
         if self.fields is not None:
             self.gram += self.fields.grams.sum(axis=0)
+
+    def _own_gram(self) -> np.ndarray:
+        gram = self.columns.T @ self.columns
+        if self._of_noise is not None:
+            at, columns = self._of_noise
+            gram[np.ix_(at, at)] += columns.T @ columns
+        return gram
+
+    def _noise_columns(self, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Add a noise formula's own slopes to `columns`, and give what those cannot hold of them.
+
+        Returns:
+            Which columns these are, and further (value, column) rows of them.
+        """
+        problem, simulation, unknowns = self.problem, self.simulation, self.unknowns
+        _, growth, slopes = noise_factors(problem.model, problem.index, simulation)
+        count, free = len(simulation.weights["physics"]), "physics" in unknowns.keys
+        slopes = slopes.reshape(growth.size, -1)[:, 0 if free else count : count + unknowns.local]
+        at = unknowns.span(simulation.weights, "physics") if free else np.zeros(0, int)
+        at = np.append(at, np.arange(-unknowns.local - 1, 0))
+        gain, pull, square, information = (
+            problem.each(method, simulation) for method in ("gain", "pull", "square", "information")
+        )
+        joined = 2 * information * growth / np.where(gain > 0, gain, np.inf)
+        self.columns[:, at[:-1]] += (joined * scale).reshape(-1, 1) * slopes
+        rest = np.sqrt(np.maximum(2 * information - joined**2, 1e-12)) * problem.present
+        errors = (1 - square - pull * joined) / np.where(problem.present, rest, np.inf)
+        return at, np.column_stack([rest.reshape(-1, 1) * slopes, errors.ravel()]) * scale.reshape(
+            -1, 1
+        )
 
     @cached_property
     def _gap_grams(self) -> Float[np.ndarray, "window column column"]:
@@ -117,7 +149,7 @@ class Linearisation:
             vars(wide).pop(name, None)
         wide.unknowns, wide.network_scale = unknowns, scale
         wide.columns = np.hstack([self.columns[:, :count], columns, self.columns[:, count:]])
-        wide.gram = wide.columns.T @ wide.columns
+        wide.gram = wide._own_gram()
         new, at = slice(count, -1), np.full(len(prior_slope), count)
         wide.prior_gram = np.insert(np.insert(self.prior_gram, at, 0, axis=0), at, 0, axis=1)
         wide.prior_gram[new, new] = prior_curvature
@@ -163,6 +195,9 @@ class Linearisation:
             each += self.fields.grams[:, unknowns.shared : -1]
         if self.gaps is not None:
             each += self._gap_grams[:, unknowns.shared : -1]
+        if self._of_noise is not None:
+            at, columns = self._of_noise
+            each[..., at] += self.by_window.products(columns[:, -unknowns.local - 1 : -1], columns)
         rows = np.zeros((unknowns.runs, *each.shape[1:]))
         np.add.at(rows, self.run_of_window, each)
         z = by_run(model.physics, np.asarray(weights["physics"], float), weights["runs"])

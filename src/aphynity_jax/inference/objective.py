@@ -21,6 +21,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from aphynity_jax.data.inputs import Interval
 from aphynity_jax.data.windows import Batch
 from aphynity_jax.errors import unknown_name
 from aphynity_jax.kernels.batch_map import over_batch
@@ -174,27 +175,56 @@ def losses(model: Model, objective: Objective, weights: Weights, batch: Batch) -
         local = _locals(model, weights, batch)
         states = _euler_states if objective.supervision == "derivative" else window_states
         misfits = over_batch(partial(_misfit, states), model, weights)(local, batch)
-        present = model.likelihood.each("informative", jnp.asarray(batch.observed))
+        present = model.likelihood.each(
+            "informative", model.likelihood.cut(jnp.asarray(batch.observed), batch.side)[0]
+        )
         observations = jnp.maximum(jnp.sum(present), 1).astype(misfits.dtype)
         trajectory = 2 * jnp.sum(misfits * _weights(batch)) / observations
         return Losses(trajectory, _norm(model, objective, weights, local, batch))
 
 
 def window_states(model: Model, weights: Weights, local: ArrayLike, window: Batch) -> Array:
-    """(row, grid..., state) of one window."""
-    x = jnp.asarray(window.states[0])
+    """(row, grid..., state) of one window, with each interval's share of any totals."""
+    x, count = jnp.asarray(window.states[0]), window.states.shape[-1]
     if model.physics.start is not None:
-        x = jnp.where(window.begins, model.start(weights, local, window.t[0], x, window.u[0]), x)
-    later = rollout(partial(model.cross, weights, local), x, window.intervals)
-    return jnp.concatenate([x[None], later])
+        u = model.arrived(weights, local, window.run, window.t[0], x, window.u[0])
+        x = jnp.where(window.begins, model.start(weights, local, window.t[0], x, u), x)
+
+    def cross(x: Array, interval: Interval) -> Array:
+        return model.cross(weights, local, model.with_totals(x[..., :count]), interval)
+
+    x = model.with_totals(x)
+    return jnp.concatenate([x[None], rollout(cross, x, window.intervals)])
 
 
 def _misfit(
     states: Callable[..., Array], model: Model, weights: Weights, local: Array, window: Batch
 ) -> Array:
-    x = states(model, weights, local, window)
-    predicted = jax.vmap(partial(model.observe, weights, local))(window.t, x, window.u)
-    return model.likelihood.at("cost", predicted, jnp.asarray(window.observed), window.sd).sum()
+    reached = states(model, weights, local, window)
+    x = reached[..., : len(model.physics.states)]
+    u = jax.vmap(partial(model.arrived, weights, local, window.run))(window.t, x, window.u)
+    predicted = jax.vmap(partial(model.observe, weights, local))(window.t, x, u)
+    if window.closes is not None:
+        predicted = _totalled(
+            model, jax.vmap(model.with_integrals)(predicted, reached), window.closes
+        )
+    factors = None
+    if model.physics.has_noise_formula:
+        factors = jax.vmap(partial(model.noise_factors, weights, local))(
+            (window.t, x, u), predicted
+        )
+    observed = jnp.asarray(window.observed)
+    return model.likelihood.cost(predicted, observed, window.sd, window.side, factors).sum()
+
+
+def _totalled(model: Model, shares: Array, closes: Array) -> Array:
+    totals = np.isin(model.physics.observed, model.physics.totals)
+
+    def added(running: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        total = running + row[0]
+        return jnp.where(row[1] | ~totals, 0, total), total
+
+    return jax.lax.scan(added, jnp.zeros_like(shares[0]), (shares, closes))[1]
 
 
 def _euler_states(model: Model, weights: Weights, local: Any, window: Batch) -> jax.Array:

@@ -11,14 +11,17 @@ from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.inference.comparison import by_evidence
+from aphynity_jax.inference.failures import refuse_failures
 from aphynity_jax.inference.guards import POOR_ERROR
 from aphynity_jax.inference.ladder import ladder
 from aphynity_jax.inference.least_squares import ROUGH, Estimate, negligible
 from aphynity_jax.inference.problem import Problem
+from aphynity_jax.inference.simulation import WindowIndex, simulate
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
 from aphynity_jax.inference.stiffness import with_cheapest_step
 from aphynity_jax.inference.substeps import MOST_SUBSTEPS, StepTest
 from aphynity_jax.inference.unknowns import FREE
+from aphynity_jax.model.experiment import Steady
 from aphynity_jax.model.model import Model
 from aphynity_jax.model.param_space import ParamPrior, has_population
 from aphynity_jax.model.physics import measures_every_state
@@ -78,6 +81,12 @@ def fit_physics(
     sample = limit(table, max(values // table.row_size, 4 * lengths[0], 16))
     sample = table if table.has_sensors else sample
     trials = list(_starting_points(model, weights, starts))
+    if isinstance(model.physics.start, Steady) and len(begun := np.flatnonzero(table.begins)):
+        index, track = (
+            WindowIndex(table, Windows(begun, begun)),
+            first_estimates(model, table, estimated),
+        )
+        refuse_failures(model, index, simulate(model, weights, index, track.at(begun), True))
     if error_control:
         first = first_estimates(model, sample, estimated, trials[0][1])
         model = with_cheapest_step(model, weights, first, for_network)
@@ -174,6 +183,9 @@ def _same_optimum(one: Estimate, other: Estimate) -> bool:
 
 def _unless_stiff(model: Model, weights: Weights, track: StateEstimates) -> int:
     test = StepTest(model, weights, track)
+    index = WindowIndex(track.table, test.windows)
+    if model.physics.events and len(index):
+        refuse_failures(model, index, simulate(model, weights, index, test.starts))
     if test.is_undefined():
         raise AphynityError(
             "The field is not finite at the measured states. Check the guesses, and guard what can "

@@ -24,12 +24,13 @@ from aphynity_jax.inference.guards import (
     NUMERICAL_ERROR,
 )
 from aphynity_jax.inference.network_prior import NetworkPrior
+from aphynity_jax.inference.noise_formulas import noise_factors
 from aphynity_jax.inference.objective import Balance, Norms, cost, prior_cost
 from aphynity_jax.inference.simulation import Simulation, WindowIndex, simulate
 from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.inference.unknowns import size_of
 from aphynity_jax.model.model import Model, cast
-from aphynity_jax.model.noise import Censored, Student
+from aphynity_jax.model.noise import NegativeBinomial, Student
 from aphynity_jax.model.terms import Weights
 from aphynity_jax.solve.error_control import SOLVER_TOLERANCE
 
@@ -61,6 +62,7 @@ class Problem:
     Attributes:
         present: (entry, grid..., observed) which values count.
         measured: Likewise, the measurements; a harmless number where there is none.
+        side: Likewise, -1 or 1 where that is a limit which the value lies beyond. None if none is.
         counts: (observed,) how many count.
         field_prior: That on the starts of a grid, if they are estimated.
         lead: What the last linearisation found of those, if there was one.
@@ -84,14 +86,18 @@ class Problem:
         self.tilt = np.zeros(len(model.space.unit))
         self.index = WindowIndex(track.table, windows)
         measured = track.table.observations(self.index.rows).astype(float)
+        measured, side = model.likelihood.cut(measured, track.table.sides(self.index.rows))
         self.present = model.likelihood.each("informative", measured)
+        if track.table.closes is not None:
+            self.present &= self._per_value(self._whole_spans() | ~track.table.totals)
         if not track.estimated:
             self.present[self.index.first] = False
         elif track.table.data.grid_shape:
             # A grid's fit may end on short windows, so a frame that two share must count once.
             shared = np.isin(windows.last, windows.first) & (windows.steps > 1)
-            self.present[self.index.last[shared]] = False
+            self.present[self.index.last[shared]] &= track.table.totals
         self.measured = np.where(self.present, measured, 1.0)
+        self.side = None if side is None or not (side * self.present).any() else side * self.present
         self.counts = self.by_quantity(self.present)
         self.count = max(int(self.counts.sum()), 1)
         stated = track.table.stated_sd(self.index.rows)
@@ -159,7 +165,7 @@ class Problem:
     def joined(self, gap_gain: np.ndarray) -> "Problem":
         """With the gaps between its windows penalised. A row that two share then counts once."""
         present = self.present.copy()
-        present[self.index.last[self.continued]] = False
+        present[self.index.last[self.continued]] &= self.track.table.totals
         counts = self.by_quantity(present)
         return self.changed(
             gap_gain=gap_gain, present=present, counts=counts, count=int(counts.sum())
@@ -197,7 +203,10 @@ class Problem:
             predicted = np.asarray(found.predicted, float)
             sound = np.abs(predicted - centre) < self._reach
         predicted = predicted if sound.all() else np.where(sound, predicted, centre + self._reach)
-        return replace(found, predicted=predicted, sound=sound)
+        found = replace(found, predicted=predicted, sound=sound)
+        if not self.model.physics.has_noise_formula:
+            return found
+        return replace(found, noise=noise_factors(self.model, self.index, found)[:2])
 
     def cost(self, simulation: Simulation) -> float:
         """The objective, less what does not depend on the weights or the starts."""
@@ -232,12 +241,13 @@ class Problem:
 
     def each(self, method: str, simulation: Simulation) -> np.ndarray:
         """A `method` of the noise's family at each value; zero where there is no measurement."""
-        arguments = (simulation.predicted, self.measured, self._sd)
-        return self.model.likelihood.each(method, *arguments) * self.present
+        arguments = (simulation.predicted, self.measured, self._sd, self.side, simulation.noise)
+        return self.model.likelihood.at(method, *arguments) * self.present
 
     def log_densities(self, simulation: Simulation) -> np.ndarray:
         """Of each value, with their constants. A row that windows share counts once."""
         constants = self.model.likelihood.each("normaliser", self.measured, self._sd)
+        constants = constants if self.side is None else constants * (self.side == 0)
         return -(constants + self.each("cost", simulation)) * self.distinct
 
     @property
@@ -245,7 +255,7 @@ class Problem:
         """`present`, without the rows that the next window holds too."""
         found = self.present.copy()
         if self.track.estimated:
-            found[self.index.last[self.continued]] = False
+            found[self.index.last[self.continued]] &= self.track.table.totals
         return found
 
     def loss(self, simulation: Simulation) -> float:
@@ -285,7 +295,7 @@ class Problem:
         problem = self.with_levels(simulation, freedom)
         if unbiased is not None:
             simulation = replace(simulation, predicted=unbiased)
-        series = problem.series(problem.each("pull", simulation))
+        series = problem.series(problem.each("residual", simulation))
         times = np.full(len(series), np.nan)
         for i in np.random.default_rng(0).permutation(np.flatnonzero(self.counts)):
             first = slice(_SPECTRUM_VALUES)
@@ -343,7 +353,9 @@ class Problem:
         """(observed,) the lowest levels: below them, errors are the solver's and rounding's."""
         scales, relative = self.model.scales, self.model.likelihood.relative
         rounding = 10 * np.finfo(self.model.dtype).eps * np.abs(scales.observed_centre)
-        return np.where(relative, NOISE_FLOOR, NOISE_FLOOR * scales.observed_spread + rounding)
+        least = [family.least_level for family in self.model.likelihood.families]
+        floor = np.where(relative, NOISE_FLOOR, NOISE_FLOOR * scales.observed_spread + rounding)
+        return np.maximum(floor, least)
 
     @property
     def numerical_floors(self) -> np.ndarray:
@@ -373,6 +385,16 @@ class Problem:
         farther = np.abs(self.measured - self._at_each_point(scales.observed_centre)) * self.present
         return BLOW_UP * self._at_each_point(scales.observed_spread) + farther
 
+    def _whole_spans(self) -> np.ndarray:
+        """(entry, observed) whether the total that it reads began within its window."""
+        index, closes = self.index, np.asarray(self.track.table.closes)
+        begun = np.take_along_axis(closes[index.rows], index.spans, axis=0)
+        return begun & (index.spans < np.arange(len(index))[:, None])
+
+    def _per_value(self, flags: np.ndarray) -> np.ndarray:
+        """From (entry, observed), to broadcast against `present`."""
+        return np.expand_dims(flags, tuple(range(1, self.present.ndim - 1)))
+
     def _at_each_point(self, values: np.ndarray) -> np.ndarray:
         """(grid..., observed). NumPy is several times slower to broadcast along a short axis."""
         return np.full(self.measured.shape[1:], values, float)
@@ -385,14 +407,23 @@ class Problem:
         # Less than half a degree of freedom says nothing of a level.
         free = [one.has_level for one in self.model.likelihood.families]
         estimated = (free if stated_too else [one.estimated for one in noises]) & (freedom > 0.5)
-        # One pass is exact, but for a heavy tail or a limit.
-        inexact = any(isinstance(one, Student | Censored) for one in self.model.likelihood.families)
+        # One pass is exact, but for a heavy tail, counts or a limit.
+        families = self.model.likelihood.families
+        inexact = self.side is not None or any(
+            isinstance(f, Student | NegativeBinomial) for f in families
+        )
         for _ in range(100 if inexact else 1):
-            old, squares = (
-                problem.model.likelihood.levels,
-                self.by_quantity(problem.each("square", simulation)),
-            )
-            new = np.maximum(old * np.sqrt(squares / np.maximum(freedom, 0.5)), self.noise_floor)
+            old = problem.model.likelihood.levels
+            squares = self.by_quantity(problem.each("square", simulation))
+            ratio = squares / np.maximum(freedom, 0.5)
+            if inexact:
+                # Fisher's scoring, since a value may say little of the level.
+                told = self.by_quantity(problem.each("information", simulation)) / np.maximum(
+                    self.counts, 1
+                )
+                share = 1 + (squares / np.maximum(self.counts, 1) - 1) / np.maximum(told, 1e-300)
+                ratio = np.clip(share, 0.01, 100) * self.counts / np.maximum(freedom, 0.5)
+            new = np.maximum(old * np.sqrt(ratio), self.noise_floor)
             problem = problem.changed(model=problem.model.with_noise(np.where(estimated, new, old)))
             if np.allclose(problem.model.likelihood.levels, old, rtol=1e-4, atol=0):
                 break

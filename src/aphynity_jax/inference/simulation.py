@@ -116,7 +116,42 @@ class WindowIndex:
         entries = entries.reshape(-1, length, lanes)
         return Layout(np.maximum(entries, 0), entries >= 0)
 
-    def slots(self, chosen: np.ndarray, dtype: DTypeLike, known_starts: bool) -> "Slots":
+    @cached_property
+    def spans(self) -> np.ndarray:
+        """(entry, observed) the entry at which the total that it reads began, or its window did."""
+        closes, entries = self.table.closes, np.arange(len(self))
+        assert closes is not None
+        marks = closes[self.rows] | (self.previous == entries)[:, None]
+        return np.maximum.accumulate(np.where(marks, entries[:, None], 0))[self.previous]
+
+    def totalled(self, values: np.ndarray, axis: int = -1) -> np.ndarray:
+        """From each interval's share of the totals to their sums. `axis` is the observed one."""
+        for i in np.flatnonzero(self.table.totals):
+            own, begun = np.moveaxis(values, axis, 1)[:, i], self.spans[:, i]
+            own[self.first] = 0
+            for entries in self._later_in_spans(begun):
+                own[entries] += own[entries - 1]
+        return values
+
+    def shared_out(self, weights: np.ndarray, axis: int = -1) -> np.ndarray:
+        """The transpose of `totalled`."""
+        weights = weights.copy() if self.table.totals.any() else weights
+        for i in np.flatnonzero(self.table.totals):
+            own = np.moveaxis(weights, axis, 1)[:, i]
+            for entries in reversed(self._later_in_spans(self.spans[:, i])):
+                own[entries - 1] += own[entries]
+            own[self.first] = 0
+        return weights
+
+    def _later_in_spans(self, begun: np.ndarray) -> list[np.ndarray]:
+        """The entries that end the second interval of a total, then those of the third..."""
+        depth = np.arange(len(self)) - begun
+        order = np.argsort(depth, kind="stable")
+        return np.split(order, np.searchsorted(depth[order], np.arange(2, depth.max() + 1)))[1:]
+
+    def slots(
+        self, chosen: np.ndarray, dtype: DTypeLike, known_starts: np.ndarray | bool
+    ) -> "Slots":
         """What leads to each chosen entry."""
         rows = self.rows[chosen]
         restart = self.previous[chosen] == chosen
@@ -149,8 +184,8 @@ class Slots(NamedTuple):
     restart: PyTree
     begins: PyTree
     interval: Interval
-    t: ArrayLike
-    u: ArrayLike
+    t: PyTree
+    u: PyTree
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,6 +198,8 @@ class Simulation:
         states: (entry, grid..., state).
         predicted: (entry, grid..., observed) what the instruments would read.
         sound: Likewise, false where it blew up.
+        noise: Likewise, the model's `noise_factors` and the slopes of their logarithms by the
+            predictions. Only a `Problem` gives them, and only where there is a noise formula.
     """
 
     weights: Weights
@@ -170,6 +207,7 @@ class Simulation:
     states: np.ndarray
     predicted: np.ndarray
     sound: np.ndarray
+    noise: tuple[np.ndarray, np.ndarray] | None = None
 
 
 def simulate(
@@ -186,19 +224,24 @@ def simulate(
     model = model.without_silent_tiers()
     given, local = cast((starts, weights["runs"]), model.dtype)
     # Left on the host: `device_put` of so many small arrays takes longer than the work itself.
-    fixed = (model.dynamics, shared_weights(model, weights), model.integrator.substeps)
+    fixed = (
+        model.dynamics.on(index.table),
+        shared_weights(model, weights),
+        model.integrator.substeps,
+    )
     x = np.zeros((index.layout.entries.shape[-1], *given.shape[1:]), model.dtype)
     states = np.empty((len(index), *given.shape[1:]), model.dtype)
     read = []
     for chosen, busy in zip(*index.layout, strict=True):
         own = (given[index.window[chosen]], local[index.run[chosen]])
-        slots = index.slots(chosen, model.dtype, known_starts)
+        slots = index.slots(chosen, model.dtype, known_starts & busy)
         reached, readings = jax.device_get(_simulated(*fixed, x, *own, slots))
         states[chosen[busy]] = reached[busy]
         x = reached[-1]
         read += [] if readings is None else [readings[busy]]
     if read:
-        predicted = np.concatenate(read)[np.argsort(index.layout.entries[index.layout.busy])]
+        order = np.argsort(index.layout.entries[index.layout.busy])
+        predicted = index.totalled(np.concatenate(read)[order])
     else:
         predicted = model.physics.measured_states(states)
     return Simulation(weights, starts, states, predicted, np.isfinite(predicted))
@@ -230,27 +273,39 @@ def advance_lanes(
     local: Float[Array, "step lane local"],
     slots: Slots,
 ) -> tuple[Float[Array, "step lane *grid state"], Float[Array, "step lane ..."]]:
-    """The state that each slot reaches from `x`, and its reading."""
+    """The state that each slot reaches from `x`, and its reading: of a total, the slot's share."""
+    count = x.shape[-1]
 
-    def each(function: Callable[..., Array], states: Array) -> Array:
-        return jax.vmap(jax.vmap(partial(function, weights)))(local, slots.t, states, slots.u)
+    def at_row(function: Callable[..., Array], own: Array, slot: Slots, x: Array) -> Array:
+        u = model.arrived(weights, own, slot.interval.run, slot.t, x, slot.u)
+        return function(weights, own, slot.t, x, u)
 
     def where(chosen: ArrayLike, first: Array, second: Array) -> Array:
         return jnp.where(
             jnp.expand_dims(chosen, range(jnp.ndim(chosen), first.ndim)), first, second
         )
 
-    def cross(x: Array, slot: tuple[Array, Array, Array, Interval]) -> Array:
-        restart, start, own, interval = slot
+    def cross(x: Array, one: tuple[Array, Array, Slots]) -> Array:
+        start, own, slot = one
+        if model.physics.start is not None:
+            known = jax.vmap(partial(at_row, model.start))
+            start = jax.lax.cond(
+                slot.begins.any(),
+                lambda: where(slot.begins, known(own, slot, start), start),
+                lambda: start,
+            )
         crossed = jax.vmap(partial(model.cross, weights, steps=substeps))
-        x = where(restart, start, x)
-        reached = jax.lax.cond(restart.all(), lambda: x, lambda: crossed(own, x, interval))
-        return where(restart, start, reached)
+        x = model.with_totals(where(slot.restart, start, x[..., :count]))
+        reached = jax.lax.cond(
+            slot.restart.all(), lambda: x, lambda: crossed(own, x, slot.interval)
+        )
+        return where(slot.restart, x, reached)
 
-    if model.physics.start is not None:
-        starts = where(slots.begins, each(model.start, starts), starts)
-    states = rollout(cross, x, (slots.restart, starts, local, slots.interval))
-    return states, each(model.observe, states)
+    def read(own: Array, slot: Slots, x: Array) -> Array:
+        return model.with_integrals(at_row(model.observe, own, slot, x[..., :count]), x)
+
+    reached = rollout(cross, model.with_totals(x), (starts, local, slots))
+    return reached[..., :count], jax.vmap(jax.vmap(read))(local, slots, reached)
 
 
 @program()
@@ -313,7 +368,8 @@ def jumps_at(
         return np.zeros_like(states)
     plain = model.known
     at = (table.t[rows], states, table.u[rows])
-    given = cast((weights["runs"][table.run[rows]], at, table.amounts[rows]), model.dtype)
+    prompt = ~np.isin(model.physics.impulse_columns, [*model.physics.delays])
+    given = cast((weights["runs"][table.run[rows]], at, table.amounts[rows] * prompt), model.dtype)
     fixed = (plain, shared_weights(plain, weights))
     return in_tiles(_jumps, fixed, given, tile_rows(table.row_size))
 
@@ -321,3 +377,22 @@ def jumps_at(
 @program()
 def _jumps(model: Model, weights: Weights, *rows: Array) -> Array:
     return jax.vmap(lambda *row: model.jump(weights, *row))(*rows)
+
+
+def points_at(
+    model: Model, weights: Weights, table: Timeline, rows: np.ndarray, states: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """(local, t, x, u) at some rows, with delayed inputs as they arrive there."""
+    local, t, u = weights["runs"][table.run[rows]], table.t[rows], table.u[rows]
+    if set(model.physics.delays) & set(model.physics.inputs):
+        plain = model.known.on(table)
+        given = cast((local, table.run[rows], t, np.nan_to_num(states), u), model.dtype)
+        u = in_tiles(
+            _arrived, (plain, shared_weights(plain, weights)), given, tile_rows(table.row_size)
+        )
+    return local, t, states, u
+
+
+@program()
+def _arrived(model: Model, weights: Weights, *rows: Array) -> Array:
+    return jax.vmap(partial(model.arrived, weights))(*rows)

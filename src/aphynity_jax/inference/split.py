@@ -224,7 +224,8 @@ def arrange(
             continuity.interpolation,
             step,
             restarts=_restarts(physics, runs, continuity.restarts),
-            breakpoints=physics.breakpoints,
+            totals=physics.totals,
+            remembers=physics.remembers,
             start_times=physics.start_times(runs),
             grid=physics.grid,
         )
@@ -246,11 +247,13 @@ def arrange(
     if estimated and sampled:
         rows, most = int(whole.measured.sum()), settings.max_rows
         stride = min(-(-len(whole) // COMFORTABLE_ROWS), int(found.lag * found.density / 16))
+        # A total needs the measurement before it.
+        stride = 1 if physics.totals else stride
         if data.grid_shape:
             stride, most = 1, min(most, max(GRID_VALUES // whole.row_size, 64))
         if stride > 1 and settings.window is None:
-            whole = thin(whole, stride, physics.breakpoints)
-            given, found = given and thin(given, stride, physics.breakpoints), survey(whole)
+            whole = thin(whole, stride)
+            given, found = given and thin(given, stride), survey(whole)
         whole, given = limit(whole, most), given and limit(given, max(most // 4, 16))
         if dropped := (used := int(whole.measured.sum())) < rows:
             limits.append(
@@ -321,6 +324,10 @@ def _estimates_states(
         raise AphynityError(
             "Derivative supervision needs every state to be measured, since a hidden one has no "
             "finite differences. Use the default objective for these data."
+        )
+    if settings.objective.supervision == "derivative" and physics.remembers:
+        raise AphynityError(
+            "Finite differences know nothing of delays or events. Use the default objective."
         )
     noisy = found.noisy or set(physics.noise.values()) != {Noise()}
     if settings.tuned and (noisy or not tables[0].data.grid_shape):

@@ -164,7 +164,10 @@ def posterior_of(estimate: Estimate) -> Uncertainty:
 def error_spectra(normal: NormalEquations) -> list[Spectrum | None]:
     """Of each quantity's errors, in units of its noise level. None where it has no measurement."""
     problem, simulation = normal.linear.problem, normal.linear.simulation
-    errors, hats = problem.series(problem.each("pull", simulation)), problem.series(normal.hat())
+    errors, hats = (
+        problem.series(problem.each("residual", simulation)),
+        problem.series(normal.hat()),
+    )
     stated = [not noise.estimated for noise in problem.model.physics.noise.values()]
     excess = problem.overdispersion(simulation, problem.counts - normal.leverage())
     trusted = (stated | problem.at_noise_floor) & (excess == 1)

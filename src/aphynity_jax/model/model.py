@@ -11,6 +11,7 @@ What differs between runs reaches a function as `local`: the offsets, then the e
 """
 
 import itertools
+import weakref
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -23,12 +24,16 @@ from flax import struct
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
+from aphynity_jax.data.history import History, history_of
 from aphynity_jax.data.inputs import Interval
+from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.kernels.programs import program
+from aphynity_jax.model.course import Passage, delays_of, margin_at, with_delays
 from aphynity_jax.model.encoder import Encoder
+from aphynity_jax.model.experiment import Steady
 from aphynity_jax.model.likelihood import Likelihood
-from aphynity_jax.model.noise import Family
+from aphynity_jax.model.noise import FAMILIES
 from aphynity_jax.model.param import Learned
 from aphynity_jax.model.param_space import (
     Deviates,
@@ -39,7 +44,9 @@ from aphynity_jax.model.param_space import (
 )
 from aphynity_jax.model.physics import Physics
 from aphynity_jax.model.positive import throttling
+from aphynity_jax.model.rest import at_rest
 from aphynity_jax.model.scales import Scales
+from aphynity_jax.model.switches import switch_times
 from aphynity_jax.model.terms import (
     Formula,
     Function,
@@ -56,6 +63,10 @@ from aphynity_jax.solve.rollout import Integrator, advance
 
 # In e-foldings between two close rows. Measurements could not show a faster fall.
 _FASTEST_FALL = 4.0
+# Of the data's spread: the least that a noise formula gives, as for a level that is estimated.
+_LEAST_FACTOR = 1e-5
+# Those whose field has been read and compares no time, so that it is traced for that only once.
+_WITHOUT_SWITCHES = weakref.WeakSet[Physics]()
 
 
 @struct.dataclass
@@ -71,6 +82,7 @@ class Model:
         formulas: Beside the physics' own laws.
         typical_start: Whether `start` gets a varying parameter's typical value, as it did in the
             fits that run formats 1 and 2 hold.
+        history: Of the runs that it is to follow, where it has delays.
     """
 
     space: ParamSpace
@@ -83,6 +95,7 @@ class Model:
     given: dict[str, ArrayLike] = struct.field(default_factory=dict)
     formulas: tuple[Formula, ...] = struct.field(pytree_node=False, default=())
     typical_start: bool = struct.field(pytree_node=False, default=False)
+    history: History | None = None
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -96,6 +109,23 @@ class Model:
         """Without what would make a compiled program differ, though it does not read it."""
         likelihood = Likelihood(self.likelihood.levels, ())
         return replace(self.with_substeps(1), likelihood=likelihood)
+
+    def on(self, table: Timeline) -> "Model":
+        """With the `history` that its delays need in order to follow these rows."""
+        physics = self.physics
+        if not physics.delays:
+            return self
+        key = (
+            *physics.delays,
+            physics.start if isinstance(physics.start, Steady) else None,
+            self.dtype,
+        )
+        if key not in table.histories:
+            found = history_of(
+                table.data, table.interpolation, [*physics.delays], physics.before_start
+            )
+            table.histories[key] = cast(found, self.dtype)
+        return replace(self, history=table.histories[key])
 
     @property
     def known(self) -> "Model":
@@ -168,7 +198,13 @@ class Model:
             # A term may read a state that the start sets, and must not see a mere estimate of it.
             usual = jnp.broadcast_to(self.scales.centre[: x.shape[-1]], x.shape).astype(x.dtype)
             x = physics.started(x, u, self._resolved(run, numbers, (t, usual, u))[0])
-        return physics.started(x, u, self._resolved(run, numbers, (t, x, u))[0])
+        x = physics.started(x, u, self._resolved(run, numbers, (t, x, u))[0])
+        if not isinstance(physics.start, Steady):
+            return x
+        x = jnp.where(jnp.isnan(x), self.scales.centre[: x.shape[-1]], x)
+        return at_rest(
+            self, weights, jnp.asarray(local, x.dtype), t, x, physics.before_start(jnp.asarray(u))
+        )
 
     def field(self, weights: Weights, local: ArrayLike) -> Callable[[Array, Array, Array], Array]:
         """F_p + F_a, as a function of (t, x, u)."""
@@ -211,6 +247,47 @@ class Model:
         params = {} if self.physics.observe is None else self.params(weights, local, (t, x, u))
         return self.physics.output(t, x, u, params)
 
+    def noise_factors(
+        self, weights: Weights, local: ArrayLike, at: Point, predicted: Array
+    ) -> Float[Array, "*grid observed"]:
+        """What each quantity's noise formula multiplies its level by. One where there is none."""
+        physics, params = self.physics, self.params(weights, local, at)
+        found = []
+        for i, (name, noise) in enumerate(physics.noise.items()):
+            own, unit = predicted[..., i : i + 1], self.scales.observed_spread[i]
+            found.append(jnp.ones_like(own))
+            if callable(noise.sd):
+                share = physics.deviation(name, own, at[2], params)
+                share /= 1 if FAMILIES[noise.family].relative else unit
+                found[-1] = jnp.sqrt(share**2 + _LEAST_FACTOR**2)
+        return jnp.concatenate(found, axis=-1)
+
+    def arrived(
+        self, weights: Weights, local: ArrayLike, run: Array | None, t: Array, x: Array, u: Array
+    ) -> Float[Array, "*grid input"]:
+        """The inputs that act at a row whose own are `u`."""
+        if self.history is None or run is None:
+            return u
+        delays = delays_of(self.physics, self.params(weights, local, (t, x, u)), x.dtype)
+        history = jax.tree.map(jnp.asarray, self.history)
+        pieces = history.reached(run, delays, t, 2 * margin_at(t, 0 * t, delays))
+        return with_delays(self.physics, history, pieces, delays, t, u)
+
+    def switches(self, weights: Weights, local: ArrayLike, at: Point) -> Float[Array, " switch"]:
+        """The times at which the field jumps: those that were stated, and those that it shows."""
+        physics, x, u = self.physics, *at[1:3]
+        found = [jnp.zeros(0, x.dtype)]
+        if physics not in _WITHOUT_SWITCHES:
+            plain = self._numbers(self._run(weights, local)) | self.functions(weights)
+            rate = physics.lawful(physics.rate)
+            found = [switch_times(lambda t, x: rate(t, x, u, plain), x)]
+            if not len(found[0]):
+                _WITHOUT_SWITCHES.add(physics)
+        params = self.params(weights, local, at) if physics.breakpoints else {}
+        found += [jnp.ravel(params[one]) for one in physics.breakpoints if isinstance(one, str)]
+        found += [jnp.array([one for one in physics.breakpoints if not isinstance(one, str)])]
+        return jnp.concatenate(found).astype(x.dtype)
+
     def known_rate(self, weights: Weights, local: ArrayLike, t: Array, x: Array, u: Array) -> Array:
         """F_p, with any formulas."""
         run = self._run(weights, local)
@@ -240,28 +317,66 @@ class Model:
         interval: Interval,
         steps: Array | int | None = None,
     ) -> Float[Array, "*grid state"]:
-        """The state after an interval and its impulses. `steps` is as for `advance`."""
-        field = self.field(weights, local)
+        """The state after an interval and its impulses. `steps` is as for `advance`.
+
+        If `x` comes from `with_totals`, the totals run on beside the states.
+        """
+        physics, count, x = self.physics, len(self.physics.states), jnp.asarray(x)
+        field, scale = self.field(weights, local), self.state_spread
         t, dt = interval[:2]
+        if x.shape[-1] > count:
+            field, scale = self._integrating(weights, local, field)
+        at, course = (t, x[..., :count], interval.u_start), None
+        if len(switches := self.switches(weights, local, at)) or physics.remembers:
+            params = partial(self.params, weights, local)
+            history = jax.tree.map(jnp.asarray, self.history)
+            delays = delays_of(physics, params(at), x.dtype)
+            course = Passage(physics, field, params, interval, switches, history, delays, x)
 
-        def driven(time: Array, x: Array, fraction: Array) -> Array:
-            if self.physics.breakpoints:
-                # Just inside the interval, so that no stage sees the other side of a jump.
-                margin = jnp.minimum(4 * jnp.finfo(x.dtype).eps * (abs(t) + abs(dt)), abs(dt) / 4)
-                time = jnp.clip(
-                    time, jnp.minimum(t, t + dt) + margin, jnp.maximum(t, t + dt) - margin
-                )
-            return field(time, x, interval.inputs(fraction))
+        def crossed(x: Array) -> Array:
+            def driven(time: Array, x: Array, fraction: Array) -> Array:
+                return field(time, x, interval.inputs(fraction))
 
-        crossed = partial(
-            advance, driven, self.integrator, t=t, dt=dt, scale=self.state_spread, steps=steps
-        )
+            found = advance(driven, self.integrator, x, t, dt, scale, steps, course)
+            return found + 0 * delays.sum() if physics.delays else found
+
         if interval.amounts is None:
             return crossed(x)
         # Backward in time, an impulse is taken off at the end.
-        u = jnp.where(dt < 0, interval.u_end, interval.u_start)
-        jump = self.jump(weights, local, (t, x, u), interval.amounts)
+        u = self.arrived(
+            weights, local, interval.run, *at[:2], jnp.where(dt < 0, interval.u_end, at[2])
+        )
+        amounts = interval.amounts * ~np.isin(physics.impulse_columns, [*physics.delays])
+        jump = self.jump(weights, local, (*at[:2], u), amounts)
+        jump = self.with_totals(jump) if x.shape[-1] > count else jump
         return crossed(x + jnp.where(dt < 0, 0, jump)) + jnp.where(dt < 0, jump, 0)
+
+    def with_totals(self, x: Array) -> Array:
+        """With a zero for each total after the states."""
+        zeros = jnp.zeros((*x.shape[:-1], len(self.physics.totals)), x.dtype)
+        return jnp.concatenate([x, zeros], axis=-1) if self.physics.totals else x
+
+    def with_integrals(self, readings: Array, x: Array) -> Array:
+        """`readings`, with those of the totals taken from the last channels of a state."""
+        physics = self.physics
+        if not physics.totals:
+            return readings
+        # A sensor's is the same at every point of the grid.
+        totals = x[(0,) * (x.ndim - readings.ndim)][..., len(physics.states) :]
+        return readings.at[..., physics.total_places].set(totals)
+
+    def _integrating(
+        self, weights: Weights, local: ArrayLike, field: Callable[[Array, Array, Array], Array]
+    ) -> tuple[Callable[[Array, Array, Array], Array], Array]:
+        """The field and the sizes of the states with the totals."""
+        count, places = len(self.physics.states), self.physics.total_places
+
+        def both(t: Array, x: Array, u: Array) -> Array:
+            rates = self.observe(weights, local, t, x[..., :count], u)[..., places]
+            rates = jnp.broadcast_to(rates, (*x.shape[:-1], len(places)))
+            return jnp.concatenate([field(t, x[..., :count], u), rates], axis=-1)
+
+        return both, jnp.append(self.state_spread, jnp.asarray(self.scales.observed_spread)[places])
 
     def _run(self, weights: Weights, local: ArrayLike) -> Run:
         z = jnp.asarray(weights["physics"])
@@ -300,8 +415,9 @@ class Model:
         likelihood = replace(self.likelihood, levels=np.asarray(levels, self.dtype))
         return replace(self, likelihood=likelihood)
 
-    def with_families(self, families: tuple[Family, ...]) -> "Model":
-        return replace(self, likelihood=replace(self.likelihood, families=families))
+    def with_shape(self, other: Likelihood) -> "Model":
+        """With the families and the limits of another likelihood."""
+        return replace(self, likelihood=replace(other, levels=self.likelihood.levels))
 
     def with_spreads(self, spreads: np.ndarray) -> "Model":
         """With these standard deviations of its populations."""

@@ -5,6 +5,7 @@ add a family, subclass `Family` and name it in `FAMILIES`.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from types import ModuleType
@@ -13,13 +14,18 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import erfcx, gammaln, log_ndtr, ndtr, xlogy
+import scipy.special
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+from scipy.special import digamma, gammaln, xlogy
 
 from aphynity_jax.errors import AphynityError, unknown_name
 
 Values = TypeVar("Values", np.ndarray, jax.Array)
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+NO_LIMIT_ON_COUNTS = 'Counts cannot have a limit. Empty those cells, or use "lognormal" noise.'
 
 
 @dataclass(frozen=True)
@@ -28,10 +34,15 @@ class Noise:
 
     Attributes:
         family: "normal"; "student", which outliers hardly move; "lognormal" or "proportional", for
-            errors that grow with the signal; or "poisson", for counts.
-        sd: The standard deviation: a number, or the name of the column that holds it. For
-            "lognormal" it is that of the logarithm, for "proportional" a share of the signal, and
-            for "student" the scale. Default: estimated.
+            errors that grow with the signal; "poisson", for counts; or "negative_binomial", for
+            counts that scatter more.
+        sd: The standard deviation: a number, the name of the column that holds it, or a formula
+            `sd(y, u, params)` of the prediction, which may read fitted parameters. For "lognormal"
+            it is that of the logarithm, for "proportional" a share of the signal, and for "student"
+            the scale. The variance of "negative_binomial" is y + (sd y)². Default: estimated.
+        below: A limit of quantification, as a number or the name of a column. Of a value at it or
+            under it, only that much is known.
+        above: Likewise, an upper limit.
 
     Example:
         >>> noise = {"x": ap.Noise("student"), "v": ap.Noise(sd=0.005)}
@@ -39,23 +50,58 @@ class Noise:
     """
 
     family: str = "normal"
-    sd: float | str | None = None
+    sd: float | str | Callable[[Array, Array, dict[str, PyTree]], ArrayLike] | None = None
+    below: float | str | None = None
+    above: float | str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.family, str) or self.family not in FAMILIES:
             raise unknown_name("noise family", self.family, FAMILIES)
-        if self.sd is not None and not FAMILIES[self.family].has_level:
+        family = FAMILIES[self.family]
+        if self.sd is not None and not family.has_level:
             raise AphynityError(f"The mean sets the spread of {self.family} noise. Leave sd out.")
-        number = isinstance(self.sd, Real) and 0 < float(self.sd) < math.inf
-        if not (self.sd is None or number or (isinstance(self.sd, str) and self.sd)):
+        if callable(self.sd) and isinstance(family, Proportional | Poisson):
             raise AphynityError(
-                f"sd must be a positive number or the name of a column, not {self.sd!r}."
+                f'{self.family} noise has a formula of its own. Give yours to "normal" noise.'
+            )
+        if not (callable(self.sd) or _is_number_or_column(self.sd, 0)):
+            raise AphynityError(
+                "sd must be a positive number, the name of a column or a function of (y, u, "
+                f"params), not {self.sd!r}."
+            )
+        for limit in (self.below, self.above):
+            if not _is_number_or_column(limit, 0 if family.domain else -math.inf):
+                what = "a positive number" if family.domain else "a number"
+                raise AphynityError(
+                    f"A limit must be {what} or the name of a column, not {limit!r}."
+                )
+            if limit is not None and isinstance(family, Poisson):
+                raise AphynityError(NO_LIMIT_ON_COUNTS)
+        if not self.bounds[0] < self.bounds[1]:
+            raise AphynityError(
+                f"below={self.below} must be less than above={self.above}. Swap them."
             )
 
     @property
     def estimated(self) -> bool:
         """Whether the fit estimates the level."""
         return self.sd is None and FAMILIES[self.family].has_level
+
+    def limit(self, side: int) -> float | str | None:
+        return self.below if side < 0 else self.above
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The limits that are numbers. The others are infinite."""
+        low, high = ((self.limit(side), side * math.inf) for side in (-1, 1))
+        return tuple(
+            far if one is None or isinstance(one, str) else float(one) for one, far in (low, high)
+        )  # type: ignore[return-value]
+
+
+def _is_number_or_column(value: object, above: float) -> bool:
+    number = isinstance(value, Real) and above < float(value) < math.inf
+    return value is None or number or (isinstance(value, str) and bool(value))
 
 
 class Family:
@@ -68,9 +114,11 @@ class Family:
         relative: Whether `sd` is a share of the signal, and not in its units.
         efficiency: The Fisher information, over the curvature that `gain` gives.
         domain: What a measurement must be, in words. Empty if it may be any number.
+        least_level: Below it, the family's own arithmetic fails.
     """
 
     has_level, relative, efficiency, domain = True, False, 1.0, ""
+    least_level = 0.0
 
     def error(self, predicted: Values, measured: Values, sd: Values) -> Values:
         """The standardised error: for the right model, about a standard normal."""
@@ -94,6 +142,22 @@ class Family:
     def square(self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """Averages one where `sd` is the most likely level."""
         return self.error(predicted, measured, sd) ** 2
+
+    def information(
+        self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray
+    ) -> np.ndarray:
+        """What a measurement tells of log `sd`, over what a normal one does."""
+        return np.ones_like(predicted)
+
+    def distance(self, predicted: Values, limit: Values, sd: Values) -> Values:
+        """How far the prediction lies above a limit, in the unit of `log_tail`."""
+        return self.error(predicted, limit, sd)
+
+    def log_tail(self, distance: Values) -> Values:
+        """Of the probability that a measurement lies above a limit at this `distance`."""
+        return (jax.scipy.special if isinstance(distance, Array) else scipy.special).log_ndtr(
+            distance
+        )
 
     def miss(self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """The error in the user's units, as far as this family heeds it."""
@@ -139,6 +203,16 @@ class Student(Family):
 
     def miss(self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
         return self.pull(predicted, measured, sd) * sd
+
+    def distance(self, predicted: Values, limit: Values, sd: Values) -> Values:
+        return (predicted - limit) / sd
+
+    def log_tail(self, distance: Values) -> Values:
+        # The closed form for four degrees of freedom, without the cancellation in its lower tail.
+        xp = namespace(distance)
+        sine = distance / xp.sqrt(4 + distance**2)
+        more = xp.where(sine < 0, 4 / (4 + distance**2) / (1 + abs(sine)), 1 + sine)
+        return xp.log(more**2 * (2 - sine) / 4)
 
 
 class LogNormal(Family):
@@ -236,6 +310,42 @@ class Poisson(Family):
         return xp.where(predicted >= 0, larger, self.knee**2 / larger)
 
 
+class NegativeBinomial(Poisson):
+    """Counts whose own mean scatters by the share `sd`, so that their variance is y + (sd y)²."""
+
+    has_level, least_level = True, 1e-3
+
+    def cost(self, predicted: Values, measured: Values, sd: Values) -> Values:
+        xp, mean, size = namespace(predicted), self._mean(predicted), sd**-2
+        share = (measured - mean) / (mean + size)
+        excess = (measured + size) * xp.log1p(share) - (measured - mean)
+        return super().cost(predicted, measured, sd) - excess
+
+    def normaliser(self, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        size = sd**-2.0
+        ways = gammaln(measured + size) - gammaln(size) - gammaln(measured + 1)
+        return (
+            size * np.log1p(measured / size) - xlogy(measured, measured / (measured + size)) - ways
+        )
+
+    def gain(self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return super().gain(predicted, measured, sd) / np.sqrt(1 + sd**2 * self._mean(predicted))
+
+    def square(self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        mean, size = self._mean(predicted), sd**-2.0
+        slope = digamma(measured + size) - digamma(size) - np.log1p(mean / size)
+        return 1 - 2 * size * (slope + (mean - measured) / (mean + size))
+
+    def information(
+        self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray
+    ) -> np.ndarray:
+        extra = sd**2 * self._mean(predicted)
+        return (extra / (1 + extra)) ** 2
+
+    def deviation(self, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return np.sqrt(abs(predicted) + (sd * predicted) ** 2)
+
+
 @dataclass(frozen=True)
 class Growing(Proportional):
     """Normal noise that grows with the signal, above a `level` at which it stops falling.
@@ -278,82 +388,13 @@ class Growing(Proportional):
         return namespace(predicted).hypot(predicted, self.level)
 
 
-@dataclass(frozen=True)
-class Censored(Family):
-    """Normal noise, whose readings are cut off at limits, as concentrations are at zero.
-
-    A reading at a limit adds the probability of lying there or beyond.
-    """
-
-    base: Family
-    low: float = -math.inf
-    high: float = math.inf
-
-    def error(self, predicted: Values, measured: Values, sd: Values) -> Values:
-        """That of a reading which was cut off is the mean of the errors that it could have had."""
-        side, inside, _ = self._cut(predicted, measured, sd)
-        return namespace(sd).where(
-            side, -side * _mills(inside), self.base.error(predicted, measured, sd)
-        )
-
-    def cost(self, predicted: Values, measured: Values, sd: Values) -> Values:
-        side, inside, _ = self._cut(predicted, measured, sd)
-        return namespace(sd).where(
-            side, -log_ndtr(-inside), self.base.cost(predicted, measured, sd)
-        )
-
-    def normaliser(self, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        return np.where(self._side(measured), 0, self.base.normaliser(measured, sd))
-
-    def gain(self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        side, inside, deviation = self._cut(predicted, measured, sd)
-        return np.where(side, _told(inside) / deviation, self.base.gain(predicted, measured, sd))
-
-    def pull(self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        side, inside, _ = self._cut(predicted, measured, sd)
-        cut = -side * _mills(inside) / _told(inside)
-        return np.where(side, cut, self.base.pull(predicted, measured, sd))
-
-    def square(self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        side, inside, _ = self._cut(predicted, measured, sd)
-        cut = 1 + inside * _mills(inside)
-        return np.where(side, cut, self.base.square(predicted, measured, sd))
-
-    def miss(self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        side, inside, deviation = self._cut(predicted, measured, sd)
-        return np.where(side, -side * _mills(inside) * deviation, predicted - measured)
-
-    def deviation(self, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        return self.base.deviation(predicted, sd)
-
-    def _side(self, measured: Values) -> np.ndarray:
-        return np.asarray(measured >= self.high, float) - np.asarray(measured <= self.low)
-
-    def _cut(self, predicted: Values, measured: Values, sd: Values) -> tuple[np.ndarray, ...]:
-        """Each reading's limit (±1, or 0 for none), how many deviations the prediction is short of
-        it, and that deviation.
-        """
-        side = self._side(measured)
-        deviation = self.base.deviation(np.asarray(measured), np.asarray(sd))
-        return side, side * (measured - predicted) / deviation, deviation
-
-
-def _mills(z: np.ndarray) -> np.ndarray:
-    """The mean of a standard normal that is known to exceed `z`."""
-    return np.sqrt(2 / np.pi) / erfcx(np.maximum(z, -30) / np.sqrt(2))
-
-
-def _told(inside: np.ndarray) -> np.ndarray:
-    """The root of a cut-off reading's weight, which fades as the signal itself passes the limit."""
-    return np.sqrt(np.clip(2 * ndtr(inside), 1e-12, 1))
-
-
 FAMILIES: dict[str, Family] = {
     "normal": Family(),
     "student": Student(),
     "lognormal": LogNormal(),
     "proportional": Proportional(),
     "poisson": Poisson(),
+    "negative_binomial": NegativeBinomial(),
 }
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -16,7 +17,8 @@ from aphynity_jax.data.trajectories import Trajectories, Trajectory
 from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.formatting import Card, Shown, listing
 from aphynity_jax.grid.grid import Grid
-from aphynity_jax.model.noise import Noise, Values
+from aphynity_jax.model.experiment import Event, Steady
+from aphynity_jax.model.noise import Noise, Values, namespace
 from aphynity_jax.model.param import Learned, Param, as_names
 
 FieldFunction = Callable[[Any, Any, Any, dict[str, Any]], Any]
@@ -39,12 +41,18 @@ class Physics(Shown):
         grid: The grid of a PDE, so that a convolutional residual follows its boundary.
         start: The states that are known at the start of each run, each as a number, an array, or
             the name of a parameter or an input. Or a function `start(u, params)` that gives such a
-            mapping. States that it leaves out are estimated.
+            mapping. States that it leaves out are estimated. Or `Steady`, for a start at rest.
         start_time: When `start` holds. Default: at each run's first row.
         impulses: State to the column of doses, feeds or kicks. A filled cell is added to the state
             at once, after any measurement in that row. With `(column, scale)` it is multiplied
             first: by a number, a parameter or an input of that name, or `scale(u, params)`.
-        breakpoints: Times at which the field jumps. No step of the solver passes over one.
+        breakpoints: Times at which the field jumps, as numbers or the names of parameters. No step
+            of the solver passes over one. A plain comparison with `t` is found without them.
+        delays: From an input or a column of impulses to how late it arrives: a number, or the name
+            of a parameter.
+        events: Each an `Event`, at which the state changes at once.
+        totals: The outputs of `observe` that are measured as their integral since the measurement
+            before.
         noise: One `Noise`, or one for each observed name. Default: normal, of a level that is
             estimated for each name.
         positive: States that no learned term may drive below zero.
@@ -73,10 +81,13 @@ class Physics(Shown):
         observe: FieldFunction | None = None,
         initial: Mapping[str, float] | None = None,
         grid: Grid | None = None,
-        start: Start | Callable[[jax.Array, dict[str, Any]], Start] | None = None,
+        start: Start | Steady | Callable[[jax.Array, dict[str, Any]], Start] | None = None,
         start_time: float | None = None,
         impulses: Mapping[str, str | tuple[str, Scale]] | None = None,
-        breakpoints: Iterable[float] = (),
+        breakpoints: Iterable[float | str] = (),
+        delays: Mapping[str, float | str] | None = None,
+        events: Iterable[Event] = (),
+        totals: Iterable[str] = (),
         noise: Noise | Mapping[str, Noise] | None = None,
         positive: Iterable[str] = (),
         laws: Mapping[str, FieldFunction] | None = None,
@@ -114,11 +125,23 @@ class Physics(Shown):
             if name in self.states or name in self.observed:
                 raise AphynityError(f"{name!r} names both an input and a state. Rename one.")
         self.noise = _as_noises(noise, self.observed)
-        self.breakpoints = tuple(np.unique(_as_times(breakpoints, "breakpoints")).tolist())
+        self.breakpoints = self._checked_breakpoints(breakpoints)
         self.start = (
             start if start is None or callable(start) else self._checked_start(start) or None
         )
         self.impulses = self._checked_impulses({} if impulses is None else impulses)
+        self.delays = self._checked_delays({} if delays is None else delays)
+        self.events = tuple(events) if isinstance(events, Iterable) else (events,)
+        if not all(isinstance(event, Event) for event in self.events):
+            raise AphynityError(f"events must be a list of ap.Event(when, then), not {events!r}.")
+        self.totals = as_names(totals, "totals")
+        for name in self.totals:
+            if observe is None:
+                raise AphynityError(
+                    "A total is the integral of a rate. Give that rate in `observe`."
+                )
+            if name not in self.observed:
+                raise unknown_name("observed quantity in totals", name, self.observed)
         self.start_time = None
         if start_time is not None:
             if self.start is None or np.ndim(start_time):
@@ -131,6 +154,9 @@ class Physics(Shown):
             "inputs": listing(self.inputs),
             "observed": "" if self.observed == self.states else listing(self.observed),
             "impulses": listing(f"{one[0]} into {state}" for state, one in self.impulses.items()),
+            "delays": listing(f"{name} by {delay}" for name, delay in self.delays.items()),
+            "events": str(len(self.events) or ""),
+            "totals": listing(self.totals),
             "noise": listing(sorted({one.family for one in self.noise.values()} - {"normal"})),
             "grid": "" if self.grid is None else repr(self.grid),
         }
@@ -189,6 +215,61 @@ class Physics(Shown):
         return {name: one.sd for name, one in self.noise.items() if isinstance(one.sd, str)}
 
     @property
+    def limit_columns(self) -> dict[tuple[str, int], float | str]:
+        """From an observed name and a side, -1 or 1, to its limit there or the column of those."""
+        sides = (
+            (name, side, one.limit(side)) for name, one in self.noise.items() for side in (-1, 1)
+        )
+        return {(name, side): limit for name, side, limit in sides if limit is not None}
+
+    @property
+    def has_noise_formula(self) -> bool:
+        return any(callable(one.sd) for one in self.noise.values())
+
+    @property
+    def total_places(self) -> np.ndarray:
+        """Where the totals are among the observed quantities."""
+        return np.array([self.observed.index(name) for name in self.totals], np.int32)
+
+    @property
+    def remembers(self) -> bool:
+        """Whether what it does in an interval depends on the inputs before that."""
+        return bool(self.delays or self.events)
+
+    def before_start(self, u: Values) -> Values:
+        """The inputs before a run whose first ones are `u`."""
+        given = self.start.inputs if isinstance(self.start, Steady) else {}
+        values = np.array([given.get(name, 0) for name in self.inputs], u.dtype)
+        return namespace(u).where(np.isin(self.inputs, list(given)), values, u)
+
+    def when(self, t: Array, x: Array, u: Array, params: dict[str, PyTree]) -> Array:
+        """(event,) each fires where its value crosses zero."""
+        found = []
+        for event in self.events:
+            with _user_code("when", "t, x, u, params", f"x of shape {x.shape}"):
+                found.append(jnp.asarray(event.when(t, x, u, _Params(params))))
+            if found[-1].size != 1 or found[-1].dtype == bool:
+                raise AphynityError(
+                    "An event's `when` must give one number that crosses zero, such as x[0] - 1.0, "
+                    f"but gave {found[-1].dtype} of shape {found[-1].shape}."
+                )
+        return jnp.stack([one.reshape(()).astype(x.dtype) for one in found])
+
+    def then(self, t: Array, x: Array, u: Array, params: dict[str, PyTree]) -> Array:
+        """(event, grid..., state) after each."""
+        return jnp.stack([_call(e.then, "then", self.states, t, x, u, params) for e in self.events])
+
+    def deviation(self, name: str, y: Array, u: Array, params: dict[str, PyTree]) -> Array:
+        """By the noise formula of a quantity, whose prediction `y` is (grid..., 1)."""
+        formula = self.noise[name].sd
+        assert callable(formula)
+        with _user_code("sd", "y, u, params", f"y of shape {y.shape}"):
+            found = jnp.asarray(formula(y, u, _Params(params)), y.dtype)
+            return (
+                found.reshape(y.shape) if found.size == y.size else jnp.broadcast_to(found, y.shape)
+            )
+
+    @property
     def hidden(self) -> tuple[str, ...]:
         """The states that no column of the data holds."""
         return tuple(name for name in self.states if name not in self.observed)
@@ -228,7 +309,8 @@ class Physics(Shown):
 
     def check_indices(self, t: float, x: np.ndarray, u: np.ndarray, params: dict[str, Any]) -> None:
         """Refuse an index past the end of `x` or `u`, which JAX would clamp without a word."""
-        for role, function in (("field", self.field), ("observe", self.observe)):
+        of_events = [pair for e in self.events for pair in (("when", e.when), ("then", e.then))]
+        for role, function in (("field", self.field), ("observe", self.observe), *of_events):
             try:
                 with np.errstate(all="ignore"):
                     _ = function and self.lawful(function)(t, x.copy(), u.copy(), params)
@@ -269,7 +351,9 @@ class Physics(Shown):
         if callable(self.start):
             with _user_code("start", "u, params", f"u of shape {u.shape}"):
                 given = self.start(u, _Params(params))
-            known = self._checked_start(given)
+            known = self._checked_values(given)
+        elif isinstance(self.start, Steady):
+            known = {**self.initial, **self.start.start}
         else:
             known = self.start or {}
         for name, value in known.items():
@@ -315,7 +399,56 @@ class Physics(Shown):
 
         return [None if self.start is None else of(run) for run in data]
 
-    def _checked_start(self, start: object) -> dict[str, ArrayLike | str]:
+    def _checked_breakpoints(self, given: object) -> tuple[float | str, ...]:
+        listed = (
+            list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        )
+        names = [self._checked_time(one, "breakpoints") for one in listed if isinstance(one, str)]
+        times = _as_times([one for one in listed if not isinstance(one, str)], "breakpoints")
+        return (*np.unique(times).tolist(), *dict.fromkeys(names))
+
+    def _checked_time(self, name: str, argument: str) -> str:
+        numeric = {n: one for n, one in self.params.items() if isinstance(one, Param)}
+        if name not in numeric:
+            raise unknown_name(f"parameter in {argument}", name, numeric)
+        if numeric[name].varies_with:
+            raise AphynityError(
+                f"{name} is a time in {argument}, so it cannot vary. Drop varies_with."
+            )
+        return name
+
+    def _checked_delays(self, delays: object) -> dict[str, float | str]:
+        if not isinstance(delays, Mapping):
+            raise AphynityError(
+                f'delays must map inputs or columns of impulses to times, as in {{"heater": 5.0}}, '
+                f"not {delays!r}."
+            )
+        for name, delay in delays.items():
+            if name not in self.columns:
+                raise unknown_name("input or column of impulses in delays", name, self.columns)
+            param = (
+                self.params[self._checked_time(delay, "delays")] if isinstance(delay, str) else None
+            )
+            value = param.guess if isinstance(param, Param) else delay
+            if np.ndim(value) or not _is_finite(value) or value < 0:
+                raise AphynityError(
+                    f"The delay of {name} must be one number, zero or more, but is {value!r}. "
+                    "For an input that acts early, shift its column."
+                )
+            if isinstance(param, Param) and param.arrays()[1] < 0:
+                self.params[delay] = replace(param, lower=0.0)
+        return {name: one if isinstance(one, str) else float(one) for name, one in delays.items()}
+
+    def _checked_start(self, start: object) -> dict[str, ArrayLike | str] | Steady:
+        if not isinstance(start, Steady):
+            return self._checked_values(start)
+        for name in start.inputs:
+            if name not in self.inputs:
+                raise unknown_name("input in Steady", name, self.inputs)
+        self._checked_values(start.start)
+        return start
+
+    def _checked_values(self, start: object) -> dict[str, ArrayLike | str]:
         if not isinstance(start, Mapping):
             raise AphynityError(
                 f'start must map states to their values, as in {{"{self.states[0]}": 1.0}}, or be '

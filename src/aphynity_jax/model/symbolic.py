@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from sympy.core.function import AppliedUndef
 
 from aphynity_jax.kernels.programs import program
+from aphynity_jax.model.switches import CALLS
 
 # Stands for a function that has no formula. It has no derivative either, so none comes out as zero.
 _UNKNOWN = core.Primitive("unknown_function")
@@ -47,7 +48,6 @@ _LINEAR = {
     *("concatenate", "pad", "split", "stack", "unstack", "slice", "dynamic_slice", "gather"),
     *("dynamic_update_slice", "scatter", "scatter-add", "scatter-sub"),
 }
-_CALLS = frozenset({"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
 
 
 class NoFormula(Exception):
@@ -118,7 +118,7 @@ def _evaluate(traced: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 def _apply(equation: Any, operands: list[np.ndarray]) -> Sequence[np.ndarray]:
     name, options = equation.primitive.name, equation.params
-    if name in _CALLS:
+    if name in CALLS:
         return _evaluate(options.get("jaxpr") or options["call_jaxpr"], operands)
     if name == _UNKNOWN.name:
         found, given = np.empty(options["shape"], object), _symbolic(operands[0]).ravel()

@@ -25,6 +25,7 @@ _COMMENT = re.compile(r"(?!#(N/A|[A-Z/0]+[!?])$)(#+|%+|//|```)")
 _BESIDE_UNIT = re.compile(r"[+−-]?[\d.,]*\d(?:[eE][+-]?\d+)?\s*(\D.*)")
 # Only a point makes a number of a label: wells are called 1D1 and 1E1.
 _WHOLE_WITH_POINT = re.compile(r"-?\d+[.,]\d*([eE][+-]\d+)?", re.ASCII)
+_BEYOND = re.compile(r"([<≤>≥])=?\s*([+−-]?[.,]?\d.*)|(?i:bl?o?q|bql|<\s*l?lo[qd])")
 _LONGEST_VALUE = 400
 
 
@@ -51,6 +52,13 @@ def read_number(cell: str) -> tuple[float, str] | None:
     return None
 
 
+def beyond_limit(cell: str) -> tuple[int, str] | None:
+    """For a cell such as <0.15 or BLQ: its side of the limit, -1 or 1, and any limit's text."""
+    if len(cell) <= _LONGEST_VALUE and (match := _BEYOND.fullmatch(cell)):
+        return 1 if match[1] in (">", "≥") else -1, match[2] or ""
+    return None
+
+
 def unit_in_cell(cell: str) -> str:
     """What follows the number in a cell such as `0.5 s`."""
     match = _BESIDE_UNIT.fullmatch(cell[:_LONGEST_VALUE])
@@ -67,7 +75,8 @@ def is_stamp(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    return read_number(cell) is not None or is_stamp(cell)
+    limit = beyond_limit(cell)
+    return read_number(limit[1] if limit else cell) is not None or is_stamp(cell)
 
 
 def is_missing(cell: str) -> bool:

@@ -7,17 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from aphynity_jax.readers.cells import MISSING, is_word, shorten
+from aphynity_jax.readers.censoring import FLAGS, flagged_sides, without_signs
 from aphynity_jax.readers.names import plain, split_unit
 from aphynity_jax.readers.numbers import distinct, labels, numbers
-from aphynity_jax.readers.options import Options, Wanted
+from aphynity_jax.readers.options import Options, Wanted, side_key
 from aphynity_jax.readers.regimen import Items, dosed_records, item_numbers
 from aphynity_jax.readers.runs import Record
 from aphynity_jax.readers.selection import Headers, Selection, select
 from aphynity_jax.readers.table import Table, is_text, warn
 
-_CENSORED = "a censored measurement, and is not supported. Delete such rows"
-_NOT_SUPPORTED = dict.fromkeys(("cens", "blq", "bloq", "limit"), _CENSORED) | {
-    "ss": "a steady state, and is not supported. Give the doses that led up to it, with ADDL and II"
+_NOT_SUPPORTED = {
+    "limit": "the other end of a censored value's range, and is not supported. Empty it",
+    "ss": "a steady state, and is not supported. Give the doses before it, with ADDL and II",
 }
 _UNSET = [*MISSING, "0", "false", "no", "n"]
 # Names that make a dosing table by themselves, and that do so beside one another.
@@ -49,7 +50,7 @@ def items_of(table: Table, wanted: Wanted, options: Options) -> Items:
         dosing = "amt" in likely and not likely.isdisjoint(("id", "dv"))
     if dosing or any(map(_SURE.fullmatch, named)):
         return named
-    return {name: named[name] for name in ("cens", "blq", "bloq") if name in named}
+    return {name: named[name] for name in FLAGS if name in named}
 
 
 def without_comments(table: Table, items: Items) -> Table:
@@ -139,16 +140,27 @@ def event_records(
         for name in given:
             fault = "there is an amount, but EVID is not 1 or 4. Correct EVID, or empty the cell."
             table.refuse(columns[name], given[name] & np.isin(evid, (0, 2, 3)), fault)
-    samples = {}
+    samples, sides, flags = {}, {}, flagged_sides(table, items)
     for name in selection.measured:
         cells = table.columns[columns[name]]
         # What is no measurement need not be a number.
         cells = np.where(sampled, cells, "" if is_text(cells) else np.nan)
-        values = numbers(*table.plus(columns[name], cells), options)
+        plain, column, signs = without_signs(*table.plus(columns[name], cells))
+        values = numbers(plain, column, options)
+        sides[name] = flags if signs is None else np.where(np.isnan(signs), flags, signs)
+        # A flag needs no value beside it, unless it could be another column's.
+        alone = len({columns[one] for one in selection.measured}) == 1
+        values = np.where(np.isnan(values) & (flags < -1) & sampled & alone & ~dosed, 0, values)
         # With no flag to say so, a zero beside a dose only fills the cell.
-        filler = dosed & (values == 0) & items.keys().isdisjoint(("evid", "mdv"))
+        filler = (
+            dosed & (values == 0) & np.isnan(sides[name]) & items.keys().isdisjoint(("evid", "mdv"))
+        )
         samples[name] = np.where(filler, np.nan, values)
 
+    if len({columns[name] for name in selection.measured}) > 1:
+        both = ~np.isnan(flags) & (np.sum([~np.isnan(one) for one in samples.values()], axis=0) > 1)
+        fault = "a flag cannot say which value is beyond its limit. Write that one as <0.15."
+        table.refuse(next((items[name] for name in FLAGS if name in items), 0), both, fault)
     taken = {name: ~np.isnan(values) for name, values in samples.items()}
     outputs = {name: name for name in wanted.observed if name in wanted.states}
     for found, filled, routing, of_state in (
@@ -161,6 +173,9 @@ def event_records(
         for name, values in found.items():
             own = np.where(others.get(name, False), np.nan, values)
             table, columns[name] = table.plus(columns[name], own)
+    for name, own in sides.items():
+        if not np.isnan(own := np.where(np.isnan(table.columns[columns[name]]), np.nan, own)).all():
+            table, columns[side_key(name)] = table.plus(columns[name], own)
     selection = replace(selection, columns=columns)
     return dosed_records(table, selection, items, wanted, options)
 

@@ -33,6 +33,7 @@ class Wanted:
     Attributes:
         impulses: From a state to the name of the impulses that it gets.
         sd: From an observed name to the name of its standard deviations.
+        limits: From an observed name and a side, -1 or 1, to its limit or the name of those.
         spacing: That of the model's grid, if it has one.
         per_run: Whether each run has parameters of its own.
         partial: Whether other sources of the same run may hold some of the names.
@@ -43,6 +44,7 @@ class Wanted:
     inputs: Sequence[str] = ()
     impulses: Mapping[str, str] = field(default_factory=dict)
     sd: Mapping[str, str] = field(default_factory=dict)
+    limits: Mapping[tuple[str, int], float | str] = field(default_factory=dict)
     spacing: float | tuple[float, ...] | None = None
     per_run: bool = False
     partial: bool = False
@@ -55,6 +57,7 @@ class Wanted:
             physics.inputs,
             {state: given[0] for state, given in getattr(physics, "impulses", {}).items()},
             getattr(physics, "sd_columns", {}),
+            getattr(physics, "limit_columns", {}),
             getattr(getattr(physics, "grid", None), "spacing", None),
             any(getattr(one, "per_run", False) for one in getattr(physics, "params", {}).values()),
         )
@@ -75,17 +78,42 @@ class Wanted:
 
     @cached_property
     def askable(self) -> tuple[str, ...]:
-        """The names, and then the standard deviations, which a source need not have."""
-        return tuple(dict.fromkeys((*self.names, *self.sd.values())))
+        """The names, and then the `companions`, which a source need not have."""
+        return tuple(
+            dict.fromkeys((*self.names, *(column for _, column in self.companions.values())))
+        )
+
+    @cached_property
+    def companions(self) -> dict[str, tuple[str, str]]:
+        """The columns that describe measurements, by their keys: whose each is, and its name."""
+        found = {sd_key(name): (name, column) for name, column in self.sd.items()}
+        limits = ((key, one) for key, one in self.limits.items() if isinstance(one, str))
+        return found | {limit_key(*key): (key[0], column) for key, column in limits}
 
     def only(self, observed: Sequence[str], inputs: Sequence[str] = ()) -> "Wanted":
         sd = {name: column for name, column in self.sd.items() if name in observed}
-        return replace(self, observed=observed, inputs=inputs, impulses={}, sd=sd)
+        return replace(
+            self,
+            observed=observed,
+            inputs=inputs,
+            impulses={},
+            sd=sd,
+            limits={key: one for key, one in self.limits.items() if key[0] in observed},
+        )
 
 
 def sd_key(name: str) -> str:
     """What an observed name's standard deviations go by, since several may share one column."""
     return f"the standard deviation of {name}"
+
+
+def limit_key(name: str, side: int) -> str:
+    return f"the {'lower' if side < 0 else 'upper'} limit of {name}"
+
+
+def side_key(name: str) -> str:
+    """What the flags go by that say which of a name's values are beyond a limit."""
+    return f"the side of {name}"
 
 
 @dataclass(frozen=True)

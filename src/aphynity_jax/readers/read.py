@@ -12,13 +12,14 @@ from numpy.lib.stride_tricks import as_strided
 from aphynity_jax.data.trajectories import Trajectories, Trajectory
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.readers.arrays import array_parts, groups, vectors
+from aphynity_jax.readers.censoring import with_limits
 from aphynity_jax.readers.dosing import dosing_records, event_records, items_of
 from aphynity_jax.readers.formats import open_source
 from aphynity_jax.readers.formats.memory import Source, with_its_name
 from aphynity_jax.readers.joining import by_run
 from aphynity_jax.readers.names import is_unit
 from aphynity_jax.readers.numbers import in_blocks
-from aphynity_jax.readers.options import Channels, Missing, Options, Wanted, sd_key
+from aphynity_jax.readers.options import Channels, Missing, Options, Wanted, sd_key, side_key
 from aphynity_jax.readers.runs import Record, records
 from aphynity_jax.readers.selection import Headers, select
 from aphynity_jax.readers.stacked import is_stacked, unstacked
@@ -120,7 +121,7 @@ def read_data(
             found.append(list(_records(opened, own, options)))
     alike, stated = in_common_units(found, wanted, options)
 
-    runs: dict[str, Trajectory] = {}
+    named: dict[str, Record] = {}
     for number, bundle in enumerate(filter(None, bundles), 1):
         stem = Path(bundle[0]).stem if isinstance(bundle[0], str | os.PathLike) else f"run{number}"
         parts = [run for _ in bundle for run in by_run(next(alike), wanted, apart=False)]
@@ -128,10 +129,15 @@ def read_data(
             first = f"{stem}:{record.label}" if record.label else stem
             # Files in different folders may share a name, and per-run parameters go by it.
             copies = (f"{first}-{copy}" for copy in count(2))
-            name = next(name for name in chain([first], copies) if name not in runs)
-            runs[name] = _trajectory(record, name, wanted)
+            name = next(name for name in chain([first], copies) if name not in named)
+            named[name] = record
+    limited = with_limits((record.values for record in named.values()), wanted)
+    runs = tuple(
+        _trajectory(replace(record, values=values), name, wanted)
+        for (name, record), values in zip(named.items(), limited, strict=True)
+    )
     observed = tuple(wanted.observed)
-    data = Trajectories(tuple(runs.values()), observed, tuple(wanted.inputs), wanted.doses, stated)
+    data = Trajectories(runs, observed, tuple(wanted.inputs), wanted.doses, stated)
     _check_measurements(data)
     return data
 
@@ -204,6 +210,7 @@ def _trajectory(record: Record, name: str, wanted: Wanted) -> Trajectory:
     # A forecast needs no standard deviations, so it is for the fit to miss them.
     has_sd = wanted.sd and all(sd_key(one) in values for one in wanted.sd)
     sd = [values.get(sd_key(one), unknown) for one in wanted.observed]
+    sides = np.nan_to_num([values.get(side_key(one), unknown) for one in wanted.observed]).T
     return Trajectory(
         record.t,
         _stacked([values.get(one, unknown) for one in wanted.observed], length),
@@ -213,6 +220,7 @@ def _trajectory(record: Record, name: str, wanted: Wanted) -> Trajectory:
         sd=np.stack(sd, axis=-1, dtype=np.float64) if has_sd else None,
         lines=record.lines,
         amounts=np.nan_to_num(amounts) if wanted.doses else None,
+        side=sides if sides.any() else None,
     )
 
 

@@ -9,10 +9,11 @@ import numpy as np
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.readers import limits
 from aphynity_jax.readers.cells import is_missing, shorten
+from aphynity_jax.readers.censoring import without_signs
 from aphynity_jax.readers.clock import Clock
 from aphynity_jax.readers.names import RUN_NAMES, plain
 from aphynity_jax.readers.numbers import distinct, labels, measurements
-from aphynity_jax.readers.options import Options, sd_key
+from aphynity_jax.readers.options import Options, sd_key, side_key
 from aphynity_jax.readers.repeats import check_repeats
 from aphynity_jax.readers.selection import Selection
 from aphynity_jax.readers.table import Table, warn
@@ -51,7 +52,11 @@ class Record:
 
 
 def records(table: Table, selection: Selection, options: Options) -> Iterator[Record]:
-    columns = selection.columns
+    columns = dict(selection.columns)
+    for name in selection.measured:
+        table, columns[name], sides = without_signs(table, columns[name])
+        if sides is not None:
+            table, columns[side_key(name)] = table.plus(columns[name], sides)
     parsed = {i: measurements(table, i, options) for i in dict.fromkeys(columns.values())}
     values = {name: parsed[i] for name, i in columns.items()}
     origins = {name: Origin(table.place(i), table.unit(i)) for name, i in columns.items()}

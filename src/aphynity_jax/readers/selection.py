@@ -14,7 +14,7 @@ from aphynity_jax.readers.names import (
     split_unit,
     time_columns,
 )
-from aphynity_jax.readers.options import Options, Wanted, sd_key
+from aphynity_jax.readers.options import Options, Wanted
 from aphynity_jax.readers.table import Table, warn
 
 _WORD_TIME = re.compile(r"(?i:(?<![a-z])time(stamp)?(?![a-z]))|[a-z]Time")
@@ -188,7 +188,7 @@ def select(
         )
 
     lists = {name: chosen[name] for name in wanted.names if name in chosen}
-    lists |= {sd_key(name): chosen[sd] for name, sd in wanted.sd.items() if sd in chosen}
+    lists |= {key: chosen[one] for key, (_, one) in wanted.companions.items() if one in chosen}
     counts = set(map(len, (time, labels, *lists.values())))
     count = max(*counts, 1)
     # Runs may share a clock or an input, but not what was observed.

@@ -76,7 +76,7 @@ def unstacked(variables: Variables, wanted: Wanted, options: Options) -> tuple[V
         add(time, [time])
     elif not options.dt:
         raise headers.missing("t", "Add the times, or give the time step with --dt.")
-    for name in wanted.sd.values():
+    for _, name in wanted.companions.values():
         if options.header(name) in given:
             add(options.header(name), [name])
     if INPUT_CLOCK in given:

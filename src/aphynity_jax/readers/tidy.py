@@ -10,7 +10,7 @@ import numpy as np
 from aphynity_jax.readers.cells import is_value, shorten
 from aphynity_jax.readers.names import matches, plain, split_unit
 from aphynity_jax.readers.numbers import distinct
-from aphynity_jax.readers.options import Options, Wanted, sd_key
+from aphynity_jax.readers.options import Options, Wanted
 from aphynity_jax.readers.selection import Headers, Part, select
 from aphynity_jax.readers.table import Table, is_text, warn
 
@@ -60,10 +60,10 @@ def tidy_parts(table: Table, column: int, wanted: Wanted, options: Options) -> I
     for name, code in long.items():
         own = wide | {name: values}
         columns = {key: own[key] for key in (name, *wide) if key in wanted.names}
-        # A column of standard deviations speaks of the value in its own row.
-        for state, sd in wanted.sd.items():
-            if sd == name or (sd in wide and state in own):
-                columns[sd_key(state)] = own[sd]
+        # A column of standard deviations or limits speaks of the value in its own row.
+        for key, (state, one) in wanted.companions.items():
+            if one == name or (one in wide and state in own):
+                columns[key] = own[one]
         part = table.take(np.flatnonzero(which == code))
         if unit := table.unit(values) or split_unit(names[code])[1]:
             part = replace(part, units={**part.units, values: unit})

@@ -11,7 +11,7 @@ import pint
 
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.readers.names import is_time_unit
-from aphynity_jax.readers.options import Options, Wanted, sd_key
+from aphynity_jax.readers.options import Options, Wanted, limit_key, sd_key
 from aphynity_jax.readers.runs import Origin, Record
 
 # As headers and NetCDF spell them, and as pint does.
@@ -72,10 +72,10 @@ def in_common_units(
         for name in targets.keys() & values.keys() & set(wanted.names):
             origin = record.origins[name]
             values[name] = converted(values[name], origin, targets[name])
-            if own := record.origins.get(key := sd_key(name)):
-                values[key] = converted(
-                    values[key], own if own.unit else origin, targets[name], shift=False
-                )
+            for key in (sd_key(name), limit_key(name, -1), limit_key(name, 1)):
+                if own := record.origins.get(key):
+                    unit = own if own.unit else origin
+                    values[key] = converted(values[key], unit, targets[name], key != sd_key(name))
         t = record.t
         if "time" in record.origins and "time" in targets:
             t = converted(t, record.origins["time"], targets["time"])

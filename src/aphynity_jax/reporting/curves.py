@@ -8,6 +8,7 @@ import numpy as np
 from aphynity_jax.data.trajectories import Trajectories, Trajectory
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.inference.bands import Predictor
+from aphynity_jax.inference.noise_formulas import levels_factor
 from aphynity_jax.inference.outcome import Outcome, followed
 from aphynity_jax.inference.simulation import WindowIndex, simulate
 
@@ -46,7 +47,7 @@ def curves(
 
 
 def _forecasts(model: Predictor, data: Trajectories, warmup: int) -> list[Curve]:
-    most = 1 if model.fitted.grid_shape else _POINTS
+    most = 1 if model.fitted.grid_shape or model.fitted.known.totals else _POINTS
     runs, rows = zip(*(_with_rows_between(run, warmup, most) for run in data), strict=True)
     bands = model.predict(replace(data, runs=runs), warmup)
     return [
@@ -67,6 +68,7 @@ def _with_rows_between(run: Trajectory, warmup: int, most: int) -> tuple[Traject
         return None if values is None else np.insert(values.astype(float), places, blank, axis=0)
 
     columns: dict[str, Any] = {name: filled(getattr(run, name)) for name in ("x", "u", "sd")}
+    columns["side"] = filled(run.side, 0)
     finer = replace(
         run,
         t=np.insert(run.t, places, extra),
@@ -94,7 +96,13 @@ def _trajectories(result: Outcome, model: Predictor, data: Trajectories) -> list
         for i, run in enumerate(data):
             nearest = np.searchsorted(run.t, finer.t[index.rows[index.run == i]])
             levels[index.run == i] = model.levels(run)[np.minimum(nearest, len(run) - 1)]
+        levels *= levels_factor(estimate.model, index, simulation)
         limits = model.limits([observed], levels, variance)
+    for i in np.flatnonzero(table.totals).tolist():
+        # A total has values only where it is read.
+        read = np.asarray(finer.closes)[index.rows, i] & (index.previous < np.arange(len(index)))
+        for values in (observed, *limits.values()) if observed.ndim == 2 and read.any() else ():
+            values[:, i] = np.interp(np.arange(len(index)), np.flatnonzero(read), values[read, i])
     found = []
     for i, run in enumerate(data):
         own, at_rows = np.flatnonzero(index.run == i), np.full(run.x.shape, np.nan)

@@ -146,6 +146,10 @@ def _read(
         return function(t, x, u, params | calls)
 
     x, u = (np.array([*map(sympy.Symbol, n)], object) for n in (physics.states, physics.inputs))
+    for i, name in enumerate(physics.inputs):
+        if (delay := physics.delays.get(name)) is not None:
+            late = np.asarray(params[delay]).item() if isinstance(delay, str) else number(delay)
+            u[i] = sympy.Function(re.sub(r"\W+", "_", name))(sympy.Symbol("t") - late)
     try:
         if gridded:
             raise NoFormula("it is a field on a grid")

@@ -13,6 +13,7 @@ from matplotlib.figure import FigureBase
 from aphynity_jax.data.trajectories import Trajectories, Trajectory, extremes
 from aphynity_jax.formatting import with_unit
 from aphynity_jax.inference.outcome import FITTED, HELD_OUT, NEW
+from aphynity_jax.model.likelihood import Likelihood
 from aphynity_jax.model.physics import Physics
 from aphynity_jax.reporting.curves import Curve
 from aphynity_jax.reporting.drawing import (
@@ -128,6 +129,15 @@ def _draw_observed(
 ) -> None:
     run, curves = series.data[column], {m: runs[column] for m, runs in series.curves.items()}
     main, measured = next(iter(curves.values())), run.x[:, i]
+    cut, side = Likelihood.of(series.physics).cut(run.x, run.side)
+    if side is not None:
+        for sign, marker, word in ((-1, "v", "below"), (1, "^", "above")):
+            if (beyond := side[:, i] == sign).any():
+                points = outline(scale * run.t[beyond], cut[beyond, i])
+                values.plot(
+                    *points, marker, ms=4, color=DATA, mfc="none", label=f"{word} the limit"
+                )
+        measured = np.where(side[:, i] == 0, measured, np.nan)
     missed, t = measured - main.at_rows[:, i], scale * main.t
     reference = measured
     if not np.isfinite(measured).any():

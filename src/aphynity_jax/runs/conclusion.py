@@ -21,6 +21,7 @@ from aphynity_jax.data.survey import sample_rows
 from aphynity_jax.data.trajectories import extremes
 from aphynity_jax.formatting import listed
 from aphynity_jax.inference.continuity import better_interpolation, trial_steps
+from aphynity_jax.inference.failures import refuse_failures
 from aphynity_jax.inference.field_sample import FieldSample, residual_norm
 from aphynity_jax.inference.fit_figures import fit_figures
 from aphynity_jax.inference.fitted import Fitted, KnownRun
@@ -86,6 +87,7 @@ def conclude(
     `searched` is whether the model is what a search for missing terms left.
     """
     physics = found[-1].model.physics
+    refuse_failures(found[-1].model, found[-1].problem.index, found[-1].simulation)
     trained = networks if networks is not None and networks.helped else None
     sampled = bool(networks and networks.model.tiers and rows.network_values)
 
@@ -187,6 +189,7 @@ def conclude(
 
 def unfitted(rows: Split, settings: Settings, found: list[Estimate]) -> Result:
     """`conclude`, where the parameters were held at their guesses."""
+    refuse_failures(found[-1].model, found[-1].problem.index, found[-1].simulation)
     lengths = rows.followed_lengths(len(found), settings.tuned, sampled=False)
     fitted = _fitted(rows, settings, found, lengths, None)
     metrics = fit_figures(rows, settings, found, lengths, None) | {

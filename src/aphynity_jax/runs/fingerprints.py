@@ -29,7 +29,12 @@ def data_digest(data: Trajectories | None) -> dict[str, Any] | None:
         return None
     digest = hashlib.sha256()
     for run in data:
-        for array in (run.t, run.x, run.u, *(a for a in (run.sd, run.amounts) if a is not None)):
+        for array in (
+            run.t,
+            run.x,
+            run.u,
+            *(a for a in (run.sd, run.amounts, run.side) if a is not None),
+        ):
             digest.update(f"{array.dtype.str}{array.shape}".encode())
             for _, block in in_blocks(array) if array.size else ():
                 digest.update(np.ascontiguousarray(block).data)
@@ -93,6 +98,14 @@ def _parts(model: Model) -> dict[str, Callable[..., jax.Array]]:
     def impulses(model: Model, weights: Weights, local: Any, *row: Any) -> jax.Array:
         return model.jump(weights, local, row, np.ones(len(model.physics.impulse_columns)))
 
+    def events(model: Model, weights: Weights, local: Any, *row: Any) -> jax.Array:
+        params = model.params(weights, local, row)
+        found = (model.physics.when(*row, params), model.physics.then(*row, params))  # type: ignore[call-arg]
+        return jnp.concatenate([one.ravel()[:_POINTS] for one in found])
+
+    def noise(model: Model, weights: Weights, local: Any, *row: Any) -> jax.Array:
+        return model.noise_factors(weights, local, row, model.observe(weights, local, *row))
+
     def residual(model: Model, weights: Weights, local: Any, *row: Any) -> jax.Array:
         return model.residual(weights, local, *row[1:])
 
@@ -107,6 +120,8 @@ def _parts(model: Model) -> dict[str, Callable[..., jax.Array]]:
         "observation": model.physics.observe and Model.observe,
         "start": model.physics.start and start,
         "impulses": model.physics.impulses and impulses,
+        "events": model.physics.events and events,
+        "noise formula": model.physics.has_noise_formula and noise,
         "residual": model.tiers and residual,
         "encoder": model.encoder and encoder,
     }

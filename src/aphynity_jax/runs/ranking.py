@@ -207,6 +207,8 @@ def _data_for(name: str, result: Result, data: Any) -> Trajectories:
                 x=run.x[..., x],
                 u=run.u[..., u],
                 sd=None if run.sd is None else run.sd[:, x],
+                side=None if run.side is None else run.side[:, x],
+                whole=None,
                 amounts=np.asarray(run.amounts)[..., amounts] if amounts else None,
             )
             for run in data

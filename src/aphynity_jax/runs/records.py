@@ -1,6 +1,6 @@
 """A fitted model and its data as a run folder has them: entries are named here, not by a class."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,11 +10,10 @@ from aphynity_jax.data.trajectories import Trajectories, Trajectory
 from aphynity_jax.discovery.source import completed_physics
 from aphynity_jax.inference.fitted import Completion, Fitted, KnownRun
 from aphynity_jax.inference.guards import NOISE_FLOOR
-from aphynity_jax.inference.noise_shape import uncut
 from aphynity_jax.model.encoder import Encoder
 from aphynity_jax.model.likelihood import Likelihood
 from aphynity_jax.model.model import Model
-from aphynity_jax.model.noise import Censored, Family, Growing
+from aphynity_jax.model.noise import Family, Growing
 from aphynity_jax.model.param_space import ParamSpace
 from aphynity_jax.model.physics import Physics
 from aphynity_jax.model.residual import Residual, tiers_of
@@ -57,7 +56,7 @@ def fitted_record(fitted: Fitted) -> dict[str, Any]:
         "grid_shape": fitted.grid_shape,
         "ladder": fitted.window_lengths,
         "typical_start": model.typical_start,
-        "families": [_describe_family(family) for family in model.likelihood.families],
+        "families": [*map(_describe_family, *model.likelihood.shape)],
         "interpolation": fitted.interpolation,
         "restarts": None if fitted.restarts is None else [*map(list, fitted.restarts.items())],
         "completion": fitted.completion and fitted.completion.recipe,
@@ -98,8 +97,6 @@ def fitted_from(record: Mapping[str, Any], code: Code, settings: Mapping[str, An
     scales = _chosen(record["scales"], _SCALES)
     spread = scales["observed_spread"]
     noise = spread * max(record["loss"] ** 0.5, NOISE_FLOOR)
-    stated = Likelihood.of(code.physics).families
-    families = map(_family, stated, record.get("families", [{}] * len(stated)))
     scales["clock"] = record.get("clock", np.array([0, 1, 1], spread.dtype))
     scales["population"] = record.get("population", np.zeros(0, spread.dtype))
     scales["seen"] = record.get("seen")
@@ -108,7 +105,11 @@ def fitted_from(record: Mapping[str, Any], code: Code, settings: Mapping[str, An
     model = Model(
         space=ParamSpace(**_chosen(record["coordinates"], _COORDINATES)),
         scales=Scales(**scales),
-        likelihood=Likelihood(record.get("noise", noise.astype(spread.dtype)), tuple(families)),
+        likelihood=_likelihood(
+            code.physics,
+            record.get("noise", noise.astype(spread.dtype)),
+            record.get("families", ()),
+        ),
         typical_start=record.get("typical_start", True),
         physics=code.physics,
         tiers=tiers,
@@ -147,10 +148,14 @@ def data_record(data: Trajectories | None, most_bytes: int) -> dict[str, Any] | 
     if sizes[0] > most_bytes:
         kept = kept.rows(0, max(int(len(data[0]) * most_bytes / sizes[0]), 2))
     stated = [run.sd for run in kept if run.sd is not None]
+    sides = [
+        np.zeros((len(run), run.x.shape[-1])) if run.side is None else run.side for run in kept
+    ]
     amounts = [run.amounts for run in kept if run.amounts is not None]
     return {
         "amounts": np.concatenate(amounts) if amounts else None,
         "sd": np.concatenate(stated) if len(stated) == len(kept) else None,
+        "side": np.concatenate(sides) if any(run.side is not None for run in kept) else None,
         "complete": bool(sizes[-1] <= most_bytes),
         "names": kept.names,
         "units": [list(pair) for pair in data.units.items()],
@@ -165,7 +170,9 @@ def data_from(record: Mapping[str, Any] | None, physics: Physics) -> Trajectorie
     if record is None:
         return None
     sd, amounts = record.get("sd"), record.get("amounts")
-    joined = Trajectory(record["t"], record["x"], record["u"], "", sd=sd, amounts=amounts)
+    joined = Trajectory(
+        record["t"], record["x"], record["u"], "", sd=sd, amounts=amounts, side=record.get("side")
+    )
     ends = record["lengths"].cumsum()
     skipped = record.get("skipped", 0 * ends).tolist()
     columns = zip(record["names"], record["dated"], skipped, record["lengths"], ends, strict=True)
@@ -177,16 +184,20 @@ def data_from(record: Mapping[str, Any] | None, physics: Physics) -> Trajectorie
     return Trajectories(tuple(runs), *names, units=dict(record.get("units", ())))
 
 
-def _describe_family(family: Family) -> dict[str, Any]:
+def _describe_family(family: Family, limits: tuple[float, float]) -> dict[str, Any]:
     """What the errors showed of it, beyond the physics' own `Noise`."""
-    base = uncut(family)
-    growth = {"growth": [base.level, base.usual]} if isinstance(base, Growing) else {}
-    return growth | ({"limits": [family.low, family.high]} if isinstance(family, Censored) else {})
+    growth = {"growth": [family.level, family.usual]} if isinstance(family, Growing) else {}
+    return growth | ({"limits": list(limits)} if np.isfinite(limits).any() else {})
 
 
-def _family(stated: Family, record: Mapping[str, Any]) -> Family:
-    base = Growing(*record["growth"]) if "growth" in record else stated
-    return Censored(base, *record["limits"]) if "limits" in record else base
+def _likelihood(
+    physics: Physics, levels: np.ndarray, shown: Sequence[Mapping[str, Any]]
+) -> Likelihood:
+    stated = Likelihood.of(physics)
+    each = list(zip(shown or [{}] * len(levels), *stated.shape, strict=True))
+    families = (Growing(*one["growth"]) if "growth" in one else family for one, family, _ in each)
+    limits = (tuple(one.get("limits", own)) for one, _, own in each)
+    return Likelihood(levels, tuple(families), tuple(limits))
 
 
 def _integrator(record: Mapping[str, Any], code: Code) -> Integrator:

@@ -26,6 +26,7 @@ from aphynity_jax.reporting.parameter_table import (
 )
 from aphynity_jax.runs import arguments
 from aphynity_jax.runs.arguments import Columns
+from aphynity_jax.runs.derived import Derived, derive
 from aphynity_jax.runs.export import export
 from aphynity_jax.runs.functions import call_function
 from aphynity_jax.runs.model_source import Origin
@@ -103,6 +104,22 @@ class Result(Shown, Outcome):
             ['value', 'low', 'high', 'standard_error', 'note']
         """
         return entry_frame(entries_of(self))
+
+    def derive(self, function: Callable[[dict[str, Any]], ArrayLike]) -> Derived:
+        """A function of the parameters, with its 95 % interval: a half-life, a ratio, an area.
+
+        It gets a dict like `params`, in which a population has its typical value. It may use NumPy,
+        or call `forecast`.
+
+        Returns:
+            An object with `.value`, `.low`, `.high` and `.standard_error`.
+
+        Example:
+            >>> period = result.derive(lambda p: 2 * np.pi * np.sqrt(p["mass"] / p["stiffness"]))
+            >>> period.low < period.value < period.high
+            True
+        """
+        return derive(self, function)
 
     def plot(
         self,

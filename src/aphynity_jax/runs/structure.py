@@ -10,6 +10,7 @@ import numpy as np
 
 from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.model.encoder import FrameEncoder, RecurrentEncoder
+from aphynity_jax.model.experiment import Steady
 from aphynity_jax.model.model import Model
 from aphynity_jax.model.networks import MLP, ConvNet, PerState
 from aphynity_jax.model.param import Learned, Param
@@ -53,6 +54,11 @@ def _since_format_2(physics: Physics) -> dict[str, Any]:
     found = {
         "has_start": physics.start is not None,
         "breakpoints": list(physics.breakpoints),
+        "delays": physics.delays,
+        "events": [event.direction for event in physics.events],
+        "totals": list(physics.totals),
+        "steady": isinstance(physics.start, Steady)
+        and {"inputs": {n: float(v) for n, v in physics.start.inputs.items()}},
         "varying": {name: list(names) for name, names in physics.varying.items()},
         "laws": list(physics.laws),
         "positive": list(physics.positive),

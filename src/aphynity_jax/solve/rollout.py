@@ -17,10 +17,11 @@ from jaxtyping import Float
 
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.kernels.batch_norm import STATISTICS
-from aphynity_jax.solve.error_control import SMALL_STATE, checked, repeated
+from aphynity_jax.solve.error_control import SMALL_STATE, Part, checked, repeated
 from aphynity_jax.solve.exponential import Exponential
 from aphynity_jax.solve.rosenbrock import Rosenbrock
 from aphynity_jax.solve.solvers import RK4, FixedStep, RolledRK4, terms_for, with_newton
+from aphynity_jax.solve.stops import Course, through_stops
 
 # Of the time, the state, and the share of the interval that has passed.
 Field = Callable[[Array, Array, Array], Array]
@@ -95,6 +96,7 @@ def advance(
     dt: ArrayLike,
     scale: ArrayLike = 1.0,
     steps: Array | int | None = None,
+    course: Course | None = None,
 ) -> Float[Array, "*state"]:
     """The state at `t + dt`. An interval with `dt == 0` is padding, and returns `x`.
 
@@ -104,6 +106,7 @@ def advance(
         scale: The typical size of each state, against which errors are measured.
         steps: In place of the integrator's sub-steps. It may be traced, so that one program serves
             every number. Reverse mode then needs the mode "both".
+        course: Takes the place of `field`, where steps must stop inside the interval.
     """
     x = jnp.asarray(x)
     x = x.astype(jnp.result_type(x, float))
@@ -117,11 +120,22 @@ def advance(
         return jnp.broadcast_to(slope, state.shape).astype(x.dtype)
 
     zero = jnp.zeros((), x.dtype)
-    if integrator.adaptive or integrator.adjoint:
-        part = partial(_solved, rate, integrator, scale)
-        steps = steps if integrator.mode == "both" else 1
-    else:
-        part = partial(_stepped, rate, integrator)
+    solves = integrator.adaptive or integrator.adjoint
+    steps = 1 if solves and integrator.mode != "both" else steps
+
+    def over(rate: Rate, x: Array, begin: Array = zero, end: Array = zero + 1) -> Array:
+        if solves:
+            return _solved(rate, integrator, scale, x, begin, end)
+        return _stepped(rate, integrator, x, begin, end)
+
+    part: Part = partial(over, rate)
+    if course is not None:
+        checks = integrator.mode == "both" or integrator.refine
+        reverses = x.size > SMALL_STATE if checks else isinstance(steps, int)
+        kind: Literal["bounded", "lax"] = (
+            "bounded" if reverses and integrator.mode != "forward" else "lax"
+        )
+        part = partial(through_stops, over, course, kind)
     if integrator.mode == "both" or integrator.refine:
         return checked(part, x, steps, scale, integrator.refine)
     if isinstance(steps, int) and steps == 1:

@@ -30,7 +30,10 @@ def identify(
             physics["params"][name]["prior"] = [
                 np.asarray(end, float).tolist() for end in param.prior
             ]
-    physics["noise"] = {name: [one.family, one.sd] for name, one in model.physics.noise.items()}
+    physics["noise"] = {
+        name: [one.family, "formula" if callable(one.sd) else one.sd, one.below, one.above]
+        for name, one in model.physics.noise.items()
+    }
     with jax.enable_x64(model.dtype == np.float64):
         code = code_digests(model, data)
     chosen = {name: value for name, value in settings.record().items() if name not in _WHERE}

@@ -17,6 +17,7 @@ from aphynity_jax.inference.simulation import in_tiles
 from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.kernels.programs import program
 from aphynity_jax.model.encoder import FrameEncoder, frame_statistics
+from aphynity_jax.model.experiment import Steady
 from aphynity_jax.model.model import Model
 from aphynity_jax.model.networks import DIFFERENCE_GAIN, finite_differences
 from aphynity_jax.model.physics import Physics
@@ -139,14 +140,19 @@ def needs_float64(model: Model, weights: Weights, table: Timeline, found: Survey
     sizes = np.concatenate([model.scales.spread, found.spread, model.space.unit])
     if model.integrator.adaptive or np.any((sizes < 1e-15) | (sizes > 1e15)):
         return True
-    if np.any(np.abs(found.centre) > 300 * found.spread):
+    # The slowest motion toward a rest shows only in steps that would magnify float32's rounding.
+    if isinstance(model.physics.start, Steady) or np.any(np.abs(found.centre) > 300 * found.spread):
         return True
     # Where a row changes the state very little, rounding biases a rate more than the solver does.
     rounding = np.finfo(np.float32).eps * (np.abs(found.centre) + found.spread)
     if not table.grid_shape and np.any(rounding > SOLVER_TOLERANCE * found.spread / found.lag / 4):
         return True
     step = np.median(np.diff(table.t)[~table.opens[1:]])
-    return bool(np.abs(table.t).max() > 1e4 * step) and reads_time(model, weights, table)
+    late, stops = (
+        np.abs(table.t).max() > 1e4 * step,
+        model.physics.remembers or model.physics.breakpoints,
+    )
+    return bool(late and (stops or reads_time(model, weights, table)))
 
 
 def _sample(table: Timeline) -> np.ndarray:

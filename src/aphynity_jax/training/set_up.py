@@ -17,6 +17,7 @@ from aphynity_jax.inference.sensors import check_readings, with_sensor_scales
 from aphynity_jax.inference.settings import Settings
 from aphynity_jax.inference.split import Split, arrange
 from aphynity_jax.model.encoder import Encoder, settle_encoder
+from aphynity_jax.model.experiment import Steady
 from aphynity_jax.model.likelihood import Likelihood
 from aphynity_jax.model.measurements import check_measurements
 from aphynity_jax.model.model import Model, cast
@@ -33,6 +34,8 @@ Found = TypeVar("Found")
 
 # The covariance of so many parameters takes most of a gigabyte.
 _MOST_FREE = 10_000
+# Each step toward a rest inverts the whole Jacobian.
+_MOST_AT_REST = 256
 EMULATED = (
     "This model needs float64, which a TPU can only emulate: slowly, and not for every operation. "
     "Pass --platform cpu, or decide with --float64 or --no-float64 (Settings(float64=...))."
@@ -133,6 +136,11 @@ def _evaluate(model: Model, weights: Weights, x: jax.Array, u: jax.Array) -> tup
     """The readings and the field, so that faults in the user's functions show before training."""
     local, t = np.zeros(model.local_size, x.dtype), x.sum()
     readings = model.observe(weights, local, t, x, u)
+    at, physics = (t, x, u), model.physics
+    if physics.events:
+        params = model.params(weights, local, at)
+        physics.when(*at, params), physics.then(*at, params)
+    model.noise_factors(weights, local, at, readings)
     return readings, model.start(weights, local, t, x, u), model.field(weights, local)(t, x, u)
 
 
@@ -157,6 +165,12 @@ def _check(
         )
     check_solver(settings.solver)
     physics.check(data)
+    values = len(physics.states) * int(np.prod(physics.grid_shape(data)))
+    if isinstance(physics.start, Steady) and values > _MOST_AT_REST:
+        raise AphynityError(
+            f"The state has {values:,} numbers, but a rest is found for at most {_MOST_AT_REST}. "
+            "Use a coarser grid, or simulate the wait with start= and start_time=."
+        )
     check_measurements(physics, data)
     if validation is not None:
         physics.check(validation, physics.grid_shape(data))

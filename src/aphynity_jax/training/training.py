@@ -287,7 +287,7 @@ class Training:
     def _trainer(self, stage: Stage, model: Model, calibration: Calibration) -> Trainer:
         settings = self.settings
         trainer = Trainer(
-            model=model.with_stepping(adjoint=bool(settings.adjoint)),
+            model=model.with_stepping(adjoint=bool(settings.adjoint)).on(self.rows.train),
             weights=calibration.first_weights,
             learning_rate=settings.rate("learning_rate") * stage.rate,
             multiplier=settings.multiplier,
