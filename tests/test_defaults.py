@@ -249,3 +249,14 @@ def test_large_noise_with_no_pattern_is_no_poor_fit():
     x = approach(t, 2, 0.5) + np.random.default_rng(0).normal(0, 0.3, len(t))
     result = ap.fit(physics, ap.read_data({"t": t, "x": x}, physics), None)
     assert result.metrics["fit_error"] > 0.4 and not result.warnings
+
+
+def test_a_field_may_hold_a_numpy_array_in_either_precision():
+    matrix, t = np.array([[0.0, 1.0], [-1.0, 0.0]]), np.linspace(0, 3, 20)
+    physics = ap.Physics(
+        lambda t, x, u, p: p["w"] * (matrix * x).sum(axis=1), ("x", "v"), params={"w": 1.5}
+    )
+    data = ap.read_data({"t": t, "x": np.sin(2 * t), "v": np.cos(2 * t)}, physics)
+    for double in (True, False):
+        result = ap.fit(physics, data, None, settings=ap.Settings(float64=double, starts=1))
+        assert result.params["w"] == pytest.approx(2, rel=1e-3)

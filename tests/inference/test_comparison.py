@@ -1,5 +1,7 @@
 """The one comparison, and the one likelihood behind it."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -10,7 +12,8 @@ from aphynity_jax.inference.least_squares import minimise
 from aphynity_jax.inference.noise_shape import shaped_likelihood
 from aphynity_jax.inference.problem import Problem
 from aphynity_jax.inference.state_estimates import first_estimates
-from aphynity_jax.model.noise import FAMILIES, Censored, Family, Growing
+from aphynity_jax.model.likelihood import Likelihood
+from aphynity_jax.model.noise import FAMILIES, Growing
 from aphynity_jax.training.set_up import fresh_weights, set_up
 
 T = np.linspace(0, 3, 160)
@@ -51,10 +54,11 @@ def test_noise_that_grows_and_is_cut_off_is_found_and_scored_as_such():
         None, lambda x: np.maximum(x + 0.1 * np.hypot(x, 0.05) * noise, 0.08)
     )
     estimate = minimise(problem, simulation.weights)
-    (family,) = shaped_likelihood(estimate).families
-    assert isinstance(family.base, Growing) and (family.low, family.high) == (0.08, np.inf)
+    shape = shaped_likelihood(estimate)
+    (family,) = shape.families
+    assert isinstance(family, Growing) and shape.limits == ((0.08, np.inf),)
 
-    problem = problem.changed(model=estimate.model.with_families((family,)))
+    problem = problem.changed(model=estimate.model.with_shape(shape)).on(problem.track.table)
     mean, level = simulation.predicted[:, 0], problem.model.likelihood.levels
     cut = stats.norm.logcdf(0.08, mean, family.deviation(np.full(len(T), 0.08), level))
     expected = np.where(x <= 0.08, cut, stats.norm.logpdf(x, mean, family.deviation(mean, level)))
@@ -69,13 +73,16 @@ def test_plain_noise_keeps_its_family():
     )
 
 
+@pytest.mark.parametrize("cut", [False, True])
 @pytest.mark.parametrize(
-    "family", [Growing(0.3, 1.2), Censored(Family(), 0.5, 2.0), Censored(Growing(0.3, 1.2), 0.5)]
+    "family", [Growing(0.3, 1.2), *map(FAMILIES.get, ("normal", "student", "lognormal"))]
 )
-def test_least_squares_follows_the_slope_of_each_shape(family):
+def test_least_squares_follows_the_slope_of_each_shape(family, cut):
     rng = np.random.default_rng(0)
-    predicted, sd = rng.uniform(0, 2.5, 200), np.full(200, 0.3)
-    measured = np.clip(predicted + rng.normal(0, 0.3, 200), 0.5, 2.0)
-    slope = np.subtract(*(family.cost(predicted + h, measured, sd) for h in (1e-6, -1e-6))) / 2e-6
-    found = family.gain(predicted, measured, sd) * family.pull(predicted, measured, sd)
-    np.testing.assert_allclose(found, slope, atol=1e-6)
+    predicted, sd = rng.uniform(0.1, 2.5, (200, 1)), np.full((200, 1), 0.3)
+    likelihood = Likelihood(sd[0], (family,), ((0.5, 2.0),) * cut)
+    measured, side = likelihood.cut(abs(rng.normal(predicted, 0.3)), None)
+    at = partial(likelihood.at, measured=measured, sd=sd, side=side)
+    slope = (at("cost", predicted + 1e-6) - at("cost", predicted - 1e-6)) / 2e-6
+    found = at("gain", predicted) * at("pull", predicted)
+    np.testing.assert_allclose(found, slope, rtol=1e-5, atol=1e-6)

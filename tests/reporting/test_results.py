@@ -12,6 +12,7 @@ from scipy import stats
 import aphynity_jax as ap
 from aphynity_jax.cli.main import main
 from aphynity_jax.inference.outcome import FITTED, HELD_OUT, NEW, row_roles
+from aphynity_jax.model.likelihood import Likelihood
 from aphynity_jax.model.noise import FAMILIES
 from aphynity_jax.reporting.parameter_table import entry_frame, parameter_entries
 from aphynity_jax.runs.model_source import Origin
@@ -67,7 +68,7 @@ def test_bands_hold_about_95_percent_of_new_measurements(body):
 )
 def test_a_band_follows_the_noises_family(body, family, distribution):
     known = body.result._predictor
-    model = known.fitted.model.with_families((FAMILIES[family],))
+    model = known.fitted.model.with_shape(Likelihood(np.ones(1), (FAMILIES[family],)))
     sure = replace(known.posterior, quantiles=np.full(2, 1.96))
     predictor = replace(known, fitted=replace(known.fitted, model=model), posterior=sure)
     level = np.array([1.0 if family == "poisson" else 0.5])

@@ -38,6 +38,8 @@ class History(NamedTuple):
             else np
         )
 
+        rows, t, amounts = jax.tree.map(xp.asarray, (rows, t, amounts))
+
         def padded(inner: PyTree, first: PyTree, last: PyTree) -> PyTree:
             ends = [xp.broadcast_to(one, (1, *inner.shape[1:])) for one in (first, last)]
             return xp.concatenate([ends[0], inner, ends[1], ends[1]]).astype(inner.dtype)
@@ -85,7 +87,8 @@ def history_of(
     runs, inputs, doses = [], np.isin(data.inputs, delayed), np.isin(data.impulses, delayed)
     for run in (one if one.whole is None else one.whole for one in data):
         u, slopes = inputs_at(run, data.inputs, run.t, kinds)
-        bends = (slopes[:-1], slopes[1:]) if "cubic" in kinds else None
+        # Where it costs little, straight inputs bend by zero, so that one program serves all kinds.
+        bends = (slopes[:-1], slopes[1:]) if "cubic" in kinds or u.ndim == 2 else None
         rows = Interval.between(kinds, run.t[:-1], np.diff(run.t), (u[:-1], u[1:]), bends)
         pieces = History.of_run(rows, run.t, u, run.amounts, before_start(u[0])).pieces
         start, end = pieces.u_start[..., inputs], pieces.u_end[..., inputs]

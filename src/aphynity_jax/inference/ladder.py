@@ -12,6 +12,7 @@ import numpy as np
 from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.inference.comparison import by_evidence, compared, evidence
+from aphynity_jax.inference.crossings import forgiving, in_own_noise
 from aphynity_jax.inference.guards import NOISE_FLOOR, NUMERICAL_ERROR, POOR_ERROR
 from aphynity_jax.inference.least_squares import FINAL, FIRST_DAMPING, ROUGH, Estimate, minimise
 from aphynity_jax.inference.problem import FLAT, Priors, Problem
@@ -69,9 +70,16 @@ def ladder(
         problem = Problem.tiled(model, track, length, priors, inflation, grid_values)
         problem.settled = settled
         starts = best_starts(problem, weights) if found else None
-        estimate = minimise(problem, weights, free, starts=starts, **options)
+        jumps = model.physics.events and calibrate
+        estimate = minimise(
+            forgiving(problem) if jumps else problem, weights, free, starts=starts, **options
+        )
         if error_control:
             estimate = _with_enough_substeps(estimate, free, steps)
+        if jumps:
+            estimate = in_own_noise(estimate, problem, free)
+            if length == lengths[-1]:
+                estimate = resumed(estimate, free, tolerance=tolerance, steps=steps)
         estimate = improve(estimate, length)
         if found and not to_the_end and _is_past_horizon(found[0], found[-1], estimate):
             while len(found) > 1 and found[-1].loss > POOR_ERROR**2:

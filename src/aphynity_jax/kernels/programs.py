@@ -4,13 +4,15 @@ Compiling takes most of a small fit's time, and running most of a large one's. T
 given to each program, so no global XLA flag changes.
 """
 
+import gc
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
@@ -131,3 +133,16 @@ def is_traced(values: object) -> bool:
 def is_compiling() -> bool:
     """Whether the caller is inside `jit` or `scan`, where even constants are traced."""
     return is_traced(jax.device_put(np.zeros((), np.float32)))
+
+
+def forget_other_precision(function: Callable[..., PyTree], *arguments: PyTree) -> None:
+    """Let `function` read the NumPy arrays that it closes over in the present precision.
+
+    JAX keeps each one as it first converted it, for as long as any program holds it.
+    """
+    constants = jax.make_jaxpr(partial(function))(*arguments).consts
+    other = np.float32 if jax.enable_x64.value else np.float64
+    if any(isinstance(one, np.ndarray) and one.dtype == other for one in constants):
+        jax.clear_caches()
+        del constants
+        gc.collect()

@@ -57,7 +57,7 @@ def _follow(
 
     def read(variable: core.Var | core.Literal) -> _Value:
         return (
-            _Value(_Kind.CONSTANT, variable.val)
+            _Value(_Kind.CONSTANT, jnp.asarray(variable.val, jnp.result_type(variable.aval)))
             if isinstance(variable, core.Literal)
             else known[variable]
         )

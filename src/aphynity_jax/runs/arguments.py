@@ -113,6 +113,8 @@ def checked_params(physics: Physics, params: Mapping[str, ArrayLike] | None) -> 
             )
         param = numeric[name]
         if not is_traced(value):
+            if name in physics.delays.values() and np.any(np.asarray(value) < 0):
+                raise AphynityError(f"{name} is a delay, so it must be zero or more, not {value}.")
             # Refuses a value beyond the bounds.
             Param(value, param.lower, param.upper)
         found[name] = checked(value, repr(name), np.shape(param.guess))

@@ -227,8 +227,10 @@ def _fitted(
     step, last = rows.longest_step, found[-1]
     if settings.error_control:
         step = step_after_impulses(last.model, last.weights, last.track, step)
-    # A population's spreads and its noise were estimated together.
-    noise = (last if has_population(model.physics) else short).model.likelihood.levels
+    # A population's spreads go with its noise, and short windows leave values beyond a jump.
+    noise = (
+        last if has_population(model.physics) or model.physics.events else short
+    ).model.likelihood.levels
     covered = np.concatenate([extremes(states), extremes(table.u)], axis=1)
     if settings.tuned and networks is not None and networks.helped:
         reached = extremes(np.concatenate([extremes(last.simulation.states), extremes(states)]))

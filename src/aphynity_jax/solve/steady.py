@@ -26,6 +26,7 @@ _ITERATIONS = 3
 
 class _Relaxing(NamedTuple):
     x: Array
+    largest: Array
     step: Array
     time: Array
     steps: Array
@@ -50,13 +51,16 @@ def relaxed(rate: Callable[[Vector], Vector], x: Vector, duration: Array, horizo
         k2 = solve @ (middle - k1) + k1
         reached = now.x + h * k2
         k3 = solve @ (rate(reached) - (6 + np.sqrt(2)) * (k2 - middle) - 2 * (k1 - first))
-        size = jnp.maximum(abs(now.x), abs(reached)) + 100 * jnp.sqrt(eps)
+        size = jnp.maximum(abs(now.x), abs(reached)) + 100 * jnp.sqrt(eps) * now.largest
         error = lax.stop_gradient(jnp.max(abs(solve @ (k1 - 2 * k2 + k3)) * h / 6 / size))
         error = jnp.where(jnp.isfinite(error), error / _TOLERANCE, np.inf)
-        still = (h >= longest) & jnp.all(abs(h * k2) < 8 * jnp.sqrt(eps) * (size + 1e-3))
+        still = (h >= longest) & jnp.all(
+            abs(h * k2) < 8 * jnp.sqrt(eps) * (size + 1e-3 * now.largest)
+        )
         good = error <= 1
         return _Relaxing(
             jnp.where(good, reached, now.x),
+            lax.stop_gradient(jnp.maximum(now.largest, jnp.where(good, abs(reached), 0))),
             h * jnp.clip(0.8 * error ** (-1 / 3), 0.1, 10),
             now.time + good * h,
             now.steps + 1,
@@ -67,14 +71,22 @@ def relaxed(rate: Callable[[Vector], Vector], x: Vector, duration: Array, horizo
         return ~now.rests & (now.steps < _MOST_STEPS) & (now.step > eps * now.time + 1e-30)
 
     zero = jnp.zeros((), x.dtype)
-    first = _Relaxing(x, 1e-3 * duration + zero, zero, jnp.zeros((), np.int32), jnp.asarray(False))
+    first = _Relaxing(
+        x,
+        jnp.ones_like(x),
+        1e-3 * duration + zero,
+        zero,
+        jnp.zeros((), np.int32),
+        jnp.asarray(False),
+    )
     last = lax.while_loop(goes_on, stepped, first)
     return last.x * jnp.where(last.rests, 1, jnp.nan).astype(x.dtype)
 
 
 def longest_step(slopes: Matrix, duration: Array) -> Array:
     """Beyond it, rounding would change what is conserved by more than the precision's root."""
-    fastest = jnp.maximum(abs(slopes).sum(axis=1).max(), 1 / duration)
+    # In a form that no state's unit changes, since one that never moves has no known size.
+    fastest = jnp.maximum(jnp.sqrt(abs(slopes * slopes.T)).sum(axis=1).max(), 1 / duration)
     return 1 / jnp.sqrt(jnp.finfo(slopes.dtype).eps) / fastest
 
 

@@ -16,6 +16,7 @@ from aphynity_jax.inference.physics_fit import StiffError
 from aphynity_jax.inference.sensors import check_readings, with_sensor_scales
 from aphynity_jax.inference.settings import Settings
 from aphynity_jax.inference.split import Split, arrange
+from aphynity_jax.kernels.programs import forget_other_precision
 from aphynity_jax.model.encoder import Encoder, settle_encoder
 from aphynity_jax.model.experiment import Steady
 from aphynity_jax.model.likelihood import Likelihood
@@ -99,7 +100,10 @@ def set_up(
         if double and (settings.platform or jax.default_backend()) == "tpu":
             rows = rows.noting(EMULATED)
             warnings.warn(EMULATED, AphynityWarning, stacklevel=3)
-    return cast(model, np.float64 if double else np.float32), rows
+    model = cast(model, np.float64 if double else np.float32)
+    with jax.enable_x64(double):
+        forget_other_precision(_evaluate, model, cast(weights, model.dtype), *_row(model, rows))
+    return model, rows
 
 
 def unless_stiff(
