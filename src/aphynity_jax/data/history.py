@@ -87,9 +87,11 @@ def history_of(
     runs, inputs, doses = [], np.isin(data.inputs, delayed), np.isin(data.impulses, delayed)
     for run in (one if one.whole is None else one.whole for one in data):
         u, slopes = inputs_at(run, data.inputs, run.t, kinds)
-        # Where it costs little, straight inputs bend by zero, so that one program serves all kinds.
-        bends = (slopes[:-1], slopes[1:]) if "cubic" in kinds or u.ndim == 2 else None
+        bends = (slopes[:-1], slopes[1:]) if "cubic" in kinds else None
         rows = Interval.between(kinds, run.t[:-1], np.diff(run.t), (u[:-1], u[1:]), bends)
+        if bends is None and u.ndim == 2:
+            # So that one program serves every interpolation.
+            rows = rows._replace(bend=np.zeros((len(run) - 1, 2, u.shape[-1])))
         pieces = History.of_run(rows, run.t, u, run.amounts, before_start(u[0])).pieces
         start, end = pieces.u_start[..., inputs], pieces.u_end[..., inputs]
         changes = [start != end, start != np.roll(start, 1, axis=0)]

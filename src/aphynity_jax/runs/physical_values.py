@@ -26,7 +26,9 @@ def explained(result: Result, announce: Callable[[str], None]) -> Result:
     try:
         explanation = explain(result)
         evidence = explanation._evidence
-        holds = evidence.conclusion.leader is not None and not evidence.approximate
+        leader = evidence.conclusion.leader
+        # The physics alone replaces a network that helped only if it leaves nothing but noise.
+        holds = leader and (leader.formula or leader.leaves_noise) and not evidence.approximate
         found = _completed(result, explanation) if holds else _undetermined(result)
     except Exception as error:
         # The fit stands without it, and may have taken hours.
