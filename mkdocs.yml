@@ -63,6 +63,7 @@ nav:
       - Comparing models: comparing-models.md
   - How-to guides:
       - Write your own model: your-own-model.md
+      - Describe an experiment: describing-an-experiment.md
       - Read data files: data-files.md
       - Doses and populations: doses-and-populations.md
       - Fields and PDEs: fields.md

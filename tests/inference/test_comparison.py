@@ -60,7 +60,7 @@ def test_noise_that_grows_and_is_cut_off_is_found_and_scored_as_such():
 
     problem = problem.changed(model=estimate.model.with_shape(shape)).on(problem.track.table)
     mean, level = simulation.predicted[:, 0], problem.model.likelihood.levels
-    cut = stats.norm.logcdf(0.08, mean, family.deviation(np.full(len(T), 0.08), level))
+    cut = stats.norm.logcdf(0.08, mean, family.deviation(mean, level))
     expected = np.where(x <= 0.08, cut, stats.norm.logpdf(x, mean, family.deviation(mean, level)))
     np.testing.assert_allclose(problem.log_densities(simulation)[:, 0], expected, atol=1e-5)
 

@@ -61,9 +61,9 @@ def test_a_signal_that_grows_out_of_the_noise():
         assert result.params == pytest.approx({"r": 0.8, "K": 100}, rel=0.03)
 
 
-def test_a_pulse_in_the_field_needs_its_breakpoints(tmp_path):
+def test_a_periodic_pulse_in_the_field_needs_its_breakpoints(tmp_path):
     def fed(t, x, u, params):
-        return params["v"] * ((t >= 2.1) & (t < 2.15)) / 0.05 - params["k"] * x
+        return params["v"] * ((t % 8 >= 2.1) & (t % 8 < 2.15)) / 0.05 - params["k"] * x
 
     t = np.arange(0, 8, 0.5)
     y = np.exp(-0.3 * t) + (t > 2.1) * 2 / 0.015 * (

@@ -15,14 +15,15 @@ DENSITIES = {
     "lognormal": lambda mean, y, sd: stats.lognorm.logpdf(y, sd, scale=mean),
     "proportional": lambda mean, y, sd: stats.norm.logpdf(y, mean, sd * mean),
     "poisson": lambda mean, y, sd: stats.poisson.logpmf(y, mean),
+    "negative_binomial": lambda mean, y, sd: stats.nbinom.logpmf(y, sd**-2, 1 / (1 + sd**2 * mean)),
 }
 
 
 def sample(name):
     rng = np.random.default_rng(0)
     mean = rng.uniform(2, 30, 200)
-    if name == "poisson":
-        return mean, rng.poisson(mean).astype(float), np.ones(200)
+    if name in ("poisson", "negative_binomial"):
+        return mean, rng.poisson(mean).astype(float), np.full(200, 1 if name == "poisson" else 0.3)
     return mean, mean * np.exp(0.3 * rng.normal(size=200)), np.full(200, 0.3)
 
 

@@ -70,7 +70,7 @@ def test_without_flags_only_a_zero_beside_a_dose_is_no_measurement(read):
     assert_array_equal(run.x[:, 0], [np.nan, 0, 3])
 
 
-@pytest.mark.parametrize("name", ["SS", "CENS", "BLQ", "LIMIT"])
+@pytest.mark.parametrize("name", ["SS", "LIMIT"])
 def test_a_column_that_is_not_honoured_is_refused_by_name(read, name):
     with pytest.raises(ap.AphynityError, match=f"row 6, column '{name}': {name} .*not supported"):
         read(*with_column(name, "....2.."))
@@ -124,11 +124,30 @@ def test_stacked_arrays_hold_the_amounts_after_the_inputs():
     assert_array_equal(np.c_[run.u, run.amounts], [[60, 5], [60, 0], [60, 2]])
 
 
-@pytest.mark.parametrize("flag", ["BLQ", "CENS"])
-def test_censoring_is_refused_in_any_table(table, flag):
-    with pytest.raises(ap.AphynityError, match=f"row 3, column '{flag}'"):
-        table(f"t,conc,{flag} 0,5,no 1,0.1,yes", impulses=None)
-    assert len(table(f"t,conc,{flag} 0,5,no 1,0.1,0", impulses=None)[0]) == 2
+@pytest.mark.parametrize(
+    ("text", "noise"),
+    [
+        ("t,conc 0,5 1,0.2 2,<0.15", None),
+        ("t;conc 0;5 1;0,2 2;<0,15", None),
+        ("t,conc,CENS 0,5,0 1,0.2,0 2,0.15,1", None),
+        ("t,conc,BLQ 0,5,no 1,0.2,no 2,0.15,yes", None),
+        ("t,conc,blq 0,5,0 1,0.2,0 2,0.075,1", ap.Noise(below=0.15)),
+        ("t,conc,BLQ 0,5,0 1,0.2,0 2,,1", ap.Noise(below=0.15)),
+        ("t,conc 0,5 1,0.2 2,BLQ", ap.Noise(below=0.15)),
+        ("t,conc,lloq 0,5,0.1 1,0.2,0.1 2,0,0.15", ap.Noise(below="lloq")),
+    ],
+)
+def test_each_spelling_of_a_limit_gives_the_limit_and_its_side(table, text, noise):
+    (run,) = table(text, impulses=None, noise=noise)
+    assert_allclose(np.c_[run.x, run.side], [[5, 0], [0.2, 0], [0.15, -1]], rtol=1e-6)
+
+
+def test_an_upper_limit_an_unstated_one_and_a_flag_that_is_none(table):
+    assert_array_equal(table("t,conc 0,>9 1,5", impulses=None)[0].side, [[1], [0]])
+    with pytest.warns(ap.AphynityWarning, match="taken as 0.2, the least"):
+        assert table("t,conc,BLQ 0,5,0 1,0.2,0 2,0,1", impulses=None)[0].x[2] == pytest.approx(0.2)
+    with pytest.raises(ap.AphynityError, match="row 3, column 'CENS'"):
+        table("t,conc,CENS 0,5,0 1,0.1,2", impulses=None)
 
 
 def test_an_engineers_rate_and_id_are_no_items(table):

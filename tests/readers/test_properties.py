@@ -83,7 +83,7 @@ def test_text_in_place_of_a_number_is_never_passed_over(read, table, data):
     (row,) = np.flatnonzero((numbers[:, 1:] == (1, 2)).all(axis=1))[:1]
     rows = [i for i, line in enumerate(lines) if line.lstrip('"')[:1].isdigit()]
     head, _, tail = lines[rows[row]].rpartition("2")
-    lines[rows[row]] = head + data.draw(st.sampled_from(["oops", "2x", "<2", "2..", "0x2"])) + tail
+    lines[rows[row]] = head + data.draw(st.sampled_from(["oops", "2x", "<<2", "2..", "0x2"])) + tail
     with pytest.raises(AphynityError):
         read("\n".join(lines))
 

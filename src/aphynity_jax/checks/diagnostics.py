@@ -41,11 +41,11 @@ def measurement_faults(estimate: Estimate) -> Iterator[str]:
         if len(row) < 2 or np.sqrt(np.mean((predicted - measured) ** 2)) < size:
             continue
         if (limit := _saturation(measured, predicted)) is not None:
-            at = row[measured == limit]
+            at, side = row[measured == limit], "above" if limit == measured.max() else "below"
             yield (
                 f"The sensor of {name} seems saturated: {len(at)} values are exactly {limit:g}, "
                 f"the first in {table.place(at[0])}, where the model goes beyond. They bias the "
-                "parameters. Empty those cells, or clip the reading in `observe`."
+                f"parameters. State the limit: ap.Noise({side}={limit:g})."
             )
         elif (
             noise.family == "normal"

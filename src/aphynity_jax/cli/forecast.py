@@ -1,13 +1,14 @@
 """Forecast from a run, with a row for each row of DATA.
 
 The first rows of each run in DATA set the state. After them only times and inputs are used, so the
-cells of the states may be empty. The run's model.py is Python, and is run: one from someone else
+cells of the states may be empty. With --ahead K, a filter forecasts each row, with its band, from
+the measurements up to K rows before it. The run's model.py is Python, and is run: one from someone else
 needs --trust.
 """
 
 import argparse
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ from aphynity_jax.errors import AphynityError, AphynityWarning
 
 if TYPE_CHECKING:
     from aphynity_jax.data.trajectories import Trajectories
+    from aphynity_jax.inference.forecast import Forecast
     from aphynity_jax.model.physics import Physics
 
 _MOST_READINGS = 16
@@ -29,6 +31,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("data", metavar="DATA", nargs="+", type=Path, help="the first states, times and inputs")
     add("--out", metavar="FILE", type=Path, required=True, help="a .csv, or an .npz as for a grid")
     add("--warmup", type=int, default=1, metavar="N", help="rows that set the state (default: 1)")
+    add(
+        "--ahead",
+        type=int,
+        metavar="K",
+        help="forecast each row from the measurements K rows before",
+    )
     add("--bands", action="store_true", help="add where 95 %% of measurements are expected")
     add("--plot", metavar="FILE", type=Path, help="a .png, .svg or .pdf of the forecast")
     add("--model", metavar="MODEL.py", type=Path, help="in place of the run's own model.py")
@@ -49,7 +57,15 @@ def run(args: argparse.Namespace) -> None:
         result = load_run(args.run, args.model, args.trust)
         check_output(args.out, result._data.grid_shape if result._data else ())
         data = _read(args.data, result.physics, result._origin.reading, read_options(args))
-        forecasts = result.predict(data, args.warmup, bands=args.bands)
+        forecasts: Sequence[Forecast]
+        if args.ahead is None:
+            forecasts = result.predict(data, args.warmup, bands=args.bands)
+        elif args.plot or args.warmup != 1:
+            raise AphynityError(
+                "--ahead uses every measurement, and draws nothing. Drop --warmup and --plot."
+            )
+        else:
+            forecasts = result.filter(data, args.ahead)
         if args.plot:
             result.plot(data, args.warmup, out=args.plot)
     write_forecasts(args.out, result.physics, data, forecasts, args.data[0].stem)

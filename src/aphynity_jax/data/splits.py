@@ -87,13 +87,18 @@ def thin(table: Timeline, stride: int) -> Timeline:
 
 def limit(table: Timeline, rows: int) -> Timeline:
     """About `rows` rows at most, as long pieces from all over the data."""
+    return table if len(table) <= rows else table.select(limited_rows(table, rows))
+
+
+def limited_rows(table: Timeline, rows: int) -> np.ndarray:
+    """Those that `limit` keeps."""
     if len(table) <= rows:
-        return table
+        return np.arange(len(table))
     if table.has_sensors:
         # A piece would begin with a field that nothing tells, so each run keeps its beginning.
         position = np.arange(len(table)) - np.searchsorted(table.run, table.run)
-        return table.select(np.flatnonzero(position < max(rows // len(table.data), 2)))
+        return np.flatnonzero(position < max(rows // len(table.data), 2))
     pieces = tile(table, max(rows // 8, 8))
     pieces = pieces.spread(max(int(rows / np.mean(pieces.steps + 1)), 1))
     chosen = [np.arange(a, b + 1) for a, b in zip(pieces.first, pieces.last, strict=True)]
-    return table.select(np.unique(np.concatenate(chosen)))
+    return np.unique(np.concatenate(chosen))

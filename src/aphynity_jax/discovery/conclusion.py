@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from aphynity_jax.data.trajectories import extremes
+from aphynity_jax.discovery.amendments import Amended
 from aphynity_jax.discovery.formula import Fit
 from aphynity_jax.discovery.rivals import (
     is_stable,
@@ -39,6 +40,9 @@ class Conclusion:
         posterior: Of its weights.
         leader: The formula behind it, unless it has a network.
         doubts: Why it is not confident, as sentences for the headline.
+        finding: In a sentence, what is missing where that is no term.
+        equations: Of that.
+        amended: The physics with that in it.
     """
 
     best: Fitted
@@ -53,10 +57,14 @@ class Conclusion:
     next_experiment: dict[str, Any] | None = None
     doubts: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    finding: str = ""
+    equations: Sequence[str] = ()
+    amended: Amended | None = None
 
     @property
     def confident(self) -> bool:
-        return self.leader is not None and self.leader.leaves_noise and not self.doubts
+        clean = self.amended is not None or (self.leader is not None and self.leader.leaves_noise)
+        return clean and not self.doubts
 
 
 def conclude(

@@ -8,6 +8,7 @@ import ast
 import operator
 import re
 import string
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -62,7 +63,9 @@ class Expression:
         if self.label is not None and constants is None:
             return self.label
         numbers = [f"{value:.6g}" for value in self.constants] if constants is None else constants
-        text = self.text.format(*names, **dict(zip(_LETTERS, numbers, strict=False)))
+        text = _with_powers_joined(self.text).format(
+            *names, **dict(zip(_LETTERS, numbers, strict=False))
+        )
         return text.replace("- -", "+ ").replace("(--", "(")
 
     def value(self, xp: ModuleType, variable: Callable[[int], Any], constants: Any = None) -> Any:
@@ -231,6 +234,18 @@ def _guesses(text: str, settings: list[str], physics: Physics) -> dict[str, floa
     if len(found) > len(_LETTERS):
         raise AphynityError(f"The term {text!r} has too many constants. Make them parameters.")
     return found
+
+
+def _with_powers_joined(text: str) -> str:
+    """As x**3*z for x**2*z*x, among the factors that it begins with."""
+    factor = r"(\{\d+\})(?:\*\*(\d+))?(?![\d.]|\*\*)"
+    if not (leading := re.match(rf"{factor}(?:\*{factor})+", text)):
+        return text
+    powers = Counter[str]()
+    for variable, power in re.findall(factor, leading[0]):
+        powers[variable] += int(power or 1)
+    joined = "*".join(variable + f"**{n}" * (n > 1) for variable, n in powers.items())
+    return joined + text[leading.end() :]
 
 
 @lru_cache(maxsize=2**14)

@@ -17,6 +17,7 @@ from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.discovery.conclusion import Conclusion, conclude
 from aphynity_jax.discovery.expressions import Expression, Sum, parse_term
 from aphynity_jax.discovery.findings import Evidence, Findings
+from aphynity_jax.discovery.other_causes import other_cause
 from aphynity_jax.discovery.shortlist import OWN_NAMES
 from aphynity_jax.discovery.sites import Sites, sites_of
 from aphynity_jax.discovery.source import completion_of
@@ -88,7 +89,7 @@ def _arranged(result: Outcome, data: Trajectories) -> Split:
 
 def _findings(result: Outcome, rows: Split, extra: list[Expression]) -> Findings:
     physics, table = result.physics, rows.whole
-    fitted = replace(result._fitted, estimated=rows.estimated)
+    fitted = replace(result._fitted, estimated=rows.estimated, pushes=None)
     short = follow(fitted, table, rows.window_lengths[:1])
     shown = rows.train if rows.interleaved else rows.validation or table
     if (shaped := shaped_likelihood(short)).shape != fitted.model.likelihood.shape:
@@ -110,6 +111,7 @@ def _findings(result: Outcome, rows: Split, extra: list[Expression]) -> Findings
         alone = replace(result.physics_alone._fitted, estimated=rows.estimated)
         contest = hold_contest(fitted, alone, rows, sites, short.track, extra)
         verdict, conclusion = conclude(contest, rows, fitted, withheld)
+        verdict, conclusion = other_cause(result, contest, rows, verdict, conclusion)
         if verdict == "no formula" and "network" in contest.scores:
             posterior = posterior_of(follow(fitted, table, contest.ranking.lengths))
             skipped = dict.fromkeys([*withheld, *confounded(confounding)], "")
@@ -127,7 +129,11 @@ def _findings(result: Outcome, rows: Split, extra: list[Expression]) -> Findings
     evidence = Evidence(
         result=result,
         conclusion=conclusion,
-        noise=np.zeros(len(physics.observed)) if judged is None else judged.noise,
+        noise=best.model.likelihood.levels
+        if conclusion.finding
+        else np.zeros(len(physics.observed))
+        if judged is None
+        else judged.noise,
         sample=sample,
         sites=sites,
         formula=formula,
@@ -137,11 +143,15 @@ def _findings(result: Outcome, rows: Split, extra: list[Expression]) -> Findings
         approximate=contest is not None and bool(formula) and _is_approximate(contest),
         table=shown,
         window=rows.in_rows(lengths[-1]),
-        completion=completion_of(sites, formula, best.values()) if formula else None,
+        completion=completion_of(sites, formula, best.values())
+        if formula
+        else conclusion.amended and conclusion.amended.completion,
     )
     return Findings(
         summary=summary(verdict, conclusion),
-        equations=equations_of(leader) if leader is not None and formula else [],
+        equations=equations_of(leader)
+        if leader is not None and formula
+        else [*conclusion.equations],
         verdict=verdict,
         params={name: v for name, v in Outcome(best).params.items() if name not in OWN_NAMES},
         intervals=conclusion.intervals,

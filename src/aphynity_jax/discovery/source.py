@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,114 @@ _LAW = "lambda t, state, inputs, params:"
 _ENDING = "\n\nphysics = complete(physics)\nresidual = None\n"
 
 
+_AMENDING = '''\
+def complete(known):
+    """The known physics, with the {what} that `aphynity explain` found."""
+    from dataclasses import replace
+
+    import jax.numpy as jnp
+
+    import aphynity_jax as ap
+
+    params = dict(known.params)
+{guesses}
+{body}
+'''
+_WITH_LAG = """\
+
+    def field(t, state, inputs, params):
+        rates, lag = known.rate(t, state[:-1], inputs, params), state[-1]
+        return jnp.append(rates{in_field}, {rate})
+
+    def observe(t, state, inputs, params):
+        return known.output(t, state[:-1], inputs, params){in_reading}
+
+    def without_lag(law):
+        return lambda t, state, inputs, params: law(t, state[:-1], inputs, params)
+
+    return known.changed(
+        field=field,
+        observe={observe},
+        states=(*known.states, {name!r}),
+        params=params,
+        laws={{name: without_lag(law) for name, law in known.laws.items()}},
+    )"""
+
+
+class Delay(NamedTuple):
+    """An input arrives so late."""
+
+    input: str
+    time: float
+
+
+class Lag(NamedTuple):
+    """A state that follows a `source` with a time constant, and acts by its distance from that.
+
+    Attributes:
+        place: The state in whose equation it acts, or if `in_reading` the observed quantity.
+        leak: A second source, with its time constant.
+    """
+
+    source: str
+    time: float
+    place: str
+    in_reading: bool
+    gain: float
+    leak: tuple[str, float] | None
+
+
+def amendment_of(physics: Physics, change: Delay | Lag, guesses: list[Any]) -> Completion:
+    kind = "delay" if isinstance(change, Delay) else "lag"
+    return Completion(physics, {kind: list(change), "functions": [], "guesses": guesses})
+
+
+def added_names(physics: Physics, change: Delay | Lag) -> list[str]:
+    """A delay's, or those of a lag, its time constant, its gain and its second time constant."""
+    endings = ("delay",) if isinstance(change, Delay) else ("lag", "tau", "gain", "leak_tau")
+    taken = {*physics.params, *physics.columns, *physics.variables, *physics.observed}
+    names = (f"{change[0]}_{ending}" for ending in endings)
+    return [next(one for k in count() if (one := name + "_" * k) not in taken) for name in names]
+
+
+def _amending_function(physics: Physics, recipe: Mapping[str, Any]) -> str:
+    numeric = numeric_params(physics)
+    guesses = [
+        f"params[{name!r}] = replace(params[{name!r}], guess={_within(numeric[name], np.asarray(value, float))!r})"
+        for name, value in zip(slots(physics), recipe["guesses"], strict=True)
+    ]
+
+    def parameter(name: str, value: float, positive: bool = True) -> str:
+        guesses.append(f"params[{name!r}] = ap.Param({float(value):.9g}{', lower=0.0' * positive})")
+        return f"params[{name!r}]"
+
+    def variable(name: str) -> str:
+        known = (*physics.states, *physics.inputs).index(name) - len(physics.states)
+        return f"state[{known + len(physics.states)}]" if known < 0 else f"inputs[{known}]"
+
+    if "delay" in recipe:
+        delay = Delay(str(recipe["delay"][0]), recipe["delay"][1])
+        (name,) = added_names(physics, delay)
+        parameter(name, delay.time)
+        body = f"    return known.changed(params=params, delays=known.delays | {{{delay.input!r}: {name!r}}})"
+        return _AMENDING.format(what="delay", guesses=_indented(guesses, 4), body=body)
+    lag = Lag(*recipe["lag"])
+    name, time, gain, leak = added_names(physics, lag)
+    rate = f"({variable(lag.source)} - lag) / {parameter(time, lag.time)}"
+    place = (physics.observed if lag.in_reading else physics.states).index(lag.place)
+    acts = f".at[{place}].add({parameter(gain, lag.gain, False)} * (state[-1] - {variable(lag.source)}))"
+    if lag.leak:
+        rate += f" + ({variable(lag.leak[0])} - lag) / {parameter(leak, lag.leak[1])}"
+    body = _WITH_LAG.format(
+        name=name,
+        rate=rate,
+        in_field="" if lag.in_reading else acts,
+        in_reading=acts if lag.in_reading else "",
+        observe="observe" if lag.in_reading else "known.observe and observe",
+    )
+    return _AMENDING.format(what="state", guesses=_indented(guesses, 4), body=body)
+
+
 def completion_of(sites: Sites, formula: Sum, values: Mapping[str, Any]) -> Completion:
     """The fitted `values` and terms give its guesses."""
     physics = sites.known.physics
@@ -60,6 +168,8 @@ def completion_of(sites: Sites, formula: Sum, values: Mapping[str, Any]) -> Comp
 def completing_function(completion: Completion) -> str:
     """The text of `complete(known)`. A recipe may be a stranger's, so none of it gets in unread."""
     physics, recipe = completion
+    if "terms" not in recipe:
+        return _amending_function(physics, recipe)
     numeric, functions, relative = numeric_params(physics), completion.functions, recipe["relative"]
     shapes = {name: tuple(map(int, shape)) for name, shape in recipe["shapes"]}
     values = dict(zip(slots(physics), recipe["guesses"], strict=True))

@@ -25,12 +25,21 @@ from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.inference.unknowns import FREE
 from aphynity_jax.model.physics import measures_every_state
 
-Verdict = Literal["formula", "nothing missing", "no formula", "undecided", "too little data"]
+Verdict = Literal[
+    "formula",
+    "missing state",
+    "delay",
+    "disturbance",
+    "nothing missing",
+    "no formula",
+    "undecided",
+    "too little data",
+]
 
 # A formula that leaves a pattern is still reported, as an approximation, if it leaves no more than
 # this share of the error of the physics alone, and beside a better network is within this many
 # standard deviations of the data.
-_MOST_LEFT, _CLOSE = 0.3, 0.01
+MOST_LEFT, _CLOSE = 0.3, 0.01
 # The most terms at one site. More that still leave a large pattern are a series, and not a law.
 _LONGEST, _LONGEST_ROUGH = 6, 3
 # Noise does not grow this much from the shortest windows to the longest. A missing term does.
@@ -101,7 +110,7 @@ class Contest:
             return "nothing missing" if self.network_tried or noise_is_left else "undecided"
         error = self.scores["formula"].error
         whole = noise_is_left or (network_helps and not self.compare("formula", "network").worse)
-        close = error <= _MOST_LEFT * alone and (error <= _CLOSE or not network_helps)
+        close = error <= MOST_LEFT * alone and (error <= _CLOSE or not network_helps)
         close |= self._approximates_a_field_law
         longest = _LONGEST if noise_is_left or error <= _CLOSE else _LONGEST_ROUGH
         short = self.best.length <= longest and not self.ranking.screen.cancels(self.best.formula)

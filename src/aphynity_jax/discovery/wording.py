@@ -6,10 +6,13 @@ from typing import Any
 from aphynity_jax.checks.confounding import confounded, confounding_warnings
 from aphynity_jax.checks.warnings import PATTERN
 from aphynity_jax.discovery.conclusion import Conclusion
+from aphynity_jax.discovery.source import Delay, Lag, added_names
 from aphynity_jax.discovery.verdict import Verdict
+from aphynity_jax.discovery.writing import added
 from aphynity_jax.formatting import listed
 from aphynity_jax.inference.outcome import Outcome
 from aphynity_jax.inference.uncertainty import Uncertainty
+from aphynity_jax.model.physics import Physics
 
 _SUMMARIES = {
     "formula": "The physics is incomplete, and a short formula supplies what it lacks.",
@@ -25,7 +28,7 @@ _FAINT = 0.05
 
 def summary(verdict: Verdict, conclusion: Conclusion) -> str:
     """The headline. It names a law as found only where nothing speaks against it."""
-    first = _SUMMARIES[verdict]
+    first = conclusion.finding or _SUMMARIES[verdict]
     if conclusion.doubts and verdict == "formula":
         first = "The data do not settle what the physics lacks."
     elif conclusion.doubts and verdict == "nothing missing":
@@ -73,7 +76,10 @@ def explanation_warnings(
     confounding: dict[str, float],
     approximate: bool,
 ) -> Iterator[str]:
-    physics, refitted = result.physics, verdict in ("formula", "nothing missing")
+    physics, refitted = (
+        result.physics,
+        verdict not in ("no formula", "undecided", "too little data"),
+    )
     if verdict == "no formula":
         yield (
             "No short formula fits what the physics lacks. Add terms of your own (--term, or "
@@ -135,3 +141,27 @@ def _interval_warnings(verdict: Verdict, posterior: Uncertainty | None) -> Itera
             )
         if posterior.estimate.model.has_learned and "learned" not in posterior.free:
             yield "The intervals take the Learned functions in the physics as exact."
+
+
+def amendment_words(
+    change: Delay | Lag, physics: Physics, values: Mapping[str, float]
+) -> tuple[str, list[str]]:
+    """A sentence, and its equations, at these fitted `values`."""
+    if isinstance(change, Delay):
+        (name,) = added_names(physics, change)
+        late = f"{values[name]:.4g}"
+        return f"The input {change.input} acts late, by {late}.", [
+            f"{change.input} = {change.input}(t - {late})"
+        ]
+    name, time, gain, leak = added_names(physics, change)
+    sources = {change.source: values[time]} | (
+        {change.leak[0]: values[leak]} if change.leak else {}
+    )
+    rate = " + ".join(f"({source} - {name})/{tau:.4g}" for source, tau in sources.items())
+    place = f"the reading of {change.place}" if change.in_reading else f"d({change.place})/dt"
+    sentence = (
+        f"The physics lacks a state, which follows {listed(list(sources))} with a time constant of "
+        f"{1 / sum(1 / tau for tau in sources.values()):.3g}, and acts on {place}."
+    )
+    acts = added([(f"({name} - {change.source})", values[gain])])
+    return sentence, [f"d({name})/dt = {rate}", f"{place} = known physics {acts}"]

@@ -6,7 +6,7 @@ state that the rows set. The noise of a measurement is added to that.
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Float
@@ -16,9 +16,12 @@ from aphynity_jax.data.trajectories import Trajectories, Trajectory
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.errors import AphynityWarning
 from aphynity_jax.inference.blocks import sketch
+from aphynity_jax.inference.disturbed import Disturbed, disturbed
+from aphynity_jax.inference.filtering import Memory, filtered
 from aphynity_jax.inference.fitted import Fitted
 from aphynity_jax.inference.forecast import Forecast, Prediction, predict
 from aphynity_jax.inference.jacobians import Dense, Jacobian, Swept
+from aphynity_jax.inference.kalman import Scatter
 from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.noise_formulas import levels_factor
 from aphynity_jax.inference.normal_equations import Linearisation, NormalEquations
@@ -72,9 +75,21 @@ class Predictor:
         prediction = predict(self.fitted, data, warmup, refine)
         if self.posterior is None:
             return [Band(**vars(forecast)) for forecast in prediction.forecasts]
-        estimate, index = _onward(prediction)
+        if self.fitted.pushes is None:
+            estimate, index = _onward(prediction)
+        else:
+            estimate = _pushed_onward(prediction)
+            index = estimate.problem.index
         variance = np.zeros((len(prediction.table), *data[0].x.shape[1:]))
         variance[index.rows] = self.variance(estimate, index)
+        if self.fitted.pushes is not None:
+            # A row of the warm-up has been seen, so the model's doubt there is below the sensor's.
+            seen = estimate.problem.present
+            sensors = (
+                self.deviation(estimate.simulation.predicted, self.noise * prediction.noise)[seen]
+                ** 2
+            )
+            variance[seen] *= sensors / (variance[seen] + sensors)
         with warnings.catch_warnings(action="ignore", category=AphynityWarning):
             rivals = [predict(rival, data, warmup, refine).forecasts for rival in self.rivals]
         bands = []
@@ -89,6 +104,8 @@ class Predictor:
     def variance(self, estimate: Estimate, index: WindowIndex) -> np.ndarray:
         """(entry, grid..., observed) of predictions on windows that start as `estimate`'s do."""
         assert self.posterior is not None
+        if isinstance(estimate.problem, Disturbed):
+            return self._pushed_variance(estimate)
         model, weights, problem = estimate.model, estimate.weights, estimate.problem
         unknowns = Unknowns(model, weights, self.posterior.free, settled=problem.settled)
         normal = Linearisation(problem, estimate.simulation, unknowns).solved()
@@ -105,6 +122,27 @@ class Predictor:
             effects = jacobian.forward(starts[:, cases], shared[cases], local[:, cases])
             total += np.square(effects, dtype=float).sum(axis=1)
         return total
+
+    def _pushed_variance(self, estimate: Estimate) -> np.ndarray:
+        """What the filter doubts beyond the sensors, and the doubt in the parameters."""
+        assert self.posterior is not None and estimate.simulation.noise is not None
+        problem, simulation = estimate.problem, estimate.simulation
+        unknowns = Unknowns(
+            estimate.model, estimate.weights, self.posterior.free, settled=problem.settled
+        )
+        linear = Linearisation(problem, simulation, unknowns)
+        shared, local = self._doubts(linear.solved())
+        starts = np.zeros((len(problem.windows), shared.shape[1], simulation.starts.shape[-1]))
+        jacobian = problem.jacobian(simulation, unknowns)
+        effects = jacobian.forward(starts, shared.T, local.mT[linear.run_of_window])
+        stated = problem.track.table.stated_sd(problem.index.rows)
+        sensors = self.deviation(
+            simulation.predicted, self.noise * (1 if stated is None else stated)
+        )
+        own = levels_factor(estimate.model, problem.index, simulation) ** 2
+        return np.square(effects).sum(axis=1) + sensors**2 * np.maximum(
+            estimate.simulation.noise[0] ** 2 - own, 0
+        )
 
     def _doubts(self, normal: NormalEquations) -> tuple[np.ndarray, np.ndarray]:
         """Independent changes of the shared unknowns, (shared, case), and of (run, local, case)."""
@@ -193,8 +231,7 @@ class Predictor:
         self, centres: Sequence[np.ndarray], levels: np.ndarray, variance: np.ndarray
     ) -> dict[str, np.ndarray]:
         """`low` and `high` about the model's prediction and its rivals', in the noise's family."""
-        assert self.posterior is not None
-        settled = self.posterior.quantiles[self.posterior.errors[0] > 0]
+        settled = self.posterior.quantiles[self.posterior.errors[0] > 0] if self.posterior else []
         quantile = float(np.median(np.append(settled, ndtri(_LEVEL))))
         deviation = self.deviation(centres[0], levels)
         ends = {
@@ -246,3 +283,59 @@ def _onward(prediction: Prediction) -> tuple[Estimate, WindowIndex]:
     final = np.diff(prediction.table.run[first], append=-1) != 0
     onward = Windows(first, np.where(final, prediction.table.stretch_end[last], last))
     return estimate, WindowIndex(prediction.table, onward)
+
+
+def _pushed_onward(prediction: Prediction) -> Estimate:
+    """The filter over all rows, with no measurement after the warm-up."""
+    start, table = prediction.start, prediction.table
+    unseen = table.without(~np.isin(np.arange(len(table)), prediction.warm))
+    states = np.zeros((len(table), start.simulation.starts.shape[-1]))
+    track, warmed = replace(start.track, table=unseen, states=states), disturbed(start)
+    problem = Disturbed(start.model, track, warmed.guess, warmed.priors, warmed.doubt)
+    problem.settled = warmed.settled
+    return replace(
+        start, problem=problem, simulation=problem.simulate(start.weights, start.simulation.starts)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered(Band):
+    """What `Result.filter` gives for one run. The next call can go on from it."""
+
+    _memory: Memory | None = field(default=None, repr=False)
+
+
+def filter_bands(
+    fitted: Fitted,
+    scatter: Scatter,
+    data: Trajectories,
+    ahead: int,
+    after: Sequence[Filtered] | None,
+) -> list[Filtered]:
+    """The arguments are those of `Result.filter`."""
+    earlier = [after] if isinstance(after, Filtered) else after
+    memories = None if earlier is None else [getattr(one, "_memory", None) for one in earlier]
+    plain, found = Predictor(fitted, fitted.model.likelihood.levels), []
+    for run, (read, memory) in zip(
+        data, filtered(fitted, scatter, data, ahead, memories), strict=True
+    ):
+        levels = plain.levels(run)
+        sensors = plain.deviation(read.predicted, levels * np.sqrt(scatter.sensors))
+        whole = plain.deviation(read.predicted, levels) * read.factor
+        ends = plain.limits(
+            [read.predicted], levels * np.sqrt(scatter.sensors), whole**2 - sensors**2
+        )
+        params = fitted.known_values(memory.local)
+        found.append(
+            Filtered(
+                run.name,
+                run.t,
+                read.states,
+                read.predicted,
+                params,
+                ends["low"],
+                ends["high"],
+                memory,
+            )
+        )
+    return found

@@ -116,6 +116,7 @@ class Fitted:
         selected: The weights before a refit took in the held-out rows, if one did.
         restarts: Where the fit estimated the state afresh.
         completion: Where the model's physics stands for the user's, with a formula added.
+        pushes: (state,) the levels of the process noise, if the fit has any.
     """
 
     model: Model
@@ -132,6 +133,7 @@ class Fitted:
     selected: Weights | None = None
     restarts: Restarts = None
     completion: Completion | None = None
+    pushes: np.ndarray | None = None
 
     @property
     def known(self) -> Physics:

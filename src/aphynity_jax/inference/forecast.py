@@ -19,6 +19,7 @@ from aphynity_jax.data.timeline import Timeline, check_span
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.inference.comparison import Score, compared
+from aphynity_jax.inference.disturbed import Disturbed, start_doubt, stated_scatter
 from aphynity_jax.inference.failures import (
     first_failure,
     refuse_failures,
@@ -37,9 +38,10 @@ from aphynity_jax.inference.guards import GRID_VALUES
 from aphynity_jax.inference.ladder import ladder
 from aphynity_jax.inference.least_squares import FINAL, FIRST_DAMPING, Estimate, Stop, minimise
 from aphynity_jax.inference.noise_formulas import levels_factor
-from aphynity_jax.inference.problem import HIDDEN_STARTS, Problem
+from aphynity_jax.inference.problem import FLAT, HIDDEN_STARTS, Problem
 from aphynity_jax.inference.simulation import Simulation, WindowIndex, encode, simulate
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
+from aphynity_jax.inference.unknowns import NOISE
 from aphynity_jax.kernels.programs import full_precision, is_traced
 from aphynity_jax.model.measurements import check_measurements
 from aphynity_jax.model.model import Model, cast
@@ -110,8 +112,11 @@ def predict(fitted: Fitted, data: Trajectories, warmup: int, refine: bool = True
     ends = np.maximum(np.maximum.reduceat(given, first), first)
     warm = np.flatnonzero(np.arange(len(table)) <= ends[table.run])
     lengths = fitted.window_lengths if warmup > 1 else ()
-    start = warm_up(fitted, table.select(warm), lengths, refine)
-    contested = lengths and table.begins.any()
+    if fitted.pushes is None:
+        start = warm_up(fitted, table.select(warm), lengths, refine)
+    else:
+        start = filter_on(fitted, table.select(warm), refine, from_nothing=True)
+    contested = lengths and table.begins.any() and fitted.pushes is None
     if contested and (dropped := _contradicted(fitted, start, lengths, refine)).any():
         warn_of_dropped_starts(np.array(data.names)[dropped].tolist())
         table = replace(table, begins=table.begins & ~dropped[table.run])
@@ -190,6 +195,21 @@ def warm_up(
         return minimise(problem, weights, free, tolerance=FINAL, calibrate=False)
     # The row is the state, as far as anything tells it.
     return Estimate(problem, problem.simulate(weights), Stop.CONVERGED, FIRST_DAMPING)
+
+
+def filter_on(
+    fitted: Fitted, table: Timeline, refine: bool = True, from_nothing: bool = False
+) -> Estimate:
+    """`warm_up` for a disturbed model. `from_nothing`, the starts are in wide doubt."""
+    model, (local, unknown) = fitted.model, _stored_locals(fitted, table, refine)
+    track = first_estimates(model, table, estimated=True)
+    doubt = start_doubt(model) if from_nothing else 0.0
+    problem = Disturbed(model, track, stated_scatter(model, fitted.pushes), FLAT, doubt)
+    problem.settled = ~unknown
+    weights = fitted.weights | {"runs": local, NOISE: problem.coordinates()}
+    return minimise(
+        problem, weights, ("runs",) * bool(unknown.any()), tolerance=FINAL, calibrate=False
+    )
 
 
 def _contradicted(

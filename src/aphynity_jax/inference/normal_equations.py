@@ -14,7 +14,6 @@ from jaxtyping import Float
 from aphynity_jax.inference.blocks import Blocks, Groups, JoinedBlocks, sketch
 from aphynity_jax.inference.grid_columns import grid_columns
 from aphynity_jax.inference.jacobians import Dense
-from aphynity_jax.inference.noise_formulas import noise_factors
 from aphynity_jax.inference.pointwise import pointwise_columns
 from aphynity_jax.inference.problem import Problem
 from aphynity_jax.inference.simulation import Simulation
@@ -71,7 +70,7 @@ class Linearisation:
         elif problem.track.table.grid_shape:
             self.columns, self.fields = grid_columns(problem, simulation, unknowns, gain, pull)
         else:
-            self.jacobian = jacobian or Dense(problem.model, index, simulation, unknowns)
+            self.jacobian = jacobian or problem.jacobian(simulation, unknowns)
             values = self.jacobian.values.reshape(gain.size, -1)
             states, gain = simulation.starts.shape[-1], gain.reshape(-1, 1)
             self.columns = np.empty((gain.size, values.shape[1] - states + 1))
@@ -102,10 +101,9 @@ class Linearisation:
             Which columns these are, and further (value, column) rows of them.
         """
         problem, simulation, unknowns = self.problem, self.simulation, self.unknowns
-        _, growth, slopes = noise_factors(problem.model, problem.index, simulation)
-        count, free = len(simulation.weights["physics"]), "physics" in unknowns.keys
-        slopes = slopes.reshape(growth.size, -1)[:, 0 if free else count : count + unknowns.local]
-        at = unknowns.span(simulation.weights, "physics") if free else np.zeros(0, int)
+        assert simulation.noise is not None
+        growth, (at, slopes) = simulation.noise[1], problem.noise_slopes(simulation, unknowns)
+        slopes = slopes.reshape(growth.size, slopes.shape[-1])
         at = np.append(at, np.arange(-unknowns.local - 1, 0))
         gain, pull, square, information = (
             problem.each(method, simulation) for method in ("gain", "pull", "square", "information")

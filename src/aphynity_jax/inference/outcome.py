@@ -11,10 +11,13 @@ import numpy as np
 from aphynity_jax.data.trajectories import Trajectories, row_digests
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.inference.bands import Predictor
+from aphynity_jax.inference.disturbed import stated_scatter
 from aphynity_jax.inference.fitted import Fitted
-from aphynity_jax.inference.forecast import follow
+from aphynity_jax.inference.forecast import filter_on, follow
+from aphynity_jax.inference.kalman import Scatter
 from aphynity_jax.inference.ladder import joined
 from aphynity_jax.inference.least_squares import Estimate
+from aphynity_jax.inference.noise_choice import for_following
 from aphynity_jax.inference.settings import Settings
 from aphynity_jax.inference.split import Continuity, Split, arrange
 from aphynity_jax.inference.uncertainty import posterior_of
@@ -119,6 +122,15 @@ class Outcome:
                 fitted, estimate.model.likelihood.levels, posterior_of(estimate), self._rivals
             )
 
+    @cached_property
+    def _filter(self) -> tuple[Fitted, Scatter]:
+        """The model that follows a record best, and all that is random about it."""
+        fitted = self._fitted
+        with fitted.precision():
+            if fitted.pushes is not None or self._data is None or fitted.grid_shape:
+                return fitted, stated_scatter(fitted.model, fitted.pushes)
+            return for_following(fitted, followed(self, fitted, self._data))
+
     @property
     def _input_shape(self) -> tuple[int, ...]:
         return (len(self.physics.inputs),) if self._data is None else self._data[0].u.shape[1:]
@@ -168,13 +180,17 @@ def followed(
     """
     rows = arranged(result, data, None, hold_out=False, by_run=False).every_row
     table = replace(
-        rows.whole, begins=rows.whole.begins & result._fitted.fresh(data)[rows.whole.run]
+        rows.whole,
+        begins=rows.whole.begins & result._fitted.fresh(data)[rows.whole.run],
+        remembers=fitted.model.physics.remembers,
     )
     horizon = min(horizon or fitted.window_lengths[-1], rows.affordable_lengths[-1])
     lengths = (*(length for length in rows.affordable_lengths if length < horizon), horizon)
     # With no network it is the model that was fitted alone, whose code is compiled already.
     model = fitted.model if fitted.uses_network else fitted.model.first_tiers(0)
     fitted = replace(fitted, model=model, estimated=rows.estimated)
+    if fitted.pushes is not None:
+        return filter_on(fitted, table)
     # A population's noise was estimated together with its spreads.
     estimate = follow(fitted, table, lengths, calibrate=not has_population(result.physics))
     trained = fitted.uses_network or fitted.model.has_learned

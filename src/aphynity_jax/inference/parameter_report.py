@@ -9,7 +9,7 @@ from aphynity_jax.inference.guards import CONFOUNDED
 from aphynity_jax.inference.intervals import intervals
 from aphynity_jax.inference.population_report import population_report
 from aphynity_jax.inference.uncertainty import Uncertainty
-from aphynity_jax.inference.unknowns import FREE
+from aphynity_jax.inference.unknowns import FREE, NOISY
 from aphynity_jax.model.param_space import entry_names, numeric_params, separate_slots, slots
 
 _MOST_CORRELATED = 64
@@ -35,7 +35,7 @@ def parameter_report(
     if estimated and problem.count - posterior.normal.leverage().sum() < 0.5:
         reasons |= dict.fromkeys(places, "no measurement is left over to show the noise")
     skip = [int(i) for name in reasons for i in places[name].ravel()]
-    widening = 1 / np.sqrt(1 - np.minimum(imitated, CONFOUNDED) * (posterior.free == FREE))
+    widening = 1 / np.sqrt(1 - np.minimum(imitated, CONFOUNDED) * (posterior.free in (FREE, NOISY)))
     found = intervals(
         posterior, profile=profile, error_control=error_control, skip=skip, widening=widening
     )

@@ -7,8 +7,9 @@ Pharmacokinet. Pharmacodyn. 34:575). Every step is a sum over runs, so the cost 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
@@ -264,12 +265,11 @@ def _mixed(problem: Problem, new: Simulation, old: Simulation, chosen: np.ndarra
         return np.where(chosen[runs], first.T, second.T).T
 
     run = problem.index.run
+    by_entry = [(one.states, one.predicted, one.sound, one.noise, one.slopes) for one in (new, old)]
     return Simulation(
         old.weights | {"runs": np.where(chosen[:, None], new.weights["runs"], old.weights["runs"])},
         pick(run[problem.index.first], new.starts, old.starts),
-        pick(run, new.states, old.states),
-        pick(run, new.predicted, old.predicted),
-        pick(run, new.sound, old.sound),
+        *jax.tree.map(partial(pick, run), *by_entry),
     )
 
 

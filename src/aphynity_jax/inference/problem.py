@@ -23,12 +23,13 @@ from aphynity_jax.inference.guards import (
     NOISE_FLOOR,
     NUMERICAL_ERROR,
 )
+from aphynity_jax.inference.jacobians import Dense
 from aphynity_jax.inference.network_prior import NetworkPrior
 from aphynity_jax.inference.noise_formulas import noise_factors
 from aphynity_jax.inference.objective import Balance, Norms, cost, prior_cost
 from aphynity_jax.inference.simulation import Simulation, WindowIndex, simulate
 from aphynity_jax.inference.state_estimates import StateEstimates
-from aphynity_jax.inference.unknowns import size_of
+from aphynity_jax.inference.unknowns import Unknowns, size_of
 from aphynity_jax.model.model import Model, cast
 from aphynity_jax.model.noise import NegativeBinomial, Student
 from aphynity_jax.model.terms import Weights
@@ -195,18 +196,37 @@ class Problem:
         return bool(ends.all() or self.gap_gain.any())
 
     def simulate(self, weights: Weights, starts: np.ndarray | None = None) -> Simulation:
-        """From `starts`, or from where the estimates put them. It is cut off at `BLOW_UP`."""
+        """From `starts`, or from where the estimates put them."""
         starts = self.track.at(self.windows.first) if starts is None else starts
-        centre = self._at_each_point(self.model.scales.observed_centre)
         with np.errstate(all="ignore"):
-            found = simulate(self.model, weights, self.index, starts, known_starts=True)
-            predicted = np.asarray(found.predicted, float)
-            sound = np.abs(predicted - centre) < self._reach
-        predicted = predicted if sound.all() else np.where(sound, predicted, centre + self._reach)
-        found = replace(found, predicted=predicted, sound=sound)
+            found = self.cut_off(simulate(self.model, weights, self.index, starts, True))
         if not self.model.physics.has_noise_formula:
             return found
         return replace(found, noise=noise_factors(self.model, self.index, found)[:2])
+
+    def cut_off(self, simulation: Simulation) -> Simulation:
+        """At `BLOW_UP`."""
+        centre = self._at_each_point(self.model.scales.observed_centre)
+        predicted = np.asarray(simulation.predicted, float)
+        sound = np.abs(predicted - centre) < self._reach
+        predicted = predicted if sound.all() else np.where(sound, predicted, centre + self._reach)
+        return replace(simulation, predicted=predicted, sound=sound)
+
+    def jacobian(self, simulation: Simulation, unknowns: Unknowns) -> Dense:
+        """Of an ODE's predictions."""
+        return Dense(self.model, self.index, simulation, unknowns)
+
+    def noise_slopes(
+        self, simulation: Simulation, unknowns: Unknowns
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The shared unknowns that the noise's factors read, and the slopes of their logarithms.
+
+        Those are by these unknowns, and then by the local ones.
+        """
+        weights, slopes = simulation.weights, noise_factors(self.model, self.index, simulation)[2]
+        count, free = len(weights["physics"]), "physics" in unknowns.keys
+        at = unknowns.span(weights, "physics") if free else np.zeros(0, int)
+        return at, slopes[..., 0 if free else count : count + unknowns.local]
 
     def cost(self, simulation: Simulation) -> float:
         """The objective, less what does not depend on the weights or the starts."""

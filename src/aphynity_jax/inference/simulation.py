@@ -200,6 +200,7 @@ class Simulation:
         sound: Likewise, false where it blew up.
         noise: Likewise, the model's `noise_factors` and the slopes of their logarithms by the
             predictions. Only a `Problem` gives them, and only where there is a noise formula.
+        slopes: Those that a filter finds on its way.
     """
 
     weights: Weights
@@ -208,6 +209,7 @@ class Simulation:
     predicted: np.ndarray
     sound: np.ndarray
     noise: tuple[np.ndarray, np.ndarray] | None = None
+    slopes: np.ndarray | None = None
 
 
 def simulate(

@@ -20,7 +20,7 @@ from aphynity_jax.inference.normal_equations import LEAST_DAMPING, NormalEquatio
 from aphynity_jax.inference.objective import WEIGHT_PRECISION, Balance
 from aphynity_jax.inference.problem import Priors
 from aphynity_jax.inference.substeps import solver_error
-from aphynity_jax.inference.unknowns import FREE, suits_least_squares
+from aphynity_jax.inference.unknowns import FREE, NOISE, NOISY, suits_least_squares
 from aphynity_jax.model.param_space import Deviates, per_run_slots, separate_slots
 
 # A band sums exactly over so many unknowns. With more, its width is within about 3 %.
@@ -149,6 +149,8 @@ def posterior_of(estimate: Estimate) -> Uncertainty:
     The norm of the residual is left out: it would pin a parameter where the data do not.
     """
     model, weights = estimate.model, estimate.weights
+    if NOISE in weights:
+        return uncertainty(estimate, NOISY)
     free = (*FREE, *model.penalised_keys)
     small = suits_least_squares(model, weights, free[2:], estimate.track.table)
     if not (small and (model.tiers or model.has_learned)) or model.encoder or len(model.tiers) > 1:

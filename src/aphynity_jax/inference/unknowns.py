@@ -19,6 +19,9 @@ from aphynity_jax.model.terms import Weights
 
 # The keys of the physical parameters: those that runs share, and each run's own.
 FREE = ("physics", "runs")
+# The key of a disturbed problem's variances, and the value of one that is left out.
+NOISE, OFF = "noise", -1.0
+NOISY = (*FREE, NOISE)
 
 
 class Unknowns:
@@ -57,6 +60,10 @@ class Unknowns:
                 self.lower[where[separate]] = self.upper[where[separate]] = z[separate]
             if held is not None:
                 self.lower[where[held]] = self.upper[where[held]] = z[held]
+        if NOISE in self.keys:
+            where, off = self.span(weights, NOISE), weights[NOISE] < 0
+            self.lower[where], self.upper[where] = np.where(off, OFF, [[0], [np.inf]])
+            self.physical[where] = True
         if self.local:
             context = np.full(self.local - len(varying), np.inf)
             low, high = np.r_[(lower - z)[varying], -context], np.r_[(upper - z)[varying], context]

@@ -162,6 +162,10 @@ class Model:
         )
         return replace(self, tiers=self.tiers[:count], scales=scales)
 
+    def silenced(self) -> "Model":
+        """With its tiers switched off."""
+        return replace(self, scales=replace(self.scales, output=0 * self.scales.output))
+
     def without_silent_tiers(self, kept: tuple[str, ...] = ()) -> "Model":
         """The same field, less its last tiers if they are switched off and not `kept`."""
         last = len(self.tiers) - 1

@@ -163,9 +163,13 @@ class Family:
         """The error in the user's units, as far as this family heeds it."""
         return predicted - measured
 
-    def deviation(self, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    def deviation(self, predicted: Values, sd: Values) -> Values:
         """About the standard deviation of a measurement, in the user's units."""
-        return sd * (abs(predicted) if self.relative else np.ones_like(predicted))
+        return sd * (abs(predicted) if self.relative else namespace(predicted).ones_like(predicted))
+
+    def surprise(self, predicted: Values, measured: Values, sd: Values, factor: Values) -> Values:
+        """The error that a filter heeds, where its own doubt widens the noise by `factor`."""
+        return (predicted - measured) / (self.deviation(predicted, sd) * factor + 1e-30)
 
     def impossible(self, measured: np.ndarray) -> np.ndarray:
         return np.zeros(measured.shape, bool)
@@ -204,6 +208,10 @@ class Student(Family):
     def miss(self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
         return self.pull(predicted, measured, sd) * sd
 
+    def surprise(self, predicted: Values, measured: Values, sd: Values, factor: Values) -> Values:
+        error = super().surprise(predicted, measured, sd, factor)
+        return error * (self.freedom + 1) / (self.freedom + error**2)
+
     def distance(self, predicted: Values, limit: Values, sd: Values) -> Values:
         return (predicted - limit) / sd
 
@@ -232,6 +240,9 @@ class LogNormal(Family):
 
     def gain(self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
         return 1 / (sd * np.hypot(predicted, 2 * self.knee * measured))
+
+    def surprise(self, predicted: Values, measured: Values, sd: Values, factor: Values) -> Values:
+        return self.error(predicted, measured, sd * factor)
 
     def impossible(self, measured: np.ndarray) -> np.ndarray:
         return measured <= 0
@@ -298,8 +309,8 @@ class Poisson(Family):
     def square(self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
         return self.pull(predicted, measured, sd) ** 2
 
-    def deviation(self, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        return sd * np.sqrt(abs(predicted))
+    def deviation(self, predicted: Values, sd: Values) -> Values:
+        return sd * namespace(predicted).hypot(predicted, self.knee) ** 0.5
 
     def impossible(self, measured: np.ndarray) -> np.ndarray:
         return measured < 0
@@ -342,8 +353,9 @@ class NegativeBinomial(Poisson):
         extra = sd**2 * self._mean(predicted)
         return (extra / (1 + extra)) ** 2
 
-    def deviation(self, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        return np.sqrt(abs(predicted) + (sd * predicted) ** 2)
+    def deviation(self, predicted: Values, sd: Values) -> Values:
+        mean = namespace(predicted).hypot(predicted, self.knee)
+        return (mean + (sd * mean) ** 2) ** 0.5
 
 
 @dataclass(frozen=True)
@@ -378,8 +390,8 @@ class Growing(Proportional):
         slope = (error * self.usual / sd + (1 - error**2) * predicted / size) / size
         return slope / self.gain(predicted, measured, sd)
 
-    def deviation(self, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        return sd * np.hypot(predicted, self.level) / self.usual
+    def deviation(self, predicted: Values, sd: Values) -> Values:
+        return sd * self._size(predicted, predicted) / self.usual
 
     def informative(self, measured: Values) -> Values:
         return measured == measured

@@ -55,6 +55,8 @@ class Physics(Shown):
             before.
         noise: One `Noise`, or one for each observed name. Default: normal, of a level that is
             estimated for each name.
+        disturbed: The states that random forces push, each at a level that is fitted. Default: the
+            data decide whether any are.
         positive: States that no learned term may drive below zero.
         laws: From a parameter's name to `law(t, x, u, params)`, whose value the field, the start,
             the impulses and `observe` get in its place. `explain` writes its laws so.
@@ -89,6 +91,7 @@ class Physics(Shown):
         events: Iterable[Event] = (),
         totals: Iterable[str] = (),
         noise: Noise | Mapping[str, Noise] | None = None,
+        disturbed: Iterable[str] | None = None,
         positive: Iterable[str] = (),
         laws: Mapping[str, FieldFunction] | None = None,
     ) -> None:
@@ -125,6 +128,15 @@ class Physics(Shown):
             if name in self.states or name in self.observed:
                 raise AphynityError(f"{name!r} names both an input and a state. Rename one.")
         self.noise = _as_noises(noise, self.observed)
+        self.disturbed = None if disturbed is None else as_names(disturbed, "disturbed")
+        for name in self.disturbed or ():
+            if name not in self.states:
+                raise unknown_name("state in disturbed", name, self.states)
+            if not takes_disturbances(self):
+                raise AphynityError(
+                    'Disturbances need "normal", "student" or "lognormal" noise. For counts or '
+                    'proportional errors, use "lognormal".'
+                )
         self.breakpoints = self._checked_breakpoints(breakpoints)
         self.start = (
             start if start is None or callable(start) else self._checked_start(start) or None
@@ -157,6 +169,7 @@ class Physics(Shown):
             "delays": listing(f"{name} by {delay}" for name, delay in self.delays.items()),
             "events": str(len(self.events) or ""),
             "totals": listing(self.totals),
+            "disturbed": listing(self.disturbed or ()),
             "noise": listing(sorted({one.family for one in self.noise.values()} - {"normal"})),
             "grid": "" if self.grid is None else repr(self.grid),
         }
@@ -514,6 +527,11 @@ class Physics(Shown):
 def measures_every_state(physics: Physics) -> bool:
     """Whether a complete row of data is the state itself."""
     return physics.observe is None and not physics.hidden
+
+
+def takes_disturbances(physics: Physics) -> bool:
+    """Whether its families of noise are widened by a factor on their levels."""
+    return all(one.family in ("normal", "student", "lognormal") for one in physics.noise.values())
 
 
 def _as_noises(noise: object, observed: tuple[str, ...]) -> dict[str, Noise]:

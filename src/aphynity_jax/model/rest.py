@@ -1,7 +1,7 @@
 """The start of a run that begins at rest, as a function of a model's weights."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +9,28 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from aphynity_jax.model.terms import Weights
+from aphynity_jax.model.scales import Scales
+from aphynity_jax.model.terms import Tier, Weights
 from aphynity_jax.solve.steady import relaxed, settled, settling
-
-if TYPE_CHECKING:
-    from aphynity_jax.model.model import Model
 
 # In durations of a run. A residual conserves nothing exactly, so a hybrid is followed only so long.
 _HORIZON = 100.0
 
 
+class Dynamic(Protocol):
+    """What is needed here of a `Model`."""
+
+    @property
+    def scales(self) -> Scales: ...
+    @property
+    def tiers(self) -> tuple[Tier, ...]: ...
+    @property
+    def state_spread(self) -> Array: ...
+    def field(self, weights: Weights, local: Array) -> Callable[[Array, Array, Array], Array]: ...
+
+
 def at_rest(
-    model: "Model", weights: Weights, local: Array, t: Array, x: Array, u: Array
+    model: Dynamic, weights: Weights, local: Array, t: Array, x: Array, u: Array
 ) -> Float[Array, "*grid state"]:
     """Where the model comes to rest from `x`, with the time and the inputs held."""
     moving = (weights["physics"], local, x)
@@ -30,7 +40,7 @@ def at_rest(
 
 
 def response_of_rest(
-    model: "Model", weights: Weights, local: Array, t: Array, x: Array, u: Array
+    model: Dynamic, weights: Weights, local: Array, t: Array, x: Array, u: Array
 ) -> Float[Array, "state state"]:
     """Of an ODE's rest `x`, to a constant push on each derivative."""
     duration, spread = _spans(model)[0], model.state_spread
@@ -38,14 +48,14 @@ def response_of_rest(
     return settling(rate, x / spread, duration, _HORIZON * duration) * spread[:, None] / spread
 
 
-def _spans(model: "Model") -> tuple[Array, Array]:
+def _spans(model: Dynamic) -> tuple[Array, Array]:
     # The standard deviation of evenly spread times is about a third of their range.
     duration = 3 * jnp.asarray(model.scales.clock[1])
     return duration, duration * (_HORIZON if model.tiers else np.inf)
 
 
 def _scaled_rate(
-    model: "Model", weights: Weights, local: Array, t: Array, x: Array, u: Array
+    model: Dynamic, weights: Weights, local: Array, t: Array, x: Array, u: Array
 ) -> Callable[[Array], Array]:
     field, spread = model.field(weights, local), model.state_spread
     return lambda y: (field(t, y.reshape(x.shape) * spread, u) / spread).ravel()

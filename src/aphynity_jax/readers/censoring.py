@@ -1,6 +1,6 @@
 """Values beyond a limit of quantification: cells such as <0.15, and the columns that flag them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
@@ -19,12 +19,14 @@ _SET = ["1", "true", "yes", "y", *FLAGS[1:]]
 _UNSTATED = -2.0
 
 
-def without_signs(table: Table, column: int) -> tuple[Table, int, np.ndarray | None]:
+def without_signs(
+    table: Table, column: int, missing: Collection[object]
+) -> tuple[Table, int, np.ndarray | None]:
     """With <0.15 as 0.15, and each row's side: NaN for a plain cell, and None if all are."""
     if not is_text(table.columns[column]):
         return table, column, None
     which, cells = distinct(table.columns[column])
-    found = [beyond_limit(cell) for cell in cells]
+    found = [None if cell in missing else beyond_limit(cell) for cell in cells]
     if not any(found):
         return table, column, None
     plain = [(one[1] or "0") if one else cell for one, cell in zip(found, cells, strict=True)]

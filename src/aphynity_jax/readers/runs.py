@@ -54,7 +54,7 @@ class Record:
 def records(table: Table, selection: Selection, options: Options) -> Iterator[Record]:
     columns = dict(selection.columns)
     for name in selection.measured:
-        table, columns[name], sides = without_signs(table, columns[name])
+        table, columns[name], sides = without_signs(table, columns[name], options.marks)
         if sides is not None:
             table, columns[side_key(name)] = table.plus(columns[name], sides)
     parsed = {i: measurements(table, i, options) for i in dict.fromkeys(columns.values())}

@@ -8,6 +8,7 @@ import numpy as np
 from aphynity_jax.data.trajectories import Trajectories, Trajectory
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.inference.bands import Predictor
+from aphynity_jax.inference.disturbed import Disturbed
 from aphynity_jax.inference.noise_formulas import levels_factor
 from aphynity_jax.inference.outcome import Outcome, followed
 from aphynity_jax.inference.simulation import WindowIndex, simulate
@@ -82,12 +83,18 @@ def _with_rows_between(run: Trajectory, warmup: int, most: int) -> tuple[Traject
 def _trajectories(result: Outcome, model: Predictor, data: Trajectories) -> list[Curve]:
     estimate = followed(result, model.fitted, data)
     table, windows = estimate.track.table, estimate.problem.windows
-    parts = 1 if model.fitted.grid_shape else -(-_POINTS // int(np.bincount(table.run).min()))
+    # A disturbed model has no trajectory of its own, so its curve is each row's forecast.
+    pushed = isinstance(estimate.problem, Disturbed)
+    parts = (
+        1 if model.fitted.grid_shape or pushed else -(-_POINTS // int(np.bincount(table.run).min()))
+    )
     finer = table.divided(parts) if parts > 1 else table
     index = WindowIndex(finer, Windows(windows.first * parts, windows.last * parts))
 
     forecaster = estimate.model.with_stepping(refine=model.fitted.error_control)
-    simulation = simulate(forecaster, estimate.weights, index, estimate.simulation.starts, True)
+    simulation = estimate.simulation
+    if not pushed:
+        simulation = simulate(forecaster, estimate.weights, index, simulation.starts, True)
     states, observed = simulation.states, simulation.predicted.astype(float)
     source, limits = finer.source[index.rows], {}
     if model.posterior is not None:

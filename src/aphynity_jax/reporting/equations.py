@@ -81,6 +81,8 @@ def equations_of_result(result: Outcome, values: bool) -> Equations:
 
 def equations_of_explanation(explanation: Findings, values: bool) -> Equations:
     evidence, sums = explanation._evidence, dict[int | str, sympy.Expr]()
+    if evidence.conclusion.amended:
+        return _equations(evidence.best, explanation.params if values else {}, {})
     fitted, variables = explanation._explained._fitted, evidence.sites.variables
     physics = fitted.model.physics
     for (site, term), coefficient in evidence.formula:

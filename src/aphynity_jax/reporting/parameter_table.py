@@ -42,7 +42,10 @@ def parameter_entries(
     for name, value in params.items():
         keys = ("intervals", "standard_errors", "not_pinned_down", "population")
         ends, error, reason, population = (report.get(key, {}).get(name) for key in keys)
-        note, entries = "fixed" if numeric[name].fixed else reason or "", list[Entry]()
+        note, entries = (
+            "fixed" if name in numeric and numeric[name].fixed else reason or "",
+            list[Entry](),
+        )
         if population is not None:
             spread = (population["spread"], population.get("spread_interval"), None)
             entries += _numbers(name, population["typical"], ends, error, note, " (typical)")
@@ -81,4 +84,6 @@ def _numbers(
 
 def entries_of(result: Outcome) -> list[Entry]:
     by_name = parameter_entries(result.physics, result.params, result.metrics)
-    return [entry for entries in by_name.values() for entry in entries]
+    pushes = result.metrics.get("disturbances", {}).items()
+    levels = [Entry(f"disturbance of {name}", **one) for name, one in pushes]
+    return [*(entry for entries in by_name.values() for entry in entries), *levels]

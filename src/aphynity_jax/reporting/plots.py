@@ -105,6 +105,11 @@ def series_of(
     if warmup is None and data.grid_shape:
         encoder = result._fitted.model.encoder
         warmup = encoder.frames if encoder else 1
+    if warmup is None:
+        models = {
+            name + ", one row ahead" * (one.fitted.pushes is not None): one
+            for name, one in models.items()
+        }
     with warnings.catch_warnings(action="ignore", category=AphynityWarning):
         # The plot itself shows a forecast that strays.
         lines = {name: curves(result, model, data, warmup) for name, model in models.items()}

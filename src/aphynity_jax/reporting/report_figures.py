@@ -42,7 +42,12 @@ _NETWORK_MARKS = {"label": "network", "ls": "", "marker": "o", "ms": 4, "color":
 _FORMULA_MARKS = {"label": "formula", "ls": "", "marker": ".", "ms": 3, "color": HYBRID}
 _MOST_PANELS = 6
 _MOST_MARKS = 400
-_LABELS = {"formula": "physics + formula", "nothing missing": "physics, refitted"}
+_LABELS = {
+    "formula": "physics + formula",
+    "missing state": "physics + state",
+    "delay": "physics + delay",
+    "nothing missing": "physics, refitted",
+}
 
 
 def plot_explanation(
@@ -98,7 +103,7 @@ def _series(explanation: Findings, data: Trajectories, warmup: int | None, bands
     result, main = evidence.result, evidence.predictor
     name = _LABELS.get(verdict, "physics + network" if main.fitted.uses_network else "physics")
     models = {name: main if bands and not data.grid_shape else replace(main, posterior=None)}
-    if result._fitted.uses_network or verdict == "formula":
+    if result._fitted.uses_network or evidence.completion is not None:
         models["physics alone"] = without_bands(result.physics_alone)
     if verdict in _LABELS and result._fitted.uses_network:
         models["physics + network"] = without_bands(result)
@@ -110,6 +115,8 @@ def _series(explanation: Findings, data: Trajectories, warmup: int | None, bands
 def residual_plate(explanation: Findings) -> Plate | None:
     """Each state's learned residual and formula, against what it varies with most."""
     evidence = explanation._evidence
+    if evidence.conclusion.finding:
+        return None
     sample = evidence.sample if evidence.sample.model.tiers else _final_sample(explanation)
     physics = evidence.result.physics
     learned, added = np.zeros((2, len(sample.values), len(physics.states)))

@@ -20,7 +20,9 @@ from aphynity_jax.data.inputs import kinds_of
 from aphynity_jax.data.survey import sample_rows
 from aphynity_jax.data.trajectories import extremes
 from aphynity_jax.formatting import listed
+from aphynity_jax.inference.comparison import by_evidence
 from aphynity_jax.inference.continuity import better_interpolation, trial_steps
+from aphynity_jax.inference.disturbed import Disturbed, disturbance_report, sensor_levels
 from aphynity_jax.inference.failures import refuse_failures
 from aphynity_jax.inference.field_sample import FieldSample, residual_norm
 from aphynity_jax.inference.fit_figures import fit_figures
@@ -28,13 +30,14 @@ from aphynity_jax.inference.fitted import Fitted, KnownRun
 from aphynity_jax.inference.function_curves import function_curves, recentred
 from aphynity_jax.inference.guards import STIFF
 from aphynity_jax.inference.least_squares import Estimate
+from aphynity_jax.inference.noise_choice import chosen_noise
 from aphynity_jax.inference.parameter_report import parameter_report
 from aphynity_jax.inference.sensors import resting_on_the_start, start_warnings
 from aphynity_jax.inference.settings import Settings
 from aphynity_jax.inference.split import Split
 from aphynity_jax.inference.substeps import step_after_impulses
 from aphynity_jax.inference.uncertainty import posterior_of, uncertainty
-from aphynity_jax.inference.unknowns import FREE
+from aphynity_jax.inference.unknowns import FREE, NOISE
 from aphynity_jax.model.model import Model, cast
 from aphynity_jax.model.param_space import (
     entry_names,
@@ -46,6 +49,11 @@ from aphynity_jax.model.param_space import (
 from aphynity_jax.model.physics import Physics
 from aphynity_jax.model.terms import Weights
 from aphynity_jax.runs.result import Result
+
+_NOT_RANDOM = (
+    "The disturbances are not all random: {}. So the physics lacks something, for which the "
+    "intervals cannot allow. Run explain, or fit with a residual."
+)
 
 
 class Networks(NamedTuple):
@@ -89,6 +97,27 @@ def conclude(
     physics = found[-1].model.physics
     refuse_failures(found[-1].model, found[-1].problem.index, found[-1].simulation)
     trained = networks if networks is not None and networks.helped else None
+    stated, plain_fit = kinds_of(settings.input_interpolation, physics.inputs), found[-1]
+    unstated = [name for name in physics.inputs if name not in stated]
+    noise = chosen_noise(found, unstated, bool(trained))
+    if trained and trained.physics_alone and noise.kind != "white":
+        alone_noise = chosen_noise(trained.physics_alone, unstated, trained=False)
+        rival = noise.estimate or plain_fit
+        if (
+            alone_noise.estimate
+            and not alone_noise.fault
+            and not by_evidence(alone_noise.estimate, rival).worse
+        ):
+            # The network has only learned some of the disturbances by heart.
+            found, noise = trained.physics_alone, alone_noise
+            networks, trained = trained._replace(model=trained.model.silenced(), helped=False), None
+    if noise.estimate is not None:
+        found, kinds = (
+            [*found[: max(len(found) - 1, 1)], noise.estimate],
+            noise.estimate.track.table.interpolation,
+        )
+        if kinds != rows.continuity.interpolation:
+            rows = rows.with_continuity(rows.continuity._replace(interpolation=kinds))
     sampled = bool(networks and networks.model.tiers and rows.network_values)
 
     def described(
@@ -116,7 +145,9 @@ def conclude(
     withheld = dict.fromkeys(confounded(shares), UNDETERMINED) | tied
     if trained:
         withheld |= {name: f"varies with {listed(on)}" for name, on in physics.varying.items()}
-    posterior = posterior_of(found[-1]) if trained else uncertainty(found[-1], FREE)
+    posterior = (
+        posterior_of(found[-1]) if trained or noise.estimate else uncertainty(found[-1], FREE)
+    )
     report = figures | parameter_report(
         posterior,
         resting_on_the_start(posterior) | withheld,
@@ -130,8 +161,8 @@ def conclude(
         for key in ("intervals", "standard_errors"):
             report[key].pop(name, None)
     # A fit of the physics alone has already chosen among the interpolations that were left to it.
-    stated = kinds_of(settings.input_interpolation, physics.inputs)
-    doubted = list(stated) if rows.continuity.decided and networks is None else physics.inputs
+    decided = noise.estimate or (rows.continuity.decided and networks is None)
+    doubted = list(stated) if decided else physics.inputs
     metrics = report | {
         "scope": scope and scope.arguments(bool(fitted.grid_shape)),
         "confounding": shares,
@@ -141,6 +172,8 @@ def conclude(
         "refitted": trained.selected is not None if trained else rows.held is not None,
         "held_out": rows.held_spans,
         "correlated_errors": not posterior.white,
+        "noise_model": {"kind": noise.kind, "reason": noise.reason},
+        "disturbances": disturbance_report(posterior) if noise.estimate else {},
         "better_interpolation": better_interpolation(
             posterior.estimate, posterior.free, doubted, trial_steps(bool(trained))
         ),
@@ -152,7 +185,9 @@ def conclude(
         metrics["validation_score"] = networks.score
         history = networks.history | _parameter_history(fitted, networks.coordinates)
         alone = replace(fitted, model=fitted.model.first_tiers(0), selected=None)
-    if networks is not None and networks.physics_alone:
+    if networks is not None and noise.estimate and not trained:
+        alone = _without_encoder(replace(fitted, model=fitted.model.first_tiers(0)))
+    elif networks is not None and networks.physics_alone:
         alone, figures = described(networks.physics_alone, None)
         alone = _without_encoder(alone)
         if trained:
@@ -168,6 +203,7 @@ def conclude(
             trained=bool(trained),
             tried_network=bool(networks) or searched,
         ),
+        *[_NOT_RANDOM.format(noise.fault)] * bool(noise.fault),
         *(tie.message for tie in ties),
         *confounding_warnings(shares),
         *takeover_warnings(taken),
@@ -213,7 +249,7 @@ def _fitted(
     short, model, weights = found[0], found[-1].model, found[-1].weights
     if networks is not None and not networks.helped:
         # The networks stay in the run, switched off.
-        weights = networks.weights
+        weights = networks.weights | {key: weights[key] for key in FREE if NOISE in weights}
         sizes = replace(
             networks.model.scales, centre=model.scales.centre, spread=model.scales.spread
         )
@@ -231,6 +267,10 @@ def _fitted(
     noise = (
         last if has_population(model.physics) or model.physics.events else short
     ).model.likelihood.levels
+    pushes = None
+    if isinstance(last.problem, Disturbed):
+        noise, pushes = sensor_levels(last), np.sqrt(last.problem.scatter(last.weights).pushes)
+        weights = {key: one for key, one in weights.items() if key != NOISE}
     covered = np.concatenate([extremes(states), extremes(table.u)], axis=1)
     if settings.tuned and networks is not None and networks.helped:
         reached = extremes(np.concatenate([extremes(last.simulation.states), extremes(states)]))
@@ -241,7 +281,7 @@ def _fitted(
         weights=cast(weights, model.dtype),
         runs=tuple(KnownRun.of(run) for run in table.data),
         grid_shape=table.grid_shape,
-        interpolation=table.interpolation,
+        interpolation=last.track.table.interpolation,
         error_control=settings.error_control,
         longest_step=step,
         estimated=rows.estimated,
@@ -250,6 +290,7 @@ def _fitted(
         training_range=covered,
         selected=None if networks is None else networks.selected,
         restarts=rows.continuity.restarts,
+        pushes=pushes,
     )
 
 

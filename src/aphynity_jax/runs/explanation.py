@@ -23,6 +23,7 @@ from aphynity_jax.errors import AphynityError
 from aphynity_jax.formatting import Card
 from aphynity_jax.inference.fitted import Completion
 from aphynity_jax.inference.ladder import ladder
+from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.outcome import settings_of
 from aphynity_jax.inference.problem import HIDDEN_STARTS
 from aphynity_jax.locations import replacing, writing
@@ -50,7 +51,8 @@ class Explanation(Findings):
     Attributes:
         summary: The verdict in a sentence or two.
         equations: What was found, as a line for each law and each equation that lacks a term.
-        verdict: "formula", "nothing missing", "no formula", "undecided" or "too little data".
+        verdict: "formula", "missing state", "delay", "disturbance", "nothing missing",
+            "no formula", "undecided" or "too little data".
         params: Refitted with the formula, or alone if nothing is missing; else as fitted.
         intervals: Name to [low, high], at 95 %. `warnings` says why any is left out.
         terms: State to {term: coefficient}, for the equations that lack one.
@@ -89,44 +91,47 @@ class Explanation(Findings):
             -0.5
         """
         evidence = self._evidence
-        explained, leader, rows = evidence.result, evidence.conclusion.leader, evidence.rows
+        explained, conclusion, rows = evidence.result, evidence.conclusion, evidence.rows
         assert isinstance(explained, Result)
-        if leader is None:
+        if conclusion.leader is None and conclusion.amended is None:
             return explained
-        physics, last = self.physics, leader.estimate
+        settings = settings_of(explained)
+        with evidence.best.precision():
+            estimates = conclusion.amended.found if conclusion.amended else self._ladder()
+            integrator, table = estimates[-1].model.integrator, estimates[-1].track.table
+            if not (evidence.best.error_control or integrator.adaptive):
+                settings = replace(settings, substeps=integrator.substeps)
+            if conclusion.amended:
+                rows = replace(rows.holding(table), whole=table, stride=0)
+            everything = replace(
+                rows, held=None, train=rows.whole, validation=None, interleaved=False
+            )
+            found = conclude(everything, settings, estimates, searched=True)
+            rivals = evidence.predictor.rivals
+        intervals = found.metrics["intervals"]
+        if found._fitted.pushes is None:
+            intervals = self.intervals | {
+                n: v for n, v in intervals.items() if n not in explained.params
+            }
+        metrics = found.metrics | {"intervals": intervals}
+        origin = replace(explained._origin, sources=self._sources(explained._origin.sources))
+        return replace(found, metrics=metrics, _rivals=rivals, _origin=origin)
+
+    def _ladder(self) -> list[Estimate]:
+        """The leading formula as a model of `physics`, on windows of each length."""
+        evidence, physics = self._evidence, self.physics
+        leader = evidence.conclusion.leader
+        assert leader is not None
+        last = leader.estimate
         if leader.formula and evidence.completion is None:
             # A constant has taken the place of each function.
             physics = completed_physics(self._completion(leader))
         model, weights = completed_model(last.model, last.weights, evidence.sites.known, physics)
-        settings = settings_of(explained)
-        if not (evidence.best.error_control or model.integrator.adaptive):
-            settings = replace(settings, substeps=model.integrator.substeps)
-        with evidence.best.precision():
-            shorter = ladder(
-                model,
-                weights,
-                last.track,
-                rows.window_lengths[:-1],
-                priors=HIDDEN_STARTS,
-                to_the_end=True,
-            )
-            problem = last.problem.changed(model=model)
-            last = replace(
-                last, problem=problem, simulation=problem.simulate(weights, last.simulation.starts)
-            )
-            everything = replace(
-                rows, held=None, train=rows.whole, validation=None, interleaved=False
-            )
-            found = conclude(everything, settings, [*shorter, last], searched=True)
-            rivals = evidence.predictor.rivals
-        own = {
-            name: ends
-            for name, ends in found.metrics["intervals"].items()
-            if name not in explained.params
-        }
-        metrics = found.metrics | {"intervals": self.intervals | own}
-        origin = replace(explained._origin, sources=self._sources(explained._origin.sources))
-        return replace(found, metrics=metrics, _rivals=rivals, _origin=origin)
+        lengths = evidence.rows.window_lengths[:-1]
+        shorter = ladder(model, weights, last.track, lengths, priors=HIDDEN_STARTS, to_the_end=True)
+        problem = last.problem.changed(model=model)
+        simulation = problem.simulate(weights, last.simulation.starts)
+        return [*shorter, replace(last, problem=problem, simulation=simulation)]
 
     def _is_saved_in(self, folder: Path) -> bool:
         """Whether it came from a run, whose report still shows it."""

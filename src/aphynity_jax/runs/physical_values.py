@@ -29,7 +29,12 @@ def explained(result: Result, announce: Callable[[str], None]) -> Result:
         leader = evidence.conclusion.leader
         # The physics alone replaces a network that helped only if it leaves nothing but noise.
         holds = leader and (leader.formula or leader.leaves_noise) and not evidence.approximate
+        # A further state would change what `forecast` takes, so that model is only named.
+        holds = holds or explanation.verdict == "delay"
         found = _completed(result, explanation) if holds else _undetermined(result)
+        if explanation.verdict == "missing state":
+            advice = f"{explanation.summary} That model is ap.explain(result).result."
+            found = replace(found, warnings=(advice, *found.warnings))
     except Exception as error:
         # The fit stands without it, and may have taken hours.
         failure = f"The search for a missing term failed: {type(error).__name__}: {error}"
@@ -50,7 +55,7 @@ def _completed(result: Result, explanation: Explanation) -> Result:
     """Under the names of the user's physics, so that a program need not know which it got."""
     found, evidence, known = explanation.result, explanation._evidence, result.physics
     conclusion = evidence.conclusion
-    assert conclusion.leader is not None
+    leader, pushed = conclusion.leader, found._fitted.pushes is not None
 
     def stored(fit: Fit, fitted: Fitted) -> Fitted:
         return replace(fitted, completion=explanation._completion(fit) if fit.formula else None)
@@ -63,8 +68,10 @@ def _completed(result: Result, explanation: Explanation) -> Result:
         return stored(fit, replace(found._fitted, model=model, weights=cast(weights, model.dtype)))
 
     # What a formula leaves of the missing term may imitate a parameter, as the network could.
-    unsure = [] if conclusion.leader.leaves_noise else confounded(result.metrics["confounding"])
-    intervals = {name: one for name, one in explanation.intervals.items() if name not in unsure}
+    clean = pushed or (leader.leaves_noise if leader else not conclusion.doubts)
+    unsure = [] if clean else confounded(result.metrics["confounding"])
+    given = found.metrics["intervals"] if pushed else explanation.intervals
+    intervals = {n: one for n, one in given.items() if n in known.params and n not in unsure}
     errors, reasons, correlations = (found.metrics[key] for key in _BY_NAME)
     kept = [name for name in correlations if name.partition("[")[0] in intervals]
     doubted = dict.fromkeys(slots(known), "a rival formula allows almost any value")
@@ -79,7 +86,9 @@ def _completed(result: Result, explanation: Explanation) -> Result:
     }
     completed = replace(
         result,
-        _fitted=stored(conclusion.leader, found._fitted),
+        _fitted=stored(leader, found._fitted)
+        if leader
+        else replace(found._fitted, completion=evidence.completion),
         _alone=None,
         _rivals=[*map(rival, conclusion.rivals)],
         metrics=metrics,

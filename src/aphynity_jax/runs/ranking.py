@@ -15,7 +15,7 @@ from aphynity_jax.inference.normal_equations import NormalEquations
 from aphynity_jax.inference.outcome import NEW, followed, kept_data, row_roles
 from aphynity_jax.inference.population import Marginal
 from aphynity_jax.inference.uncertainty import posterior_of
-from aphynity_jax.inference.unknowns import FREE, size_of
+from aphynity_jax.inference.unknowns import FREE, NOISE, NOISY, size_of
 from aphynity_jax.model.measurements import check_measurements
 from aphynity_jax.model.param_space import Deviates, has_population
 from aphynity_jax.readers.read import read_data
@@ -268,6 +268,9 @@ def _unknowns(estimate: Estimate, own: NormalEquations, seen: float) -> float:
     # A population's deviates are integrated out, so only its spreads are charged for.
     integrated = Marginal.of(own).leverage if drawn else 0.0
     levels = sum(noise.estimated for noise in model.physics.noise.values())
+    levels += (
+        np.count_nonzero(weights.get(NOISE, np.zeros(0))[: len(model.physics.states)] > 0) * seen
+    )
     if not seen:
         return local - integrated + levels
     posterior = posterior_of(estimate)
@@ -275,7 +278,7 @@ def _unknowns(estimate: Estimate, own: NormalEquations, seen: float) -> float:
     if drawn:
         # The runs' values would hide the typical ones from the leverage.
         shared = max(shared, np.count_nonzero(posterior.normal.moving[posterior.where])) + drawn
-    if posterior.free == FREE:
+    if posterior.free in (FREE, NOISY):
         # A network that is too large for least squares is charged for all of its weights.
         shared += size_of([weights["learned"], *(weights[tier.key] for tier in model.tiers)])
     return local - integrated + seen * shared + levels

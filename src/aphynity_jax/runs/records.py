@@ -61,6 +61,7 @@ def fitted_record(fitted: Fitted) -> dict[str, Any]:
         "restarts": None if fitted.restarts is None else [*map(list, fitted.restarts.items())],
         "completion": fitted.completion and fitted.completion.recipe,
         "seen": model.scales.seen,
+        "pushes": fitted.pushes,
         "error_control": fitted.error_control,
         "selected": fitted.selected,
         "clock": model.scales.clock,
@@ -135,6 +136,7 @@ def fitted_from(record: Mapping[str, Any], code: Code, settings: Mapping[str, An
         selected=record.get("selected"),
         training_range=record["reach"],
         completion=completion,
+        pushes=record.get("pushes"),
         **{name: record[name] for name in _PLAIN},
     )
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.formatting import Card, Shown, listing
+from aphynity_jax.inference.bands import Filtered, filter_bands
 from aphynity_jax.inference.forecast import Forecast, forecast, plain_forecast, predict
 from aphynity_jax.inference.outcome import Outcome
 from aphynity_jax.kernels.programs import full_precision, is_compiling, is_traced
@@ -259,6 +260,31 @@ class Result(Shown, Outcome):
                 return [*self._predictor.predict(data, warmup, refine)]
             return predict(self._fitted, data, warmup, refine).forecasts
 
+    def filter(
+        self, data: Trajectories, ahead: int = 1, *, after: Sequence[Filtered] | None = None
+    ) -> list[Filtered]:
+        """Follow each run as it arrives: row i is forecast from the measurements up to row i − `ahead`.
+
+        It is an extended Kalman filter. If the fit has no process noise but its errors have a
+        pattern, the levels that describe them best are estimated first.
+
+        Args:
+            data: From `read_data`. Rows whose measurements are empty are forecast from the others.
+            ahead: In rows. With 0, the states are those that each row itself shows.
+            after: What the last call gave, to go on with the rows that came since.
+
+        Returns:
+            For each run, an object like `predict`'s, with `.low` and `.high` at 95 %.
+
+        Example:
+            >>> first = result.filter(data.rows(0, 300), ahead=5)
+            >>> (run,) = result.filter(data.rows(300, 400), ahead=5, after=first)
+            >>> run.states.shape, bool((run.low < run.high).all())
+            ((100, 2), True)
+        """
+        with self._fitted.precision():
+            return filter_bands(*self._filter, data, ahead, after)
+
     def linearise(
         self,
         x: ArrayLike,
@@ -353,6 +379,8 @@ class Result(Shown, Outcome):
             f"{name} {level:.3g}" for name, level in noise.items() if isinstance(level, float)
         ]
         facts = {"noise level": listing(levels)}
+        if metrics.get("noise_model", {}).get("kind") == "process":
+            facts["process noise"] = metrics["noise_model"]["reason"]
         if (error := metrics.get("error")) is not None:
             rows = metrics.get("error_rows", "the data")
             facts[f"forecast error on {rows}"] = f"{100 * error:.3g} % of the data's spread"

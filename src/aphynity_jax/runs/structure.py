@@ -57,6 +57,7 @@ def _since_format_2(physics: Physics) -> dict[str, Any]:
         "delays": physics.delays,
         "events": [event.direction for event in physics.events],
         "totals": list(physics.totals),
+        "disturbed": list(physics.disturbed or ()),
         "steady": isinstance(physics.start, Steady)
         and {"inputs": {n: float(v) for n, v in physics.start.inputs.items()}},
         "varying": {name: list(names) for name, names in physics.varying.items()},

@@ -161,6 +161,14 @@ def _check(
         raise AphynityError(f"settings must be a Settings, not {type(settings).__name__}.")
     if encoder is not None and not isinstance(encoder, Encoder):
         raise AphynityError(f"encoder must be an Encoder, not {type(encoder).__name__}.")
+    if (
+        physics.disturbed
+        and isinstance(data, Trajectories)
+        and (physics.grid_shape(data) or not settings.tuned)
+    ):
+        raise AphynityError(
+            "Disturbances are fitted only for ODEs, and not with tuned=False. Drop `disturbed`."
+        )
     if (free := sum(at.size for at in slots(physics).values())) > _MOST_FREE:
         raise AphynityError(
             f"The parameters hold {free:,} free numbers, but a fit takes at most {_MOST_FREE:,}, "
