@@ -325,7 +325,7 @@ def filter_bands(
         ends = plain.limits(
             [read.predicted], levels * np.sqrt(scatter.sensors), whole**2 - sensors**2
         )
-        params = fitted.known_values(memory.local)
+        params = fitted.known_values(memory.learned)
         found.append(
             Filtered(
                 run.name,

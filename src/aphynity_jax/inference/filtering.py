@@ -52,6 +52,12 @@ class Memory(NamedTuple):
     local: np.ndarray
     ahead: int
 
+    @property
+    def learned(self) -> np.ndarray:
+        """`local`, as the rows so far show it."""
+        latest = self.beliefs.mean[0]
+        return self.local + latest[len(latest) - len(self.local) :]
+
 
 def filtered(
     fitted: Fitted,
