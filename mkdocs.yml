@@ -61,11 +61,13 @@ nav:
       - A hybrid model: hybrid-model.md
       - Control through a forecast: control.md
       - Comparing models: comparing-models.md
+      - A rolling forecast: rolling-forecast.md
   - How-to guides:
       - Write your own model: your-own-model.md
       - Describe an experiment: describing-an-experiment.md
       - Read data files: data-files.md
       - Doses and populations: doses-and-populations.md
+      - Disturbed systems: disturbed-systems.md
       - Fields and PDEs: fields.md
       - Use a result: using-a-result.md
       - Find the missing law: missing-law.md

@@ -174,3 +174,9 @@ def test_a_public_name_has_a_summary_and_examples_that_run(name, page_names, tmp
     for place, text in texts.items():
         test = doctest.DocTestParser().get_doctest(text, page_names(API), place, None, 0)
         assert not runner.run(test).failed
+
+
+def test_the_rolling_forecast_is_as_the_manual_shows(tutorial):
+    names = tutorial(script := "tutorials/rolling_forecast.py")
+    assert names["result"].params == pytest.approx({"Ro": 12, "Ri": 2, "Cw": 4, "Ci": 1}, rel=0.1)
+    assert_the_manual_shows(script, names["printed"])

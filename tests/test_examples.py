@@ -14,6 +14,7 @@ DATA = ROOT.parent / "shared" / "data"
 FILES = {
     "real_pendulum": ["multiarm_single/SinglePendulumDataForParameterEstimation.mat"],
     "cascaded_tanks": ["cascaded_tanks/dataBenchmark.csv"],
+    "overflowing_tanks": ["cascaded_tanks/dataBenchmark.csv"],
     "emps": ["emps/DATA_EMPS.mat", "emps/DATA_EMPS_PULSES.mat"],
     "tclab": ["tclab/hybrid_mimo_data.txt", "tclab/mimo_steps_data.txt"],
     "burgers": ["burgers/burgers.mat"],
@@ -24,6 +25,7 @@ EXPECTED = {"real_pendulum": ("w2", 64.03, 0.01), "cascaded_tanks": ("RMSE", 0.6
 EXPECTED |= {"emps": ("mass", 6254, 0.01)}
 # The others' physics is too incomplete for that. Their errors are those that the manual gives.
 EXPECTED |= {
+    "overflowing_tanks": ("RMSE", 0.36, 0.2),
     "tclab": ("RMSE", 1.0, 0.2),
     "burgers": ("RMSE", 0.025, 0.2),
 }

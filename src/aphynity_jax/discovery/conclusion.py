@@ -166,6 +166,8 @@ def _doubts(leader: Fit, serious: list[Fit], displaces: bool, contest: Contest) 
         yield "The best formula leaves a pattern in the errors." + facts.replace(
             "They", "Its terms"
         )
+    if leader.disturbed and not (contest.network_tried or leader.estimate.model.physics.disturbed):
+        yield "What it leaves is taken for random disturbances. Fit with a residual to confirm that."
     if displaces:
         yield "The best formula displaces known physics."
     if not is_stable(leader):

@@ -23,6 +23,7 @@ from aphynity_jax.discovery.screening import Proposal, Screen, moved
 from aphynity_jax.discovery.shortlist import Shortlist
 from aphynity_jax.discovery.sites import Site, Sites
 from aphynity_jax.inference.comparison import Score, compared, evidence
+from aphynity_jax.inference.disturbed import without_filter
 from aphynity_jax.inference.field_sample import FieldSample, known_at
 from aphynity_jax.inference.fitted import Fitted
 from aphynity_jax.inference.guards import NUMERICAL_ERROR
@@ -63,12 +64,14 @@ class Fit:
     Attributes:
         behind: The nats by which its evidence falls short of the best formula's.
         resolved: Whether the sub-steps suffice. If not, it may fit by the solver's error.
+        disturbed: Whether random forces account for all the pattern that it leaves.
     """
 
     candidates: Shortlist
     estimate: Estimate
     behind: float = 0.0
     resolved: bool = True
+    disturbed: bool = False
 
     @cached_property
     def formula(self) -> Sum:
@@ -96,7 +99,9 @@ class Fit:
         """Whether its errors are white, or no larger than the numerical method's."""
         problem = self.estimate.problem
         numerical = self.estimate.loss < problem.numerical_floors.mean()
-        return bool(numerical or (problem.track.estimated and problem.inflation == 1))
+        return bool(
+            numerical or self.disturbed or (problem.track.estimated and problem.inflation == 1)
+        )
 
     @property
     def is_far(self) -> bool:
@@ -104,11 +109,9 @@ class Fit:
         return self.estimate.loss > _CLOSE**2 and not self.leaves_noise
 
     def as_fitted(self, like: Fitted) -> Fitted:
+        model, weights, pushes = without_filter(self.estimate)
         return replace(
-            like,
-            model=self.estimate.model,
-            weights=cast(self.estimate.weights, self.estimate.model.dtype),
-            selected=None,
+            like, model=model, weights=cast(weights, model.dtype), selected=None, pushes=pushes
         )
 
 

@@ -17,7 +17,7 @@ from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.discovery.conclusion import Conclusion, conclude
 from aphynity_jax.discovery.expressions import Expression, Sum, parse_term
 from aphynity_jax.discovery.findings import Evidence, Findings
-from aphynity_jax.discovery.other_causes import other_cause
+from aphynity_jax.discovery.other_causes import beside_disturbances, other_cause
 from aphynity_jax.discovery.shortlist import OWN_NAMES
 from aphynity_jax.discovery.sites import Sites, sites_of
 from aphynity_jax.discovery.source import completion_of
@@ -110,6 +110,7 @@ def _findings(result: Outcome, rows: Split, extra: list[Expression]) -> Findings
     if rows.validation is not None and rows.observations - unknown >= _FEWEST_SPARE:
         alone = replace(result.physics_alone._fitted, estimated=rows.estimated)
         contest = hold_contest(fitted, alone, rows, sites, short.track, extra)
+        contest = beside_disturbances(result, contest, rows)
         verdict, conclusion = conclude(contest, rows, fitted, withheld)
         verdict, conclusion = other_cause(result, contest, rows, verdict, conclusion)
         if verdict == "no formula" and "network" in contest.scores:

@@ -13,8 +13,7 @@ from aphynity_jax.discovery.wording import amendment_words
 from aphynity_jax.inference.comparison import compared, evidence
 from aphynity_jax.inference.fitted import Fitted
 from aphynity_jax.inference.ladder import ladder
-from aphynity_jax.inference.least_squares import Estimate
-from aphynity_jax.inference.noise_choice import fitted_with, what_is_left
+from aphynity_jax.inference.noise_choice import chosen_noise, fitted_with, what_is_left
 from aphynity_jax.inference.outcome import Outcome
 from aphynity_jax.inference.parameter_report import parameter_report
 from aphynity_jax.inference.split import Split
@@ -53,7 +52,7 @@ def other_cause(
             return "delay" if isinstance(amended.change, Delay) else "missing state", _concluded(
                 amended, so_far.best
             )
-    if (pushed := _disturbed(result)) and not _term_remains(contest, pushed):
+    if _is_only_disturbed(result):
         predictor = result._predictor
         return "disturbance", Conclusion(
             predictor.fitted,
@@ -64,25 +63,49 @@ def other_cause(
     return verdict, so_far
 
 
-def _disturbed(result: Outcome) -> Estimate | None:
-    """The fit, if it is the physics alone with process noise that leaves nothing to foretell."""
+def _is_only_disturbed(result: Outcome) -> bool:
+    """Whether the fit is the physics alone, with process noise that leaves nothing to foretell."""
     if result._fitted.pushes is None or result._fitted.uses_network:
-        return None
-    posterior = result._predictor.posterior
-    return None if posterior is None or what_is_left(posterior.estimate) else posterior.estimate
-
-
-def _term_remains(contest: Contest, pushed: Estimate) -> bool:
-    """Whether the best formula earns its price even beside the disturbances."""
-    best = contest.best
-    if best.is_plain_physics:
         return False
-    price = contest.ranking.screen.prices.of(best.formula, best.estimate.weights["physics"])
-    names = pushed.model.physics.disturbed or pushed.model.physics.states
-    own, rival = (
-        fitted_with([one.estimate], names, NOISY) for one in (best, contest.ranking.physics)
+    posterior = result._predictor.posterior
+    return posterior is not None and not what_is_left(posterior.estimate)
+
+
+def beside_disturbances(result: Outcome, contest: Contest, rows: Split) -> Contest:
+    """With the formulas ranked again, if process noise explains what the best one leaves."""
+    ranking, best = contest.ranking, contest.best
+    # A pattern that a network has removed was not random.
+    learned = (
+        result._fitted.uses_network and result.metrics.get("noise_model", {}).get("kind") == "white"
     )
-    return compared(evidence(own, price), evidence(rival)).better
+    if best.is_plain_physics or best.leaves_noise or learned:
+        return contest
+    choice = chosen_noise([best.estimate], (), trained=False)
+    if choice.estimate is None or what_is_left(choice.estimate):
+        return contest
+    names = result.physics.disturbed or result.physics.states
+    pushed = [
+        replace(fit, estimate=fitted_with([fit.estimate], names, NOISY)) for fit in ranking.fits
+    ]
+    scores = [
+        evidence(
+            fit.estimate, ranking.screen.prices.of(fit.formula, fit.estimate.weights["physics"])
+        )
+        for fit in pushed
+    ]
+    gains = np.array([compared(score, scores[0]).gain for score in scores])
+    # Only a sample was filtered, and the fit of all rows will find the disturbances again.
+    whole = not rows.stride and len(pushed[0].estimate.track.table) == len(rows.whole)
+    fits = [
+        replace(
+            plain if plain.is_plain_physics or not whole else fit,
+            behind=float(gains.max() - gain),
+            disturbed=not plain.is_plain_physics,
+        )
+        for plain, fit, gain in zip(ranking.fits, pushed, gains, strict=True)
+    ]
+    fits.sort(key=lambda fit: fit.behind)
+    return replace(contest, ranking=replace(ranking, fits=fits))
 
 
 def _concluded(amended: Amended, like: Fitted) -> Conclusion:

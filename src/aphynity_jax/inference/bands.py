@@ -310,32 +310,42 @@ def filter_bands(
     scatter: Scatter,
     data: Trajectories,
     ahead: int,
-    after: Sequence[Filtered] | None,
+    after: Sequence[Filtered] | None = None,
+    widening: np.ndarray | float = 1.0,
 ) -> list[Filtered]:
-    """The arguments are those of `Result.filter`."""
+    """`widening` is for each quantity's band. The other arguments are those of `Result.filter`."""
     earlier = [after] if isinstance(after, Filtered) else after
     memories = None if earlier is None else [getattr(one, "_memory", None) for one in earlier]
     plain, found = Predictor(fitted, fitted.model.likelihood.levels), []
-    for run, (read, memory) in zip(
-        data, filtered(fitted, scatter, data, ahead, memories), strict=True
-    ):
-        levels = plain.levels(run)
-        sensors = plain.deviation(read.predicted, levels * np.sqrt(scatter.sensors))
+    readings = filtered(fitted, scatter, data, ahead, memories)
+    for run, (read, memory) in zip(data, readings, strict=True):
+        levels = plain.levels(run) * widening
+        own = levels * np.sqrt(scatter.sensors)
         whole = plain.deviation(read.predicted, levels) * read.factor
         ends = plain.limits(
-            [read.predicted], levels * np.sqrt(scatter.sensors), whole**2 - sensors**2
+            [read.predicted], own, whole**2 - plain.deviation(read.predicted, own) ** 2
         )
-        params = fitted.known_values(memory.learned)
-        found.append(
-            Filtered(
-                run.name,
-                run.t,
-                read.states,
-                read.predicted,
-                params,
-                ends["low"],
-                ends["high"],
-                memory,
-            )
+        forecast = (
+            run.name,
+            run.t,
+            read.states,
+            read.predicted,
+            fitted.known_values(memory.learned),
         )
+        found.append(Filtered(*forecast, ends["low"], ends["high"], memory))
     return found
+
+
+def needed_widening(fitted: Fitted, scatter: Scatter, data: Trajectories, ahead: int) -> np.ndarray:
+    """(observed,) by how much the filter's bands must grow to hold 95 % of these measurements."""
+    pairs = zip(data, filter_bands(fitted, scatter, data, ahead), strict=True)
+    shares = np.concatenate(
+        [
+            (run.x - one.observed)
+            / (np.where(run.x > one.observed, one.high, one.low) - one.observed)
+            for run, one in pairs
+        ]
+    )
+    return np.array(
+        [np.quantile(np.append(one[one >= 0], 0), 2 * _LEVEL - 1).clip(1) for one in shares.T]
+    )

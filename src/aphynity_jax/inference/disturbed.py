@@ -217,14 +217,14 @@ def disturbance_report(posterior: Uncertainty) -> dict[str, dict[str, float]]:
     }
 
 
-def sensor_levels(estimate: Estimate) -> np.ndarray:
-    """Of the measurements' own errors, with or without process noise."""
-    problem, levels = estimate.problem, estimate.model.likelihood.levels
-    return (
-        levels * np.sqrt(problem.scatter(estimate.weights).sensors)
-        if isinstance(problem, Disturbed)
-        else levels
-    )
+def without_filter(estimate: Estimate) -> tuple[Model, Weights, np.ndarray | None]:
+    """The model with its sensors' own levels, its weights, and the levels of any pushes."""
+    problem, model, weights = estimate.problem, estimate.model, estimate.weights
+    if not isinstance(problem, Disturbed):
+        return model, weights, None
+    found = problem.scatter(weights)
+    model = model.with_noise(model.likelihood.levels * np.sqrt(found.sensors))
+    return model, {key: one for key, one in weights.items() if key != NOISE}, np.sqrt(found.pushes)
 
 
 def start_doubt(model: Model) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from aphynity_jax.inference.disturbed import sensor_levels
+from aphynity_jax.inference.disturbed import without_filter
 from aphynity_jax.inference.forecast_error import forecast_error
 from aphynity_jax.inference.guards import POOR_ERROR
 from aphynity_jax.inference.ladder import ladder
@@ -41,7 +41,9 @@ def fit_figures(
     horizon = lengths[-1] if sample is rows else max(lengths[-1] // sample.stride, 1)
     error, scored = _headline(sample, settings, found, horizon, weights)
     held = "The network was trained on a sample of the rows, and then held while all were fitted."
-    noises = zip(model.physics.noise.items(), sensor_levels(last).tolist(), strict=True)
+    noises = zip(
+        model.physics.noise.items(), without_filter(last)[0].likelihood.levels.tolist(), strict=True
+    )
     return {
         "error": error,
         "error_rows": scored,

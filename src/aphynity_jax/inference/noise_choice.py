@@ -10,9 +10,9 @@ from scipy.special import chdtrc
 
 from aphynity_jax.data.splits import limited_rows
 from aphynity_jax.formatting import listed
-from aphynity_jax.inference.comparison import Score, compared, evidence
+from aphynity_jax.inference.comparison import Score, by_evidence, compared, evidence
 from aphynity_jax.inference.continuity import better_interpolation, refitted, trial_steps
-from aphynity_jax.inference.correlation import Spectrum
+from aphynity_jax.inference.correlation import DECISIVE, Spectrum
 from aphynity_jax.inference.disturbed import Disturbed, disturbed, stated_scatter
 from aphynity_jax.inference.fitted import Fitted
 from aphynity_jax.inference.guards import NUMERICAL_ERROR
@@ -49,6 +49,16 @@ class NoiseChoice(NamedTuple):
     estimate: Estimate | None = None
     fault: str = ""
 
+    def suffices_beside(self, hybrid: Estimate) -> bool:
+        """Whether this physics, with its disturbances, leaves a network nothing to add."""
+        if self.estimate is None:
+            return False
+        if self.fault and NOISE not in hybrid.weights:
+            # Something is missing, so the network gets the same allowance.
+            pushed = fitted_with([hybrid], hybrid.model.physics.states, NOISY)
+            hybrid = _on_all_rows(pushed, hybrid)
+        return not by_evidence(self.estimate, hybrid).worse
+
 
 def chosen_noise(found: list[Estimate], unstated: Sequence[str], trained: bool) -> NoiseChoice:
     """From a ladder's estimates, whose last is the fit with white errors.
@@ -66,8 +76,9 @@ def chosen_noise(found: list[Estimate], unstated: Sequence[str], trained: bool) 
         return NoiseChoice("white", "The errors show no pattern.")
     if why := _untried(last, trained):
         return NoiseChoice("correlated", f"Process noise was not tried, since {why}.")
-    pushed, _, gain = rival_stories(found, NOISY)
-    if gain <= 0:
+    pushed, drifting, gain = rival_stories(found, NOISY)
+    # Where neither is decisive, the choice matters only if their parameters differ.
+    if gain < -DECISIVE or (gain < 0 and not _agree(pushed, drifting)):
         return NoiseChoice("correlated", f"They fit {-gain:.3g} nats better than process noise.")
     if not (over_white := compared(_score(pushed), _white_score(pushed, last))).better:
         return NoiseChoice("correlated", "Process noise fits no better than white errors.")
@@ -75,11 +86,19 @@ def chosen_noise(found: list[Estimate], unstated: Sequence[str], trained: bool) 
     if fault := _correlated(pushed):
         return NoiseChoice("correlated", f"Process noise is not the cause: with it, {fault}.")
     names = np.array(physics.states)[disturbed(pushed).scatter(pushed.weights).pushes > 0]
+    beside = f"{gain:.3g} better than" if gain > DECISIVE else "about as well as"
     reason = (
-        f"Random forces on {listed(names.tolist())} fit {over_white.gain:.3g} nats better than white "
-        f"measurement errors, and {gain:.3g} better than correlated ones."
+        f"Random forces on {listed(names.tolist())} fit {over_white.gain:.3g} nats better than "
+        f"white measurement errors, and {beside} correlated ones."
     )
     return NoiseChoice("process", reason, _on_all_rows(pushed, last), _foretold(pushed))
+
+
+def _agree(pushed: Estimate, drifting: Estimate) -> bool:
+    """Whether the data would hardly mind the parameters of the second in the first."""
+    weights = pushed.weights | {key: drifting.weights[key] for key in FREE}
+    moved = minimise(pushed.problem, weights, (NOISE,), starts=pushed.simulation.starts, steps=5)
+    return not by_evidence(moved, pushed).worse
 
 
 def _with_best_inputs(estimate: Estimate, names: Sequence[str]) -> Estimate:
@@ -237,7 +256,7 @@ def for_following(fitted: Fitted, estimate: Estimate) -> tuple[Fitted, Scatter]:
         model = fitted.model.with_noise(estimate.model.likelihood.levels)
         return replace(fitted, model=model), stated_scatter(model, None)
     pushed, drifting, gain = rival_stories([estimate], NOISY)
-    best = pushed if gain > 0 else drifting
+    best = pushed if gain > -DECISIVE else drifting
     weights = fitted.weights | cast({"physics": best.weights["physics"]}, best.model.dtype)
     if len(best.weights["runs"]) == len(weights["runs"]):
         weights["runs"] = best.weights["runs"]

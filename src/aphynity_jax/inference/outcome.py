@@ -10,7 +10,7 @@ import numpy as np
 
 from aphynity_jax.data.trajectories import Trajectories, row_digests
 from aphynity_jax.errors import AphynityError
-from aphynity_jax.inference.bands import Predictor
+from aphynity_jax.inference.bands import Predictor, needed_widening
 from aphynity_jax.inference.disturbed import stated_scatter
 from aphynity_jax.inference.fitted import Fitted
 from aphynity_jax.inference.forecast import filter_on, follow
@@ -130,6 +130,19 @@ class Outcome:
             if fitted.pushes is not None or self._data is None or fitted.grid_shape:
                 return fitted, stated_scatter(fitted.model, fitted.pushes)
             return for_following(fitted, followed(self, fitted, self._data))
+
+    @cached_property
+    def _widenings(self) -> dict[int, np.ndarray]:
+        return {}
+
+    def _widening(self, ahead: int) -> np.ndarray | float:
+        """Random forces may only stand in for what a model lacks, and then grow at another pace."""
+        fitted, scatter = self._filter
+        if not (len(scatter.drifts) and ahead and self._data):
+            return 1.0
+        if ahead not in self._widenings:
+            self._widenings[ahead] = needed_widening(fitted, scatter, self._data, ahead)
+        return self._widenings[ahead]
 
     @property
     def _input_shape(self) -> tuple[int, ...]:

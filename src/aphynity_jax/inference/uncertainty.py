@@ -180,8 +180,10 @@ def error_spectra(normal: NormalEquations) -> list[Spectrum | None]:
             continue
         widths = np.diff(band_edges(len(series)))
         leverage = band_energy(hat).sum(axis=1)
-        spectrum = Spectrum.of(series, leverage)
-        if known and spectrum.white:
+        # A filter's levels, and so the shape of its errors' spectrum, are among the unknowns.
+        modelled = NOISE in simulation.weights
+        spectrum = Spectrum.of(series, 0.0 if modelled else leverage)
+        if (known or modelled) and spectrum.white:
             spectrum = Spectrum(True, np.ones((1, len(widths))), np.ones(1), np.inf, 1.0)
         found.append(spectrum)
     return found

@@ -20,9 +20,8 @@ from aphynity_jax.data.inputs import kinds_of
 from aphynity_jax.data.survey import sample_rows
 from aphynity_jax.data.trajectories import extremes
 from aphynity_jax.formatting import listed
-from aphynity_jax.inference.comparison import by_evidence
 from aphynity_jax.inference.continuity import better_interpolation, trial_steps
-from aphynity_jax.inference.disturbed import Disturbed, disturbance_report, sensor_levels
+from aphynity_jax.inference.disturbed import disturbance_report, without_filter
 from aphynity_jax.inference.failures import refuse_failures
 from aphynity_jax.inference.field_sample import FieldSample, residual_norm
 from aphynity_jax.inference.fit_figures import fit_figures
@@ -37,7 +36,7 @@ from aphynity_jax.inference.settings import Settings
 from aphynity_jax.inference.split import Split
 from aphynity_jax.inference.substeps import step_after_impulses
 from aphynity_jax.inference.uncertainty import posterior_of, uncertainty
-from aphynity_jax.inference.unknowns import FREE, NOISE
+from aphynity_jax.inference.unknowns import FREE
 from aphynity_jax.model.model import Model, cast
 from aphynity_jax.model.param_space import (
     entry_names,
@@ -97,17 +96,12 @@ def conclude(
     physics = found[-1].model.physics
     refuse_failures(found[-1].model, found[-1].problem.index, found[-1].simulation)
     trained = networks if networks is not None and networks.helped else None
-    stated, plain_fit = kinds_of(settings.input_interpolation, physics.inputs), found[-1]
+    stated = kinds_of(settings.input_interpolation, physics.inputs)
     unstated = [name for name in physics.inputs if name not in stated]
     noise = chosen_noise(found, unstated, bool(trained))
     if trained and trained.physics_alone and noise.kind != "white":
         alone_noise = chosen_noise(trained.physics_alone, unstated, trained=False)
-        rival = noise.estimate or plain_fit
-        if (
-            alone_noise.estimate
-            and not alone_noise.fault
-            and not by_evidence(alone_noise.estimate, rival).worse
-        ):
+        if alone_noise.suffices_beside(noise.estimate or found[-1]):
             # The network has only learned some of the disturbances by heart.
             found, noise = trained.physics_alone, alone_noise
             networks, trained = trained._replace(model=trained.model.silenced(), helped=False), None
@@ -246,10 +240,11 @@ def _fitted(
     lengths: tuple[int, ...],
     networks: Networks | None,
 ) -> Fitted:
-    short, model, weights = found[0], found[-1].model, found[-1].weights
+    short, (model, weights, pushes) = found[0], without_filter(found[-1])
+    sensors = model.likelihood.levels
     if networks is not None and not networks.helped:
         # The networks stay in the run, switched off.
-        weights = networks.weights | {key: weights[key] for key in FREE if NOISE in weights}
+        weights = networks.weights | {key: weights[key] for key in FREE if pushes is not None}
         sizes = replace(
             networks.model.scales, centre=model.scales.centre, spread=model.scales.spread
         )
@@ -263,14 +258,9 @@ def _fitted(
     step, last = rows.longest_step, found[-1]
     if settings.error_control:
         step = step_after_impulses(last.model, last.weights, last.track, step)
-    # A population's spreads go with its noise, and short windows leave values beyond a jump.
-    noise = (
-        last if has_population(model.physics) or model.physics.events else short
-    ).model.likelihood.levels
-    pushes = None
-    if isinstance(last.problem, Disturbed):
-        noise, pushes = sensor_levels(last), np.sqrt(last.problem.scatter(last.weights).pushes)
-        weights = {key: one for key, one in weights.items() if key != NOISE}
+    # Spreads and pushes were estimated with the noise, and short windows leave values beyond a jump.
+    together = has_population(model.physics) or pushes is not None or model.physics.events
+    noise = sensors if together else short.model.likelihood.levels
     covered = np.concatenate([extremes(states), extremes(table.u)], axis=1)
     if settings.tuned and networks is not None and networks.helped:
         reached = extremes(np.concatenate([extremes(last.simulation.states), extremes(states)]))

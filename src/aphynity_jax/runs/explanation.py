@@ -26,6 +26,7 @@ from aphynity_jax.inference.ladder import ladder
 from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.outcome import settings_of
 from aphynity_jax.inference.problem import HIDDEN_STARTS
+from aphynity_jax.inference.unknowns import FREE, NOISE
 from aphynity_jax.locations import replacing, writing
 from aphynity_jax.reporting.parameter_table import entry_frame, entry_rows
 from aphynity_jax.reporting.report_tables import all_entries, rival_rows
@@ -128,6 +129,12 @@ class Explanation(Findings):
             physics = completed_physics(self._completion(leader))
         model, weights = completed_model(last.model, last.weights, evidence.sites.known, physics)
         lengths = evidence.rows.window_lengths[:-1]
+        if NOISE in weights:
+            # The disturbances are found again, from a fit without them.
+            del weights[NOISE]
+            return ladder(
+                model, weights, last.track, evidence.rows.window_lengths, FREE, to_the_end=True
+            )
         shorter = ladder(model, weights, last.track, lengths, priors=HIDDEN_STARTS, to_the_end=True)
         problem = last.problem.changed(model=model)
         simulation = problem.simulate(weights, last.simulation.starts)

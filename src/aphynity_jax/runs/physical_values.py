@@ -6,6 +6,7 @@ from dataclasses import replace
 from aphynity_jax.checks.confounding import confounded, confounding_warnings
 from aphynity_jax.discovery.formula import Fit
 from aphynity_jax.discovery.source import completed_model, completed_physics
+from aphynity_jax.inference.disturbed import without_filter
 from aphynity_jax.inference.fitted import Fitted
 from aphynity_jax.inference.function_curves import function_curves
 from aphynity_jax.model.model import cast
@@ -63,7 +64,7 @@ def _completed(result: Result, explanation: Explanation) -> Result:
     def rival(fit: Fit) -> Fitted:
         physics = completed_physics(explanation._completion(fit)) if fit.formula else known
         model, weights = completed_model(
-            fit.estimate.model, fit.estimate.weights, evidence.sites.known, physics
+            *without_filter(fit.estimate)[:2], evidence.sites.known, physics
         )
         return stored(fit, replace(found._fitted, model=model, weights=cast(weights, model.dtype)))
 

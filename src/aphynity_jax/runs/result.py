@@ -266,7 +266,8 @@ class Result(Shown, Outcome):
         """Follow each run as it arrives: row i is forecast from the measurements up to row i − `ahead`.
 
         It is an extended Kalman filter. If the fit has no process noise but its errors have a
-        pattern, the levels that describe them best are estimated first.
+        pattern, it is first refitted to allow for that, and its bands are widened until they hold
+        95 % of the fitted rows.
 
         Args:
             data: From `read_data`. Rows whose measurements are empty are forecast from the others.
@@ -283,7 +284,7 @@ class Result(Shown, Outcome):
             ((100, 2), True)
         """
         with self._fitted.precision():
-            return filter_bands(*self._filter, data, ahead, after)
+            return filter_bands(*self._filter, data, ahead, after, self._widening(ahead))
 
     def linearise(
         self,
