@@ -75,7 +75,7 @@ def _bounced(p: Values) -> np.ndarray:
             rtol=1e-10,
             atol=1e-10,
         )
-        found[T >= t] = flight.sol(T[T >= t])[0]
+        found[t <= T] = flight.sol(T[t <= T])[0]
         t, x = flight.t[-1], [0.0, -p["bounce"] * flight.y[1, -1]]
     return found
 

@@ -1,4 +1,4 @@
-"""Process noise: how often the default fit's intervals hold the truth, and what the filter costs."""
+"""Process noise: how often the default fit's intervals hold the truth, and what it costs."""
 
 import argparse
 import time

@@ -19,7 +19,7 @@ QUIET = pytest.mark.filterwarnings("ignore::aphynity_jax.errors.AphynityWarning"
 
 
 def kalman(run, params, pushes, noise, mean, covariance, ahead=1):
-    """Of the house: the states, and the deviation of the air's reading, `ahead` of the last update."""
+    """Of the house: the states, and the reading's deviation, `ahead` of the last update."""
     step, gain, added = discretised(*HOUSE.matrices(params), np.array(pushes), HOUSE.dt)
     means, deviations = np.full((len(run), 2), np.nan), np.full(len(run), np.nan)
     means[0], deviations[0] = mean, np.sqrt(covariance[1, 1] + noise**2)
@@ -134,7 +134,7 @@ def test_bands_widen_with_the_horizon_and_a_stored_run_keeps_them(house, tmp_pat
 
 
 def test_the_command_line_writes_rolling_forecasts(house, tmp_path):
-    data, result = house
+    _, result = house
     result.save(tmp_path / "run")
     pd.DataFrame(HOUSE.record(1)).to_csv(log := tmp_path / "log.csv", index=False)
     (model := tmp_path / "model.py").write_text(

@@ -160,7 +160,7 @@ class TestAtTheGuesses:
         experiment = EXPERIMENTS["event"]
         physics = experiment.physics.changed(params=experiment.truth)
         result = ap.evaluate(physics, ap.read_data(experiment.record(0), physics))
-        with pytest.raises(ap.AphynityError, match="pile up without end between t = 4 and 4.1"):
+        with pytest.raises(ap.AphynityError, match=r"pile up without end between t = 4 and 4\.1"):
             result.forecast([1.0, 0.0], T, params={"bounce": 0.8, "drag": 0.0})
         found = jax.jit(lambda x: result.forecast(x, T, params={"bounce": 0.5}))(
             jnp.array([1.0, 0])

@@ -2,8 +2,8 @@
 
 The first rows of each run in DATA set the state. After them only times and inputs are used, so the
 cells of the states may be empty. With --ahead K, a filter forecasts each row, with its band, from
-the measurements up to K rows before it. The run's model.py is Python, and is run: one from someone else
-needs --trust.
+the measurements up to K rows before it. The run's model.py is Python, and is run: one from
+someone else needs --trust.
 """
 
 import argparse

@@ -167,7 +167,7 @@ def _doubts(leader: Fit, serious: list[Fit], displaces: bool, contest: Contest) 
             "They", "Its terms"
         )
     if leader.disturbed and not (contest.network_tried or leader.estimate.model.physics.disturbed):
-        yield "What it leaves is taken for random disturbances. Fit with a residual to confirm that."
+        yield "What it leaves is taken for random disturbances. Fit with a residual to confirm it."
     if displaces:
         yield "The best formula displaces known physics."
     if not is_stable(leader):

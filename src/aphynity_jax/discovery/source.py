@@ -7,6 +7,7 @@ from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aphynity_jax.discovery.expressions import Sum, Variable, checked_expression
 from aphynity_jax.discovery.sites import Sites
@@ -111,9 +112,8 @@ def added_names(physics: Physics, change: Delay | Lag) -> list[str]:
 
 
 def _amending_function(physics: Physics, recipe: Mapping[str, Any]) -> str:
-    numeric = numeric_params(physics)
     guesses = [
-        f"params[{name!r}] = replace(params[{name!r}], guess={_within(numeric[name], np.asarray(value, float))!r})"
+        f"{_guessed(physics, name, value)})"
         for name, value in zip(slots(physics), recipe["guesses"], strict=True)
     ]
 
@@ -129,13 +129,15 @@ def _amending_function(physics: Physics, recipe: Mapping[str, Any]) -> str:
         delay = Delay(str(recipe["delay"][0]), recipe["delay"][1])
         (name,) = added_names(physics, delay)
         parameter(name, delay.time)
-        body = f"    return known.changed(params=params, delays=known.delays | {{{delay.input!r}: {name!r}}})"
+        delays = f"known.delays | {{{delay.input!r}: {name!r}}}"
+        body = f"    return known.changed(params=params, delays={delays})"
         return _AMENDING.format(what="delay", guesses=_indented(guesses, 4), body=body)
     lag = Lag(*recipe["lag"])
     name, time, gain, leak = added_names(physics, lag)
     rate = f"({variable(lag.source)} - lag) / {parameter(time, lag.time)}"
     place = (physics.observed if lag.in_reading else physics.states).index(lag.place)
-    acts = f".at[{place}].add({parameter(gain, lag.gain, False)} * (state[-1] - {variable(lag.source)}))"
+    distance = f"state[-1] - {variable(lag.source)}"
+    acts = f".at[{place}].add({parameter(gain, lag.gain, False)} * ({distance}))"
     if lag.leak:
         rate += f" + ({variable(lag.leak[0])} - lag) / {parameter(leak, lag.leak[1])}"
     body = _WITH_LAG.format(
@@ -174,8 +176,7 @@ def completing_function(completion: Completion) -> str:
     shapes = {name: tuple(map(int, shape)) for name, shape in recipe["shapes"]}
     values = dict(zip(slots(physics), recipe["guesses"], strict=True))
     guesses = [
-        f"params[{name!r}] = replace(params[{name!r}], "
-        f"guess={_within(numeric[name], np.asarray(values[name], float))!r}"
+        _guessed(physics, name, values[name])
         + ", varies_with=(), prior=None" * (name in functions)
         + (", fixed=True)" if name in functions and name not in relative else ")")
         for name in slots(physics)
@@ -236,9 +237,11 @@ def completed_file(function: str, model: bytes) -> bytes:
     return model.rstrip() + f"\n\n\n{function}{_ENDING}".encode("ascii", "backslashreplace")
 
 
-def _within(param: Any, value: Any) -> Any:
-    """Rounding may have put a value a hair past its bound, which `Param` would refuse."""
-    return np.clip(value, *param.arrays()[1:]).tolist()
+def _guessed(physics: Physics, name: str, value: ArrayLike) -> str:
+    """A line that sets a guess, but for its closing bracket."""
+    # Rounding may have put a value a hair past its bound, which `Param` would refuse.
+    guess = np.clip(np.asarray(value, float), *numeric_params(physics)[name].arrays()[1:]).tolist()
+    return f"params[{name!r}] = replace(params[{name!r}], guess={guess!r}"
 
 
 def _indented(lines: list[str], spaces: int) -> str:

@@ -342,7 +342,14 @@ def needed_widening(fitted: Fitted, scatter: Scatter, data: Trajectories, ahead:
     shares = np.concatenate(
         [
             (run.x - one.observed)
-            / (np.where(run.x > one.observed, one.high, one.low) - one.observed)
+            / (
+                np.select(
+                    [run.x > one.observed, run.x <= one.observed],
+                    [np.asarray(one.high), np.asarray(one.low)],
+                    np.nan,
+                )
+                - one.observed
+            )
             for run, one in pairs
         ]
     )

@@ -41,7 +41,7 @@ from aphynity_jax.model.noise import namespace
 from aphynity_jax.model.terms import Weights
 
 _KEYS = (NOISE, "physics")
-# Of a sensor's variance as it was guessed. At none, a start would fit its first row infinitely well.
+# Of a sensor's guessed variance. At none, a start would fit its first row infinitely well.
 _LEAST_SENSOR = 1e-4
 # The coordinate of a guess. Below a tenth of it, the coordinates turn from logarithmic to linear.
 _GUESS = float(np.arcsinh(10))
@@ -69,7 +69,7 @@ class Disturbed(Problem):
         self.guess, self.doubt = guess, doubt
 
     def coordinates(self) -> np.ndarray:
-        """Of the guess. What it makes zero is left out, and so is a sensor's level that is stated."""
+        """Of the guess. What it makes zero is left out, and so is a sensor's stated level."""
         estimated = [one.estimated for one in self.model.physics.noise.values()]
         free = self.guess._replace(sensors=estimated, rates=self.guess.drifts)
         return np.where(np.concatenate(free) > 0, _GUESS, OFF)
@@ -87,10 +87,10 @@ class Disturbed(Problem):
         belief, parts = blank(model, self.guess, rows), []
         slopes = jax.tree.map(lambda one: np.zeros((*one.shape, width), one.dtype), belief)
         for part in in_calls(rows):
-            belief, slopes, *found = _with_slopes(
+            belief, slopes, *outputs = _with_slopes(
                 *fixed, belief, slopes, part, censored=self.side is not None
             )
-            parts.append(found)
+            parts.append(outputs)
         read, by_columns = jax.tree.map(lambda *a: np.concatenate(a)[: len(self.index)], *parts)
         found = self.cut_off(Simulation(weights, starts, read.states, read.predicted, self.present))
         factor = np.where(found.sound & (read.factor > 0), read.factor, 1).astype(float)
@@ -205,7 +205,7 @@ def disturbance_report(posterior: Uncertainty) -> dict[str, dict[str, float]]:
     pushes, z = problem.scatter(estimate.weights).pushes, estimate.weights[NOISE][: len(at)]
     of_z = np.linalg.norm(normal.whiten(np.eye(len(normal.moving))[:, at]), axis=0)
     of_variance = of_z * problem.guess.pushes * np.cosh(z) / np.sinh(_GUESS)
-    # An estimated variance is more nearly normal in its root, unless it is within its error of zero.
+    # An estimated variance is nearer normal in its root, unless it is within its error of zero.
     levels = np.sqrt(pushes)
     errors = of_variance / (2 * np.sqrt(np.maximum(pushes, of_variance / 2)) + 1e-300)
     half = ndtri(0.975) * errors

@@ -14,7 +14,6 @@ from jaxtyping import PyTree
 from aphynity_jax.data.trajectories import Trajectories, Trajectory
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.errors import AphynityError
-from aphynity_jax.formatting import counted
 from aphynity_jax.inference.disturbed import start_doubt
 from aphynity_jax.inference.fitted import Fitted
 from aphynity_jax.inference.kalman import (
@@ -82,7 +81,7 @@ def filtered(
         len(after) != len(data) or any(not one or one.ahead != ahead for one in after)
     ):
         raise AphynityError(
-            f"after must be what filter gave for the same {counted(len(data), 'run')}, with ahead={ahead}."
+            f"after must be what filter gave for the same runs, with ahead={ahead}."
         )
     return [
         _of_run(fitted, scatter, data[i : i + 1], int(ahead), None if after is None else after[i])
@@ -144,7 +143,7 @@ def _continued(last: Trajectory, new: Trajectory) -> Trajectory:
     """The `last` row and then the `new` ones, as a slice of all that came before."""
     if new.t[0] < last.t[0]:
         raise AphynityError(
-            f"Run {new.name!r} begins at t = {new.t[0]:g}, but the filter has reached {last.t[0]:g}. "
+            f"Run {new.name!r} begins at t = {new.t[0]:g}, but the filter is at {last.t[0]:g}. "
             "Give only the rows that came since."
         )
     old = (
@@ -152,7 +151,9 @@ def _continued(last: Trajectory, new: Trajectory) -> Trajectory:
         if last.whole is None
         else last.whole[: np.searchsorted(last.whole.t, last.t[0], "right")]
     )
-    columns = {name: np.concatenate([getattr(old, name), getattr(new, name)]) for name in "txu"}
+    columns: dict[str, PyTree] = {
+        name: np.concatenate([getattr(old, name), getattr(new, name)]) for name in "txu"
+    }
     if old.amounts is not None and new.amounts is not None:
         columns["amounts"] = np.concatenate([old.amounts, new.amounts])
     for name in ("sd", "side"):

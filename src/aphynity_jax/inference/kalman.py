@@ -120,7 +120,7 @@ def rows_of(
         np.zeros(measured.shape) if side is None else side,
     )
     slots = index.slots(np.arange(len(index)), model.dtype, known_starts=True)
-    return Row(slots, *cast(numbers, model.dtype), table.source[rows] >= 0)
+    return Row._make((slots, *cast(numbers, model.dtype), table.source[rows] >= 0))
 
 
 def in_calls(rows: Row) -> Iterator[Row]:
@@ -185,7 +185,8 @@ class Filter:
             noise = own * self.scatter.sensors[i]
             spread = jnp.maximum(h @ along, 0) + noise
             factor = jnp.full_like(sd, jnp.sqrt(spread / own))
-            error, share = likelihood.each("surprise", predicted, measured, sd, factor)[i], 1.0
+            error = likelihood.each("surprise", predicted, measured, sd, factor)[i]
+            share = jnp.ones_like(error)
             if self.censored:
                 # The mean and the variance of a normal that is cut off.
                 inside = (row.side * likelihood.each("distance", predicted, measured, sd * factor))[
@@ -205,7 +206,8 @@ class Filter:
                 factor[i],
             )
 
-        after, (predicted, factor) = lax.scan(by_value, belief, jnp.arange(len(prior)))
+        after, each = lax.scan(by_value, belief, jnp.arange(len(prior)))
+        predicted, factor = each
         return after, Reading(self._parts(after.mean)[0], predicted, factor * sd / self._level(row))
 
     def closed(self, belief: Belief, row: Row) -> Belief:

@@ -111,7 +111,7 @@ def _with_best_inputs(estimate: Estimate, names: Sequence[str]) -> Estimate:
 
 
 def has_pattern(estimate: Estimate) -> bool:
-    """One that is larger than the numerical method's, or windows that one trajectory cannot join."""
+    """One beyond the numerical method's, or windows that one trajectory cannot join."""
     problem = estimate.problem
     series = problem.series(problem.each("residual", estimate.simulation))
     white = all(Spectrum.of(one[:_MOST_ROWS]).white for one in series if len(one))
@@ -251,7 +251,7 @@ def _score(estimate: Estimate) -> Score:
 
 
 def for_following(fitted: Fitted, estimate: Estimate) -> tuple[Fitted, Scatter]:
-    """Whatever causes a pattern in its errors, a filter does better if it is fitted to allow for it."""
+    """Whatever causes a pattern in its errors, a filter does better to allow for it."""
     if not has_pattern(estimate) or _untried(estimate, trained=False):
         model = fitted.model.with_noise(estimate.model.likelihood.levels)
         return replace(fitted, model=model), stated_scatter(model, None)

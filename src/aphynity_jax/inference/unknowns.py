@@ -62,7 +62,7 @@ class Unknowns:
                 self.lower[where[held]] = self.upper[where[held]] = z[held]
         if NOISE in self.keys:
             where, off = self.span(weights, NOISE), weights[NOISE] < 0
-            self.lower[where], self.upper[where] = np.where(off, OFF, [[0], [np.inf]])
+            self.lower[where], self.upper[where] = np.where(off, OFF, np.array([[0], [np.inf]]))
             self.physical[where] = True
         if self.local:
             context = np.full(self.local - len(varying), np.inf)

@@ -31,7 +31,7 @@ class Event:
     """
 
     when: Callable[[Array, Array, Array, dict[str, PyTree]], ArrayLike]
-    then: Callable[[Array, Array, Array, dict[str, PyTree]], ArrayLike]
+    then: Callable[[Array, Array, Array, dict[str, PyTree]], PyTree]
     direction: int | str | None = None
 
     def __post_init__(self) -> None:

@@ -50,7 +50,7 @@ def flagged_sides(table: Table, items: Mapping[str, int]) -> np.ndarray:
     return sides
 
 
-def with_limits(runs: Iterable[Columns], wanted: Wanted) -> list[Columns]:
+def with_limits(runs: Iterable[Mapping[str, np.ndarray]], wanted: Wanted) -> list[Columns]:
     """With its limit in the place of each value that lies beyond one, and its side as -1 or 1."""
     found = [dict(run) for run in runs]
     for name in wanted.observed:

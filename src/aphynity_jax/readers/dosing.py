@@ -145,7 +145,7 @@ def event_records(
         cells = table.columns[columns[name]]
         # What is no measurement need not be a number.
         cells = np.where(sampled, cells, "" if is_text(cells) else np.nan)
-        plain, column, signs = without_signs(*table.plus(columns[name], cells))
+        plain, column, signs = without_signs(*table.plus(columns[name], cells), options.marks)
         values = numbers(plain, column, options)
         sides[name] = flags if signs is None else np.where(np.isnan(signs), flags, signs)
         # A flag needs no value beside it, unless it could be another column's.

@@ -258,7 +258,7 @@ def _fitted(
     step, last = rows.longest_step, found[-1]
     if settings.error_control:
         step = step_after_impulses(last.model, last.weights, last.track, step)
-    # Spreads and pushes were estimated with the noise, and short windows leave values beyond a jump.
+    # Spreads and pushes go with their noise, and short windows leave values beyond a jump.
     together = has_population(model.physics) or pushes is not None or model.physics.events
     noise = sensors if together else short.model.likelihood.levels
     covered = np.concatenate([extremes(states), extremes(table.u)], axis=1)

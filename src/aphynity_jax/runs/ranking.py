@@ -268,7 +268,7 @@ def _unknowns(estimate: Estimate, own: NormalEquations, seen: float) -> float:
     # A population's deviates are integrated out, so only its spreads are charged for.
     integrated = Marginal.of(own).leverage if drawn else 0.0
     levels = sum(noise.estimated for noise in model.physics.noise.values())
-    levels += (
+    levels += int(
         np.count_nonzero(weights.get(NOISE, np.zeros(0))[: len(model.physics.states)] > 0) * seen
     )
     if not seen:

@@ -263,7 +263,7 @@ class Result(Shown, Outcome):
     def filter(
         self, data: Trajectories, ahead: int = 1, *, after: Sequence[Filtered] | None = None
     ) -> list[Filtered]:
-        """Follow each run as it arrives: row i is forecast from the measurements up to row i − `ahead`.
+        """Forecast row i of each run from its measurements up to row i − `ahead`.
 
         It is an extended Kalman filter. If the fit has no process noise but its errors have a
         pattern, it is first refitted to allow for that, and its bands are widened until they hold
