@@ -24,12 +24,14 @@ if TYPE_CHECKING:
     from aphynity_jax.model.param import Param as Param
     from aphynity_jax.model.physics import Physics as Physics
     from aphynity_jax.model.residual import Residual as Residual
+    from aphynity_jax.petab.problem import read_petab as read_petab
     from aphynity_jax.readers.read import read_data as read_data
     from aphynity_jax.runs.explanation import Explanation as Explanation
     from aphynity_jax.runs.explanation import explain as explain
     from aphynity_jax.runs.loading import load as load
     from aphynity_jax.runs.ranking import compare as compare
     from aphynity_jax.runs.result import Result as Result
+    from aphynity_jax.solve.rodas import Rodas5P as Rodas5P
     from aphynity_jax.solve.solvers import RK4 as RK4
     from aphynity_jax.solve.solvers import RK38 as RK38
     from aphynity_jax.training.algorithm import init as init
@@ -62,6 +64,7 @@ _HOMES = {
     "RK4": "solve.solvers",
     "Residual": "model.residual",
     "Result": "runs.result",
+    "Rodas5P": "solve.rodas",
     "Settings": "inference.settings",
     "Steady": "model.experiment",
     "Sweep": "training.sweep",
@@ -76,6 +79,7 @@ _HOMES = {
     "load": "runs.loading",
     "prepare": "training.prepare",
     "read_data": "readers.read",
+    "read_petab": "petab.problem",
     "step": "training.algorithm",
     "sweep": "training.sweep",
     "update_lambda": "training.algorithm",

@@ -23,7 +23,7 @@ _SETTINGS: dict[str, tuple[dict[str, Any], str]] = {
         "inputs between rows (default: as the data show)",
     ),
     "float64": (_SWITCH, "compute in double precision (default: where it is needed)"),
-    "solver": ({"metavar": "NAME"}, "RK4 (default), RK38, Tsit5, or for stiff systems Kvaerno5"),
+    "solver": ({"metavar": "NAME"}, "RK4 (default), RK38, Tsit5, or for stiff systems Rodas5P"),
     "substeps": (_COUNT, "steps of a fixed-step solver between rows"),
     "rtol": (_NUMBER, "an adaptive solver's relative tolerance"),
     "atol": (_NUMBER, "its absolute tolerance, in standard deviations of each state"),

@@ -32,6 +32,6 @@ CONFOUNDED = 0.99
 
 
 STIFF = (
-    "The equations are stiff, so the fit changed to the implicit solver Kvaerno5. To go straight "
-    "to it, pass --solver kvaerno5, or Settings(solver=diffrax.Kvaerno5())."
+    "The equations are stiff, so the fit changed to the adaptive solver Rodas5P. To go straight "
+    "to it, pass --solver rodas5p, or Physics(..., stiff=True)."
 )

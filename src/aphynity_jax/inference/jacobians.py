@@ -319,6 +319,8 @@ def _of_each_step(
     fixed = (model.dynamics.on(table), weights, model.integrator.substeps)
     # With many columns, padding a short record to a whole tile would be most of the work.
     most = _SHORT_TILE if computed > _SPARE_COLUMNS and size <= 2 * _SHORT_TILE else _TILE
+    # An adaptive solver's rows all wait for the slowest.
+    most = 16 if model.integrator.adaptive else most
     tile = int(np.clip(_TILE_VALUES // (count * computed), 16, most))
     steps, readings = in_tiles(function, fixed, rows, tile)
     known, begun = None, table.begins[index.windows.first]

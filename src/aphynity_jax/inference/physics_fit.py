@@ -48,7 +48,7 @@ class StiffError(AphynityError):
         super().__init__(
             f"The solution is not finite or not accurate, even with {MOST_SUBSTEPS} steps between "
             "rows. The equations are probably stiff: pass an implicit solver (--solver kvaerno5, "
-            "or Settings(solver=diffrax.Kvaerno5())). Otherwise check the guesses, the unit of "
+            "or Settings(solver=ap.Rodas5P())). Otherwise check the guesses, the unit of "
             "time, and that the field is defined at the measured states."
         )
 

@@ -31,7 +31,7 @@ from aphynity_jax.inference.simulation import Simulation, WindowIndex, simulate
 from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.inference.unknowns import Unknowns, size_of
 from aphynity_jax.model.model import Model, cast
-from aphynity_jax.model.noise import NegativeBinomial, Student
+from aphynity_jax.model.noise import Laplace, NegativeBinomial, Student
 from aphynity_jax.model.terms import Weights
 from aphynity_jax.solve.error_control import SOLVER_TOLERANCE
 
@@ -430,7 +430,7 @@ class Problem:
         # One pass is exact, but for a heavy tail, counts or a limit.
         families = self.model.likelihood.families
         inexact = self.side is not None or any(
-            isinstance(f, Student | NegativeBinomial) for f in families
+            isinstance(f, Student | NegativeBinomial | Laplace) for f in families
         )
         for _ in range(100 if inexact else 1):
             old = problem.model.likelihood.levels

@@ -106,6 +106,10 @@ class WindowIndex:
                 lanes, length = min(len(self.table.data), _MOST_GRID_LANES, fitting), 32
         return self.laid_out(lanes, length)
 
+    @cached_property
+    def in_one_lane(self) -> "Layout":
+        return self.layout if self.table.grid_shape else self.laid_out(1, 64)
+
     def laid_out(self, lanes: int, length: int) -> "Layout":
         """The windows end to end in so many lanes, for calls of `length` steps."""
         lane = np.minimum(self.first * lanes // len(self), lanes - 1)
@@ -231,10 +235,12 @@ def simulate(
         shared_weights(model, weights),
         model.integrator.substeps,
     )
-    x = np.zeros((index.layout.entries.shape[-1], *given.shape[1:]), model.dtype)
+    # An adaptive solver's lanes would all wait for the slowest.
+    layout = index.in_one_lane if model.integrator.adaptive else index.layout
+    x = np.zeros((layout.entries.shape[-1], *given.shape[1:]), model.dtype)
     states = np.empty((len(index), *given.shape[1:]), model.dtype)
     read = []
-    for chosen, busy in zip(*index.layout, strict=True):
+    for chosen, busy in zip(*layout, strict=True):
         own = (given[index.window[chosen]], local[index.run[chosen]])
         slots = index.slots(chosen, model.dtype, known_starts & busy)
         reached, readings = jax.device_get(_simulated(*fixed, x, *own, slots))
@@ -242,7 +248,7 @@ def simulate(
         x = reached[-1]
         read += [] if readings is None else [readings[busy]]
     if read:
-        order = np.argsort(index.layout.entries[index.layout.busy])
+        order = np.argsort(layout.entries[layout.busy])
         predicted = index.totalled(np.concatenate(read)[order])
     else:
         predicted = model.physics.measured_states(states)
@@ -314,7 +320,7 @@ def advance_lanes(
 def _simulated(
     model: Model, weights: Weights, substeps: Any, x: Any, starts: Any, local: Any, slots: Slots
 ) -> tuple[Array, Array | None]:
-    model = model.with_stepping(rolled=x.ndim == 2 or bool(model.tiers))
+    model = model.with_stepping(mode="forward", rolled=x.ndim == 2 or bool(model.tiers))
     states, readings = advance_lanes(model, weights, substeps, x, starts, local, slots)
     return states, None if model.physics.observe is None else readings
 

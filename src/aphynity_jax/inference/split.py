@@ -297,8 +297,8 @@ def arrange(
 
 def pauses_of(physics: Physics, data: Trajectories) -> dict[str, list[float]]:
     """The times at which each run that has a pause resumes."""
-    if physics.grid_shape(data) != data.grid_shape:
-        # Sensors could not tell the field afresh.
+    if physics.grid_shape(data) != data.grid_shape or physics.disturbed == ():
+        # Sensors could not tell the field afresh, and what nothing disturbs needs no new start.
         return {}
     pairs = zip(data, physics.start_times(data), strict=True)
     return {run.name: found for run, begin in pairs if (found := pauses(run, begin is not None))}

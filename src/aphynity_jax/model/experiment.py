@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from aphynity_jax.errors import AphynityError
 
+Start = Mapping[str, ArrayLike | str]
 _DIRECTIONS = {None: 0, 0: 0, 1: 1, -1: -1, "up": 1, "down": -1}
 
 
@@ -55,13 +56,15 @@ class Steady:
         start: The state from which it came to rest, given as for `Physics`. That matters where it
             has several rests, or conserves something. Default: `initial`. States that neither gives
             are estimated.
+        then: `then(t, x, u, params)` gives the state that the run begins in, from that rest.
 
     Example:
         >>> rested = physics.changed(start=ap.Steady({"force": 0.0}))
     """
 
     inputs: Mapping[str, float] = field(default_factory=dict)
-    start: Mapping[str, ArrayLike | str] = field(default_factory=dict)
+    start: Start | Callable[[Array, dict[str, PyTree]], Start] = field(default_factory=dict)
+    then: Callable[[Array, Array, Array, dict[str, PyTree]], PyTree] | None = None
 
     def __post_init__(self) -> None:
         inputs = self.inputs.values() if isinstance(self.inputs, Mapping) else [None]

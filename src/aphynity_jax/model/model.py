@@ -196,19 +196,19 @@ class Model:
             return x
         run = self._run(weights, local)
         numbers = self._numbers(run)
+        before = physics.before_start(jnp.asarray(u))
         if self.typical_start:
             return physics.started(x, u, numbers | self.functions(weights))
         if physics.varying or physics.laws or self.formulas:
             # A term may read a state that the start sets, and must not see a mere estimate of it.
             usual = jnp.broadcast_to(self.scales.centre[: x.shape[-1]], x.shape).astype(x.dtype)
             x = physics.started(x, u, self._resolved(run, numbers, (t, usual, u))[0])
-        x = physics.started(x, u, self._resolved(run, numbers, (t, x, u))[0])
+        x = physics.started(x, before, self._resolved(run, numbers, (t, x, u))[0])
         if not isinstance(physics.start, Steady):
             return x
         x = jnp.where(jnp.isnan(x), self.scales.centre[: x.shape[-1]], x)
-        return at_rest(
-            self, weights, jnp.asarray(local, x.dtype), t, x, physics.before_start(jnp.asarray(u))
-        )
+        x = at_rest(self, weights, jnp.asarray(local, x.dtype), t, x, before)
+        return physics.after_rest(t, x, u, self._resolved(run, numbers, (t, x, u))[0])
 
     def field(self, weights: Weights, local: ArrayLike) -> Callable[[Array, Array, Array], Array]:
         """F_p + F_a, as a function of (t, x, u)."""

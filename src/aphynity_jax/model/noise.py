@@ -35,7 +35,7 @@ class Noise:
     Attributes:
         family: "normal"; "student", which outliers hardly move; "lognormal" or "proportional", for
             errors that grow with the signal; "poisson", for counts; or "negative_binomial", for
-            counts that scatter more.
+            counts that scatter more. "laplace" and "log_laplace" are least absolute errors.
         sd: The standard deviation: a number, the name of the column that holds it, or a formula
             `sd(y, u, params)` of the prediction, which may read fitted parameters. For "lognormal"
             it is that of the logarithm, for "proportional" a share of the signal, and for "student"
@@ -248,6 +248,70 @@ class LogNormal(Family):
         return measured <= 0
 
 
+class Laplace(Family):
+    """Least absolute errors. `sd` is the scale, which is the mean of their size."""
+
+    # In scales. Least squares weighs an error by one over its size, but no smaller one than this.
+    knee = 1e-3
+
+    def scaled(self, predicted: Values, measured: Values, sd: Values) -> Values:
+        return (predicted - measured) / sd
+
+    def slope(self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """Of `scaled`."""
+        return 1 / sd
+
+    def error(self, predicted: Values, measured: Values, sd: Values) -> Values:
+        scaled = self.scaled(predicted, measured, sd)
+        return namespace(scaled).sign(scaled) * (2 * abs(scaled)) ** 0.5
+
+    def cost(self, predicted: Values, measured: Values, sd: Values) -> Values:
+        return abs(self.scaled(predicted, measured, sd))
+
+    def normaliser(self, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return np.log(2 / self.slope(measured, measured, sd))
+
+    def gain(self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        size = np.maximum(self.cost(predicted, measured, sd), self.knee)
+        return self.slope(predicted, measured, sd) / np.sqrt(size)
+
+    def pull(self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        scaled = self.scaled(predicted, measured, sd)
+        return scaled / np.sqrt(np.maximum(abs(scaled), self.knee))
+
+    def square(self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return self.cost(predicted, measured, sd)
+
+    def information(
+        self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray
+    ) -> np.ndarray:
+        return np.full(predicted.shape, 0.5)
+
+    def distance(self, predicted: Values, limit: Values, sd: Values) -> Values:
+        return self.scaled(predicted, limit, sd)
+
+    def log_tail(self, distance: Values) -> Values:
+        xp = namespace(distance)
+        return xp.where(distance < 0, distance - math.log(2), xp.log1p(-xp.exp(-abs(distance)) / 2))
+
+    def deviation(self, predicted: Values, sd: Values) -> Values:
+        # The normal one with the same 95 % range.
+        return super().deviation(predicted, sd) * math.log(20) / 1.959964
+
+
+class LogLaplace(Laplace, LogNormal):
+    """The same, of the logarithms."""
+
+    def scaled(self, predicted: Values, measured: Values, sd: Values) -> Values:
+        return _LOGARITHMIC.error(predicted, measured, sd)
+
+    def slope(self, predicted: np.ndarray, measured: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return _LOGARITHMIC.gain(predicted, measured, sd)
+
+
+_LOGARITHMIC = LogNormal()
+
+
 class Proportional(Family):
     """Normal, with a standard deviation in proportion to the prediction."""
 
@@ -404,6 +468,8 @@ FAMILIES: dict[str, Family] = {
     "normal": Family(),
     "student": Student(),
     "lognormal": LogNormal(),
+    "laplace": Laplace(),
+    "log_laplace": LogLaplace(),
     "proportional": Proportional(),
     "poisson": Poisson(),
     "negative_binomial": NegativeBinomial(),

@@ -98,9 +98,9 @@ class Param:
             raise AphynityError(
                 f"A prior must be (low, high), finite and in that order, not {self.prior!r}."
             )
-        if ((low < lower) | (high > upper)).any():
+        if ((high <= lower) | (low >= upper)).any():
             raise AphynityError(
-                f"The prior {self.prior} reaches outside the bounds [{lower}, {upper}]. Narrow the "
+                f"The prior {self.prior} lies outside the bounds [{lower}, {upper}]. Move the "
                 "prior or widen the bounds."
             )
 

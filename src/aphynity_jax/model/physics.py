@@ -17,12 +17,11 @@ from aphynity_jax.data.trajectories import Trajectories, Trajectory
 from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.formatting import Card, Shown, listing
 from aphynity_jax.grid.grid import Grid
-from aphynity_jax.model.experiment import Event, Steady
+from aphynity_jax.model.experiment import Event, Start, Steady
 from aphynity_jax.model.noise import Noise, Values, namespace
 from aphynity_jax.model.param import Learned, Param, as_names
 
 FieldFunction = Callable[[Any, Any, Any, dict[str, Any]], Any]
-Start = Mapping[str, ArrayLike | str]
 Scale = ArrayLike | str | Callable[[jax.Array, dict[str, Any]], ArrayLike]
 
 
@@ -57,6 +56,7 @@ class Physics(Shown):
             estimated for each name.
         disturbed: The states that random forces push, each at a level that is fitted. Default: the
             data decide whether any are.
+        stiff: Whether a fit goes straight to the adaptive solver `Rodas5P`, in place of RK4.
         positive: States that no learned term may drive below zero.
         laws: From a parameter's name to `law(t, x, u, params)`, whose value the field, the start,
             the impulses and `observe` get in its place. `explain` writes its laws so.
@@ -92,6 +92,7 @@ class Physics(Shown):
         totals: Iterable[str] = (),
         noise: Noise | Mapping[str, Noise] | None = None,
         disturbed: Iterable[str] | None = None,
+        stiff: bool = False,
         positive: Iterable[str] = (),
         laws: Mapping[str, FieldFunction] | None = None,
     ) -> None:
@@ -102,6 +103,7 @@ class Physics(Shown):
         self.field = field
         self.observe = observe
         self.grid = grid
+        self.stiff = bool(stiff)
         self.states = as_names(states, "states")
         self.inputs = as_names(inputs, "inputs")
         self.observed = self.states if observed is None else as_names(observed, "observed")
@@ -272,6 +274,10 @@ class Physics(Shown):
         """(event, grid..., state) after each."""
         return jnp.stack([_call(e.then, "then", self.states, t, x, u, params) for e in self.events])
 
+    def after_rest(self, t: Array, x: Array, u: Array, params: dict[str, PyTree]) -> Array:
+        then = self.start.then if isinstance(self.start, Steady) else None
+        return x if then is None else _call(then, "then", self.states, t, x, u, params)
+
     def deviation(self, name: str, y: Array, u: Array, params: dict[str, PyTree]) -> Array:
         """By the noise formula of a quantity, whose prediction `y` is (grid..., 1)."""
         formula = self.noise[name].sd
@@ -361,14 +367,13 @@ class Physics(Shown):
 
     def started(self, x: jax.Array, u: jax.Array, params: dict[str, Any]) -> jax.Array:
         """`x`, with the states that are known at the start of a run in place of their estimates."""
-        if callable(self.start):
+        known = self.start.start if isinstance(self.start, Steady) else self.start or {}
+        if callable(known):
             with _user_code("start", "u, params", f"u of shape {u.shape}"):
-                given = self.start(u, _Params(params))
+                given = known(u, _Params(params))
             known = self._checked_values(given)
-        elif isinstance(self.start, Steady):
-            known = {**self.initial, **self.start.start}
-        else:
-            known = self.start or {}
+        if isinstance(self.start, Steady):
+            known = {**self.initial, **known}
         for name, value in known.items():
             value = self._value(f"start of {name!r}", value, x, u, params)
             x = jnp.asarray(x).at[..., self.states.index(name)].set(value)
@@ -458,7 +463,8 @@ class Physics(Shown):
         for name in start.inputs:
             if name not in self.inputs:
                 raise unknown_name("input in Steady", name, self.inputs)
-        self._checked_values(start.start)
+        if not callable(start.start):
+            self._checked_values(start.start)
         return start
 
     def _checked_values(self, start: object) -> dict[str, ArrayLike | str]:

@@ -18,6 +18,7 @@ from aphynity_jax.model.param_space import numeric_params
 from aphynity_jax.model.physics import Physics
 from aphynity_jax.runs.fingerprints import without_addresses
 from aphynity_jax.solve.exponential import Exponential
+from aphynity_jax.solve.rodas import Rodas5P
 from aphynity_jax.solve.rosenbrock import Rosenbrock
 from aphynity_jax.solve.solvers import RK4, RK38
 
@@ -32,7 +33,7 @@ _DIFFRAX_SOLVERS = (
     *("ImplicitEuler", "Kvaerno3", "Kvaerno4", "Kvaerno5"),
     *("KenCarp3", "KenCarp4", "KenCarp5", "Sil3"),
 )
-_TABLEAUX = {"RK4": RK4, "RK38": RK38}
+_TABLEAUX = {"RK4": RK4, "RK38": RK38, "Rodas5P": Rodas5P}
 _SOLVERS = (*_TABLEAUX, *_DIFFRAX_SOLVERS)
 
 

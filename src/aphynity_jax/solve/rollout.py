@@ -19,6 +19,7 @@ from aphynity_jax.errors import AphynityError
 from aphynity_jax.kernels.batch_norm import STATISTICS
 from aphynity_jax.solve.error_control import SMALL_STATE, Part, checked, repeated
 from aphynity_jax.solve.exponential import Exponential
+from aphynity_jax.solve.rodas import Rodas5P, adaptively
 from aphynity_jax.solve.rosenbrock import Rosenbrock
 from aphynity_jax.solve.solvers import RK4, FixedStep, RolledRK4, terms_for, with_newton
 from aphynity_jax.solve.stops import Course, through_stops
@@ -182,12 +183,16 @@ def _solved(
     adjoint: diffrax.AbstractAdjoint = diffrax.RecursiveCheckpointAdjoint()
     term = terms_for(solver, lambda at, y, _: scaled(at, y))
     args = None
+    forward = integrator.mode == "forward" or (integrator.mode == "both" and x.size <= SMALL_STATE)
+    if isinstance(solver, Rodas5P) and not integrator.adjoint:
+        limits = ((integrator.rtol, integrator.atol), _MOST_ADAPTIVE_STEPS)
+        return adaptively(solver, term, x / scale, begin, end, *limits, not forward) * scale
     if integrator.adjoint:
         # The adjoint differentiates only by `args`, so all that the field reads must be there.
         args = equinox.filter_closure_convert(scaled, begin, x)
         term = terms_for(solver, lambda at, y, field: field(jnp.asarray(at, x.dtype), y))
         adjoint = diffrax.BacksolveAdjoint()
-    elif integrator.mode == "forward" or (integrator.mode == "both" and x.size <= SMALL_STATE):
+    elif forward:
         adjoint = diffrax.ForwardMode()
     controller = diffrax.PIDController(rtol=integrator.rtol, atol=integrator.atol)
     solution = diffrax.diffeqsolve(

@@ -149,7 +149,7 @@ def check_solver(solver: diffrax.AbstractSolver) -> None:
         return None
     raise AphynityError(
         f"The solver {type(solver).__name__} {fault}. Choose RK4 or Tsit5, or for a stiff system "
-        "Kvaerno5."
+        "Rodas5P."
     )
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
-import diffrax
 import jax
 import numpy as np
 
@@ -27,6 +26,7 @@ from aphynity_jax.model.physics import Physics
 from aphynity_jax.model.residual import Residual, settle
 from aphynity_jax.model.scales import Scales
 from aphynity_jax.model.terms import Weights
+from aphynity_jax.solve.rodas import Rodas5P
 from aphynity_jax.solve.solvers import RK4, check_solver
 from aphynity_jax.training.scaling import clock_of, first_scales, needs_float64
 
@@ -54,6 +54,7 @@ def set_up(
 ) -> tuple[Model, Split]:
     """Check the arguments, split the data, and build the model. If it `trains`, some validate."""
     _check(physics, data, validation, encoder, settings)
+    settings = with_solver_for(physics, settings)
     boundary = None
     if physics.grid_shape(data):
         boundary = "neumann" if physics.grid is None else physics.grid.boundary
@@ -106,6 +107,12 @@ def set_up(
     return model, rows
 
 
+def with_solver_for(physics: Physics, settings: Settings) -> Settings:
+    """The default gives way at once to a physics that says it is stiff."""
+    default = type(settings.solver) is RK4 and settings.error_control
+    return replace(settings, solver=Rodas5P()) if physics.stiff and default else settings
+
+
 def unless_stiff(
     attempt: Callable[[Model, Split, Settings], Found],
     build: Callable[[Settings], tuple[Model, Split]],
@@ -113,6 +120,7 @@ def unless_stiff(
     given: tuple[Model, Split],
 ) -> Found:
     """`attempt` on what was `given`; if the default solver cannot cope, on an implicit one's."""
+    settings = with_solver_for(given[0].physics, settings)
     try:
         with jax.enable_x64(given[0].dtype == np.float64):
             return attempt(*given, settings)
@@ -120,7 +128,7 @@ def unless_stiff(
         if not isinstance(settings.solver, RK4):
             raise
 
-    implicit = replace(settings, solver=diffrax.Kvaerno5())
+    implicit = replace(settings, solver=Rodas5P())
     model, rows = build(implicit)
     with jax.enable_x64(model.dtype == np.float64):
         return attempt(model, rows.noting(STIFF), implicit)

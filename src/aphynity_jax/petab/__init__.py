@@ -1,0 +1,1 @@
+"""PEtab problems, with their SBML models, as an ordinary physics and data."""
