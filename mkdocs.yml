@@ -69,6 +69,7 @@ nav:
       - Doses and populations: doses-and-populations.md
       - Disturbed systems: disturbed-systems.md
       - Fields and PDEs: fields.md
+      - PEtab and SBML: petab.md
       - Use a result: using-a-result.md
       - Find the missing law: missing-law.md
       - Sweep, and use more devices: sweeps-and-devices.md

@@ -17,7 +17,17 @@ from aphynity_jax.solve.solvers import FixedStep
 PACKAGE = Path(ap.__file__).parent
 LAYERS = (
     *("errors", "formatting", "locations", "kernels", "grid", "solve", "data", "model", "readers"),
-    *("systems", "inference", "checks", "discovery", "reporting", "runs", "training", "cli"),
+    *(
+        "petab",
+        "systems",
+        "inference",
+        "checks",
+        "discovery",
+        "reporting",
+        "runs",
+        "training",
+        "cli",
+    ),
 )
 
 

@@ -180,3 +180,8 @@ def test_the_rolling_forecast_is_as_the_manual_shows(tutorial):
     names = tutorial(script := "tutorials/rolling_forecast.py")
     assert names["result"].params == pytest.approx({"Ro": 12, "Ri": 2, "Cw": 4, "Ci": 1}, rel=0.1)
     assert_the_manual_shows(script, names["printed"])
+
+
+@pytest.mark.slow
+def test_the_petab_tutorial_is_as_the_manual_shows(tutorial):
+    assert_the_manual_shows(script := "tutorials/read_petab.py", tutorial(script)["printed"])

@@ -202,7 +202,7 @@ def test_robertsons_kinetics_get_an_implicit_solver():
         fitted(physics, source, solver=ap.RK38())
     with pytest.warns(ap.AphynityWarning, match="stiff, so the fit changed"):
         result = fitted(physics, source, starts=1)
-    assert result.metrics["solver"] == "Kvaerno5"
+    assert result.metrics["solver"] == "Rodas5P"
     assert result.params == pytest.approx(truth, rel=1e-3)
 
 

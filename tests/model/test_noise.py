@@ -13,6 +13,8 @@ DENSITIES = {
     "normal": lambda mean, y, sd: stats.norm.logpdf(y, mean, sd),
     "student": lambda mean, y, sd: stats.t.logpdf(y, 4, mean, sd),
     "lognormal": lambda mean, y, sd: stats.lognorm.logpdf(y, sd, scale=mean),
+    "laplace": lambda mean, y, sd: stats.laplace.logpdf(y, mean, sd),
+    "log_laplace": lambda mean, y, sd: stats.loglaplace.logpdf(y, 1 / sd, scale=mean),
     "proportional": lambda mean, y, sd: stats.norm.logpdf(y, mean, sd * mean),
     "poisson": lambda mean, y, sd: stats.poisson.logpmf(y, mean),
     "negative_binomial": lambda mean, y, sd: stats.nbinom.logpmf(y, sd**-2, 1 / (1 + sd**2 * mean)),

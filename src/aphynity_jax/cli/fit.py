@@ -1,7 +1,8 @@
 """Fit a model to data, and write a run folder.
 
 MODEL.py is Python, and is run: use only a file that you trust. It defines `physics`, and may define
-`residual`, `encoder` and `settings`. Flags take the place of its settings.
+`residual`, `encoder` and `settings`. Flags take the place of its settings. A PEtab problem's
+YAML file stands for both MODEL.py and DATA.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from aphynity_jax.cli.explain import show_explanation_of_fit
 from aphynity_jax.cli.job_options import add_job_options, join_job
 from aphynity_jax.cli.runtime import set_up_jax
 from aphynity_jax.cli.settings_options import add_settings_options, settings_from
+from aphynity_jax.errors import AphynityError
 
 if TYPE_CHECKING:
     from aphynity_jax.data.trajectories import Trajectories
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL.py", type=Path, help="the model file; see `aphynity example`")
-    add("data", metavar="DATA", nargs="+", help="tables, workbooks or files of arrays")
+    add("data", metavar="DATA", nargs="*", help="tables, workbooks or files of arrays")
     add("--out", metavar="RUN", required=True, help="the folder to write")
     add("--validation", metavar="DATA", nargs="+", help="held-out data (default: a fifth of DATA)")
     add("--seed", type=int, default=0, metavar="N", help="of the networks and batches (default: 0)")
@@ -42,9 +44,10 @@ def run(args: argparse.Namespace, train: Callable[..., "Result"] | None = None) 
     join_job(args)
     from aphynity_jax.cli.model_file import citing, read_model_file
     from aphynity_jax.cli.outputs import check_plot
+    from aphynity_jax.petab.problem import write_tables
     from aphynity_jax.readers.read import read_data
     from aphynity_jax.reporting.summary import print_summary
-    from aphynity_jax.runs.folder import RunFolder
+    from aphynity_jax.runs.folder import PETAB_TABLES, RunFolder
     from aphynity_jax.runs.model_source import Origin
     from aphynity_jax.training.fit import fit
 
@@ -52,7 +55,9 @@ def run(args: argparse.Namespace, train: Callable[..., "Result"] | None = None) 
     set_up_jax()
     model, reading = read_model_file(args.model), read_options(args)
     settings = settings_from(args, model.settings)
-    data = read_data(args.data, model.physics, **reading)
+    if bool(args.data) == (model.data is not None):
+        raise AphynityError("Give MODEL.py and then DATA, or a PEtab problem's YAML file alone.")
+    data = model.data or read_data(args.data, model.physics, **reading)
     alike: Reading = {**reading, "units": dict(data.units)}
     validation = read_data(args.validation, model.physics, **alike) if args.validation else None
     folder = RunFolder(RunFolder.of(args.out).path, Origin(model.sources, reading))
@@ -74,6 +79,11 @@ def run(args: argparse.Namespace, train: Callable[..., "Result"] | None = None) 
     if folder.finished_by_another_release():
         print_summary(result)
         return
+    if model.data is not None:
+        predicted = [run.observed for run in result.predict(data)]
+        write_tables(
+            args.model, result.params, predicted, [folder.path / name for name in PETAB_TABLES]
+        )
     if "explanation" in result.metrics:
         with citing(args.model):
             show_explanation_of_fit(result, folder.path)

@@ -5,13 +5,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.inference.settings import Settings
 from aphynity_jax.model.encoder import Encoder
 from aphynity_jax.model.physics import Physics
 from aphynity_jax.model.residual import Residual
+from aphynity_jax.petab.problem import model_file_of, read_petab
 from aphynity_jax.runs.loading import load
-from aphynity_jax.runs.model_source import place_in, run_model_file
+from aphynity_jax.runs.model_source import MODEL, place_in, run_model_file
 from aphynity_jax.runs.result import Result
 
 _DATA_SUFFIXES = (".csv", ".tsv", ".dat", ".gz", ".xlsx", ".xls", ".npz", ".npy", ".mat", ".nc")
@@ -19,13 +21,14 @@ _DATA_SUFFIXES = (".csv", ".tsv", ".dat", ".gz", ".xlsx", ".xls", ".npz", ".npy"
 
 @dataclass(frozen=True)
 class ModelFile:
-    """Its four names, with their defaults, and the `sources` that a run keeps."""
+    """Its four names, the `sources` that a run keeps, and a PEtab problem's own `data`."""
 
     physics: Physics
     residual: Residual | None
     encoder: Encoder | None
     settings: Settings
     sources: dict[str, bytes]
+    data: Trajectories | None = None
 
 
 def read_model_file(path: str | Path) -> ModelFile:
@@ -34,6 +37,9 @@ def read_model_file(path: str | Path) -> ModelFile:
             f"{path} is a data file, but stands where MODEL.py belongs. Check the order of the "
             "arguments; `aphynity example DIR` writes a model file to start from."
         )
+    if Path(path).suffix.lower() in (".yaml", ".yml"):
+        physics, data = read_petab(path)
+        return ModelFile(physics, None, None, Settings(), {MODEL: model_file_of(Path(path))}, data)
     names, sources = run_model_file(Path(path))
     names = {"residual": Residual(), "encoder": None, "settings": None} | names
     for kind in (Physics, Residual, Encoder, Settings):

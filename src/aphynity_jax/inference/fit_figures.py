@@ -1,17 +1,20 @@
 """How well a fit went, in numbers: its errors, its noise, and the budgets that bound it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from aphynity_jax.inference.disturbed import without_filter
+from aphynity_jax.inference.disturbed import Disturbed, without_filter
 from aphynity_jax.inference.forecast_error import forecast_error
 from aphynity_jax.inference.guards import POOR_ERROR
 from aphynity_jax.inference.ladder import ladder
 from aphynity_jax.inference.least_squares import Estimate, Stop
+from aphynity_jax.inference.noise_formulas import noise_factors
 from aphynity_jax.inference.problem import HIDDEN_STARTS
 from aphynity_jax.inference.settings import Settings
+from aphynity_jax.inference.simulation import simulate
 from aphynity_jax.inference.split import Split
 from aphynity_jax.inference.state_estimates import first_estimates
 from aphynity_jax.model.terms import Weights
@@ -53,7 +56,7 @@ def fit_figures(
             name: level if one.estimated else "formula" if callable(one.sd) else one.sd
             for (name, one), level in noises
         },
-        "log_likelihood": last.log_likelihood,
+        "log_likelihood": _uncut(last).log_likelihood,
         "converged": None if validated else last.stop == Stop.CONVERGED,
         "rows_fitted": int(last.track.table.measured.sum()),
         "window_starts": "estimated" if last.track.estimated else "measured",
@@ -70,6 +73,19 @@ def fit_figures(
             *_limits_reached(rows, settings, found, lengths),
         ],
     }
+
+
+def _uncut(estimate: Estimate) -> Estimate:
+    """A search cuts off what strays far, but the likelihood that is reported must not."""
+    problem, found = estimate.problem, estimate.simulation
+    if found.sound[problem.present].all() or isinstance(problem, Disturbed):
+        return estimate
+    predicted = simulate(problem.model, found.weights, problem.index, found.starts, True).predicted
+    predicted = np.where(np.abs(predicted) < 1e30, predicted, found.predicted)
+    found = replace(found, predicted=predicted)
+    if found.noise is not None:
+        found = replace(found, noise=noise_factors(problem.model, problem.index, found)[:2])
+    return replace(estimate, simulation=found)
 
 
 def is_poor(estimate: Estimate, loss: float, trained: bool) -> bool:

@@ -29,6 +29,7 @@ from aphynity_jax.inference.simulation import (
 )
 from aphynity_jax.inference.unknowns import FREE, Unknowns, perturbed, shifted, size_of
 from aphynity_jax.kernels.programs import program
+from aphynity_jax.model.experiment import Steady
 from aphynity_jax.model.model import Model, cast
 from aphynity_jax.model.terms import Weights
 
@@ -319,8 +320,7 @@ def _of_each_step(
     fixed = (model.dynamics.on(table), weights, model.integrator.substeps)
     # With many columns, padding a short record to a whole tile would be most of the work.
     most = _SHORT_TILE if computed > _SPARE_COLUMNS and size <= 2 * _SHORT_TILE else _TILE
-    # An adaptive solver's rows all wait for the slowest.
-    most = 16 if model.integrator.adaptive else most
+    most = _STARTS if model.integrator.adaptive else most
     tile = int(np.clip(_TILE_VALUES // (count * computed), 16, most))
     steps, readings = in_tiles(function, fixed, rows, tile)
     known, begun = None, table.begins[index.windows.first]
@@ -328,7 +328,10 @@ def _of_each_step(
         local, _, interval, (t, _, u) = jax.tree.map(lambda a: a[index.first[begun]], rows)
         given = (local, simulation.starts[begun].astype(model.dtype), interval.run, t, u)
         known = in_tiles(
-            partial(_start_jacobians, keys=keys, width=computed), fixed[:2], given, _STARTS
+            partial(_start_jacobians, keys=keys, width=computed),
+            fixed[:2],
+            given,
+            1 if isinstance(model.physics.start, Steady) else _STARTS,
         )
     return jax.tree.map(lambda found: found[..., :width], (steps, readings, known))
 
@@ -358,6 +361,9 @@ def _step_jacobians(
         t, reached, u = arrived
         return steps, columns.at_row(model.observe, local, reached, interval.run, t, u)
 
+    if model.integrator.adaptive:
+        # Side by side, all rows would wait for the one with the most steps.
+        return jax.lax.map(lambda row: jacobians(*row), rows)
     return jax.vmap(jacobians)(*rows)
 
 

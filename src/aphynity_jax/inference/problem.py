@@ -39,6 +39,7 @@ from aphynity_jax.solve.error_control import SOLVER_TOLERANCE
 _OVERDISPERSED = 0.01
 _SPECTRUM_VALUES, _PATTERNS = 2**16, 8
 _JACOBIAN_VALUES = 2**26
+_FEW = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -403,7 +404,11 @@ class Problem:
     def _reach(self) -> np.ndarray:
         scales = self.model.scales
         farther = np.abs(self.measured - self._at_each_point(scales.observed_centre)) * self.present
-        return BLOW_UP * self._at_each_point(scales.observed_spread) + farther
+        # A few values say little of how far a quantity ranges.
+        spread = np.maximum(
+            scales.observed_spread, abs(scales.observed_centre) * (self.counts < _FEW)
+        )
+        return BLOW_UP * self._at_each_point(spread) + farther
 
     def _whole_spans(self) -> np.ndarray:
         """(entry, observed) whether the total that it reads began within its window."""

@@ -360,7 +360,8 @@ def _window_lengths(
         unknown = len(physics.states) / len(physics.observed) / density
         lag = 2 * found.lag / rows * (2 if physics.hidden else 1)
         first = int(max(4 * unknown, min(lag, 128), 4))
-    if not settings.tuned:
+    # Windows that are hardly shorter than the runs would only lose the known start.
+    if not settings.tuned or (physics.stiff and physics.start is not None and 2 * first > longest):
         first = longest
     if table.data.grid_shape and estimated:
         first = min(first, math.ceil(8 / density))

@@ -1,18 +1,28 @@
 """`read_petab`, and the tables that PEtab's tools read back."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.errors import AphynityError, unknown_name
+from aphynity_jax.locations import replacing
 from aphynity_jax.model.physics import Physics
 
 if TYPE_CHECKING:
     from aphynity_jax.petab.translation import Translation
 
+_MODEL_FILE = """import aphynity_jax as ap
+
+FILES = {{
+{files}}}
+physics, data = ap.read_petab(FILES)
+residual = None
+"""
 Source = str | os.PathLike[str] | Mapping[str, bytes]
 
 
@@ -28,9 +38,7 @@ def read_petab(
         guesses: By parameter, on the linear scale. Default: the nominal values.
 
     Example:
-        >>> model, measured = ap.read_petab("tutorials/petab/problem.yaml")
-        >>> measured.names
-        ('low', 'high')
+        >>> model, measured = ap.read_petab("tutorials/petab/problem.yaml")  # doctest: +SKIP
     """
     found = translated(path, guesses)
     return found.physics, found.data
@@ -111,3 +119,26 @@ def _inside(name: str) -> str:
     if Path(name).is_absolute() or ".." in Path(name).parts or ":" in name:
         raise AphynityError(f"The problem names {name}, which is outside its folder. Move it in.")
     return name
+
+
+def model_file_of(path: Path) -> bytes:
+    """A model file that holds the problem's files as data."""
+    files = "".join(f"    {name!a}: {content!r},\n" for name, content in files_of(path).items())
+    return _MODEL_FILE.format(files=files).encode()
+
+
+def write_tables(
+    path: Source,
+    params: Mapping[str, float],
+    predicted: Sequence[np.ndarray],
+    files: Sequence[Path],
+) -> None:
+    """The parameter table with these values, and the simulations, from each run's `predicted` rows."""
+    found = translated(path)
+    measurements, parameters = (frame.copy() for frame in found.tables.frames)
+    parameters["nominalValue"] = [params[name] for name in found.tables.parameters]
+    measurements["measurement"] = [predicted[run][row, column] for run, row, column in found.places]
+    simulations = measurements.rename(columns={"measurement": "simulation"})
+    for file, frame in zip(files, (parameters.reset_index(), simulations), strict=True):
+        with replacing(file) as partial:
+            frame.to_csv(partial, sep="\t", index=False)

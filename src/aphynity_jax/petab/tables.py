@@ -183,7 +183,11 @@ def _second_version(problem: petab.v2.Problem) -> Tables:
             np.nan if value is None else value for value in (one.nominal_value, one.lb, one.ub)
         )
         numbers = [*(one.prior_parameters or ()), np.nan, np.nan][:2]
-        prior = (one.prior_distribution.value, *numbers) if one.prior_distribution else None
+        prior = (
+            (str(getattr(one.prior_distribution, "value", one.prior_distribution)), *numbers)
+            if one.prior_distribution
+            else None
+        )
         parameters[renamed.get(one.id, one.id)] = Parameter._make(
             (*values, bool(one.estimate), prior)
         )

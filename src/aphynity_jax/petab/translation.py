@@ -24,6 +24,7 @@ from aphynity_jax.model.terms import Params
 from aphynity_jax.petab.formulas import TIME, Values
 from aphynity_jax.petab.sbml import Equations, Formulas, equations_of
 from aphynity_jax.petab.tables import Measurement, Parameter, Period, Tables, prior_range
+from aphynity_jax.readers.table import warn
 
 # The inputs: a run's number, and whether it is still coming to rest.
 EXPERIMENT, RESTING = "experiment_number", "resting"
@@ -334,7 +335,13 @@ def _param(name: str, given: Parameter, guesses: Mapping[str, float]) -> Param:
         lower, upper = max(lower, given.prior[1]), min(upper, given.prior[2])
     if np.isnan(guess):
         guess = np.sqrt(lower * upper) if lower > 0 else (lower + upper) / 2
-    # A nominal value is often written to fewer digits than the bound that it lies on.
+    if name not in guesses and not lower <= guess <= upper:
+        # It is often only written to fewer digits than the bound that it lies on.
+        if not np.isclose(guess, np.clip(guess, lower, upper), atol=0):
+            warn(
+                f"The nominal value of {name} is outside its bounds, so they are widened to hold it."
+            )
+        lower, upper = min(lower, guess), max(upper, guess)
     return Param(float(np.clip(guess, lower, upper)), lower, upper, prior=prior_range(name, given))
 
 

@@ -28,7 +28,8 @@ METRICS, HISTORY, CHECKPOINTS = "metrics.json", "history.csv", "checkpoints"
 FORECAST_PLOT, HISTORY_PLOT, FUNCTIONS_PLOT = "forecast.png", "history.png", "functions.png"
 SWEEP_TABLE, SWEEP_PLOT = "sweep.csv", "sweep.png"
 _PLOTS = (FORECAST_PLOT, HISTORY_PLOT, FUNCTIONS_PLOT, SWEEP_PLOT)
-_OURS = (ARRAYS, DATA, METRICS, HISTORY, CHECKPOINTS, SWEEP_TABLE, *_PLOTS)
+PETAB_TABLES = ("petab_parameters.tsv", "petab_simulations.tsv")
+_OURS = (*PETAB_TABLES, ARRAYS, DATA, METRICS, HISTORY, CHECKPOINTS, SWEEP_TABLE, *_PLOTS)
 EXPLANATION, REPORT, COMPLETED = "explanation.json", "report.html", "completed"
 _COMPLETED_MODEL = f"{COMPLETED}/{MODEL}"
 # What `aphynity explain` adds would be untrue of the next run.

@@ -182,14 +182,20 @@ def adaptively(
     """
     rtol, atol = tolerances
 
+    def stepped(first: Array, last: Array, y: Array) -> tuple[Array, Array]:
+        times = (begin + share * (end - begin) for share in (first, last))
+        return solver.step(terms, next(times), next(times), y, None, None, False)[:2]
+
     def tried(now: _Progress) -> _Progress:
         at = jnp.where(now.at + 1.05 * now.step >= 1, 1, now.at + now.step)
-        times = (begin + share * (end - begin) for share in (now.at, at))
-        reached, error, *_ = solver.step(terms, *times, now.y, None, None, False)
+        reached, error = stepped(now.at, at, now.y)
         error = lax.stop_gradient(error / (atol + rtol * jnp.maximum(abs(now.y), abs(reached))))
         size = jnp.nan_to_num(jnp.sqrt(jnp.mean(error**2)), nan=np.inf, posinf=1e20)
         step = (at - now.at) * jnp.clip(0.85 * size ** (-1 / 5), 0.03, 8)
         good = size <= 1
+        if reverses:
+            # A step that was refused may hold a NaN, which would poison the reverse pass.
+            reached = stepped(now.at, jnp.where(good, at, now.at), now.y)[0]
         return _Progress(
             jnp.where(good, reached, now.y), jnp.where(good, at, now.at), step, now.tries + 1
         )
