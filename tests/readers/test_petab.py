@@ -53,7 +53,8 @@ def test_the_command_fits_writes_petabs_tables_and_needs_no_original_file(proble
         return scale * active(t, ligand, on, off)
 
     best = optimize.curve_fit(signal, table["time"], table["measurement"], [1, 1, 5])[0]
-    assert not main(["fit", str(problem()), "--out", str(run := tmp_path / "run")])
+    run = tmp_path / "run"
+    assert not main(["fit", str(problem()), "--out", str(run)])
     shutil.rmtree(tmp_path / "problem")
     fitted = petab.v1.get_parameter_df(run / "petab_parameters.tsv")["nominalValue"]
     assert_allclose(fitted[["on", "off", "scale"]], best, rtol=1e-3)
@@ -67,13 +68,14 @@ def test_a_rest_a_reset_overrides_and_each_kind_of_noise(problem):
     path = problem(
         conditions=["conditionId | ligand | idle", "low | 0.5 | ~", "high | 4 | scale"],
         observables=[
-            "observableId | observableFormula | noiseFormula | observableTransformation | noiseDistribution",
+            "observableId | observableFormula | noiseFormula"
+            " | observableTransformation | noiseDistribution",
             "a | observableParameter1_a * active | noiseParameter1_a | log10 | normal",
             "b | idle | 0.1 + sigma * idle | lin | laplace",
         ],
         measurements=[
-            "observableId | preequilibrationConditionId | simulationConditionId | time | measurement"
-            " | observableParameters | noiseParameters",
+            "observableId | preequilibrationConditionId | simulationConditionId | time"
+            " | measurement | observableParameters | noiseParameters",
             "a | low | high | 0.3 | 7 | 2 | 0.2",
             "a | low | high | 0.3 | 6 | 2 | 0.3",
             "a | ~ | low | 1 | 1.5 | scale | sigma",
@@ -157,7 +159,7 @@ def test_bad_files_are_named_and_no_text_is_run(problem, tmp_path):
     path = problem(
         observables=["observableId | observableFormula | noiseFormula", f"signal | {formula} | 1"]
     )
-    with pytest.raises(ap.AphynityError, match="not a PEtab problem that can be read"):
+    with pytest.raises(ap.AphynityError, match="cannot be read as a PEtab problem"):
         ap.read_petab(path)
     assert not (tmp_path / "ran").exists()
     path = problem(

@@ -170,7 +170,9 @@ def error_spectra(normal: NormalEquations) -> list[Spectrum | None]:
         problem.series(problem.each("residual", simulation)),
         problem.series(normal.hat()),
     )
-    stated = [not noise.estimated for noise in problem.model.physics.noise.values()]
+    # A formula's level is usually fitted too.
+    noises = problem.model.physics.noise.values()
+    stated = [not (noise.estimated or callable(noise.sd)) for noise in noises]
     excess = problem.overdispersion(simulation, problem.counts - normal.leverage())
     trusted = (stated | problem.at_noise_floor) & (excess == 1)
     found: list[Spectrum | None] = []

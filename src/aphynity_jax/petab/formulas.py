@@ -34,7 +34,7 @@ _FUNCTIONS: dict[str, Callable[..., ArrayLike]] = {
     "GreaterThan": operator.ge,
     "StrictGreaterThan": operator.gt,
 }
-_FOLDED: dict[str, Callable[..., ArrayLike]] = {
+_FOLDED: dict[str, Callable[..., Array]] = {
     "Add": operator.add,
     "Mul": operator.mul,
     "Min": jnp.minimum,
@@ -46,7 +46,7 @@ _FOLDED: dict[str, Callable[..., ArrayLike]] = {
 
 
 def plain(expression: sympy.Basic | float, where: str) -> sympy.Basic:
-    """With bare symbols, since each library gives its own other assumptions. It must be computable."""
+    """With bare symbols, since each library makes its own. What cannot be computed is refused."""
     found = sympy.Float(expression) if isinstance(expression, int | float) else expression
     for node in sympy.preorder_traversal(found):
         kind = type(node).__name__

@@ -68,7 +68,7 @@ def translated(path: Source, guesses: Mapping[str, float] | None = None) -> "Tra
             raise
         except Exception as error:
             raise AphynityError(
-                f"{first} is not a PEtab problem that can be read ({type(error).__name__}: {error}). "
+                f"{first} cannot be read as a PEtab problem ({type(error).__name__}: {error}). "
                 "Check it with petablint."
             ) from error
     for name in guesses or ():
@@ -133,7 +133,7 @@ def write_tables(
     predicted: Sequence[np.ndarray],
     files: Sequence[Path],
 ) -> None:
-    """The parameter table with these values, and the simulations, from each run's `predicted` rows."""
+    """The parameter table with these values, and the simulations of each run's rows."""
     found = translated(path)
     measurements, parameters = (frame.copy() for frame in found.tables.frames)
     parameters["nominalValue"] = [params[name] for name in found.tables.parameters]

@@ -153,7 +153,7 @@ class Translation:
         return Values(known, self._model.rules)
 
     def _at_start(self, u: Array, p: Params) -> Values:
-        """Where a run begins. What a rest's conditions set stays so, unless the next ones set it."""
+        """Where a run begins. What a rest's conditions set stays so until others set it."""
         model, phases = self._model, list[Formulas]()
         for run in self._runs:
             first = run.periods[0].changes if run.rest is None else run.rest
@@ -224,7 +224,7 @@ class Translation:
             noise = noise.subs(one.formula, _READING)
         if self._moves(noise):
             raise AphynityError(
-                f"The noise of {one.observable} reads the states other than through the observable, "
+                f"The noise of {one.observable} reads states other than through the observable, "
                 "which is not supported. Write it in terms of the observable."
             )
         return _Column(one.observable, one.formula, None if noise.is_number else noise, one.family)
@@ -312,14 +312,14 @@ def _runs_of(tables: Tables, model: Equations) -> list[_Run]:
             )
             if key[1] and (rest is not None or periods[1:]):
                 raise AphynityError(
-                    f"{one.experiment} is measured at steady state after an earlier period, which is "
+                    f"{one.experiment} is measured at rest after an earlier period, which is "
                     "not supported. Give that measurement a late time."
                 )
             if key[1]:
                 rest, periods = periods[0].changes, [Period(periods[0].time, {})]
             if rest is not None and model.events:
                 raise AphynityError(
-                    f"{one.experiment} comes to a steady state in a model with events, which is not "
+                    f"{one.experiment} comes to rest in a model with events, which is not "
                     "supported. Give it a long first period."
                 )
             runs[key] = _Run(one.experiment + " at rest" * key[1], rest, periods, [])
@@ -338,9 +338,7 @@ def _param(name: str, given: Parameter, guesses: Mapping[str, float]) -> Param:
     if name not in guesses and not lower <= guess <= upper:
         # It is often only written to fewer digits than the bound that it lies on.
         if not np.isclose(guess, np.clip(guess, lower, upper), atol=0):
-            warn(
-                f"The nominal value of {name} is outside its bounds, so they are widened to hold it."
-            )
+            warn(f"The nominal value of {name} is outside its bounds, so they are widened.")
         lower, upper = min(lower, guess), max(upper, guess)
     return Param(float(np.clip(guess, lower, upper)), lower, upper, prior=prior_range(name, given))
 
