@@ -22,6 +22,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:<!-- ([^\n]*) -->\s*)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 HYBRID, API = "tutorials/hybrid.py", ROOT / "docs/api.md"
+LONG_PAGES = ("describing-an-experiment", "fields")
 NUMBER = re.compile(r"(?<![\w*])-?\d+\.?\d*")
 
 
@@ -147,7 +148,12 @@ def test_only_marked_blocks_are_left_out():
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page.read_text("utf-8"))], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.stem in LONG_PAGES), id=page.name)
+        for page in PAGES
+        if blocks(page.read_text("utf-8"))
+    ],
 )
 def test_a_page_runs_in_an_empty_folder(page, page_names):
     page_names(page)

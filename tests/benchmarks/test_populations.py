@@ -30,6 +30,7 @@ def test_the_saturable_subjects_follow_their_equation():
 
 @pytest.mark.skipif(not THEOPHYLLINE.is_file(), reason="The theophylline data are absent.")
 @pytest.mark.filterwarnings("ignore::aphynity_jax.errors.AphynityWarning")
+@pytest.mark.slow
 def test_theophylline_agrees_with_nlme():
     lines = list(populations.theophylline(Namespace(data=THEOPHYLLINE)))
     first, ka, cl, rest, pooled = (

@@ -183,6 +183,7 @@ def test_too_little_data(tmp_path):
     assert "too little data" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_hidden_state_and_a_per_run_parameter():
     physics = ap.Physics(
         PHYSICS.field, ("x", "v"), observed=("x",), params={"k": ap.Param(1.5, per_run=True)}

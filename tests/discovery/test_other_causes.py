@@ -27,6 +27,7 @@ physics = ap.Physics(
 """
 
 
+@pytest.mark.slow
 def test_a_second_thermal_mass_is_named_with_its_time_constant(tmp_path):
     (model := tmp_path / "model.py").write_text(ONE_MASS)
     physics = runpy.run_path(model)["physics"].changed(disturbed=())

@@ -18,7 +18,10 @@ from aphynity_jax.inference.unknowns import Unknowns
 from aphynity_jax.training.algorithm import lagrangian
 
 
-@pytest.mark.parametrize("family", ["normal", "student", "lognormal"])
+@pytest.mark.parametrize(
+    "family",
+    ["normal", *(pytest.param(one, marks=pytest.mark.slow) for one in ("student", "lognormal"))],
+)
 def test_a_batch_of_all_windows_has_the_cost_and_the_slope_of_the_problem(family):
     params = {
         "k": ap.Param(0.7, lower=0.0, prior=(0.5, 2.0)),

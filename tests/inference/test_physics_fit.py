@@ -44,6 +44,7 @@ def relaxed(t, u, level):
     return np.array(y)
 
 
+@pytest.mark.slow
 def test_twenty_noisy_periods_from_a_guess_three_times_off():
     columns, rng = swing(np.linspace(0, 20 * np.pi, 400)), np.random.default_rng(0)
     columns["x"] = columns["x"] + 0.05 * rng.normal(size=400)

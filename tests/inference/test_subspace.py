@@ -48,6 +48,7 @@ def posed():
         yield Problem.tiled(model, track, 5, Priors(network=prior)), weights
 
 
+@pytest.mark.slow
 def test_products_with_the_curvature_are_those_of_the_dense_one(posed):
     problem, weights = posed[0].changed(priors=Priors()), posed[1]
     simulation, every = problem.simulate(weights), Unknowns(problem.model, weights, FREE)

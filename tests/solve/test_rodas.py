@@ -51,7 +51,7 @@ def test_it_converges_at_the_fifth_order_on_a_field_that_reads_the_time():
     [
         (robertson, [1, 0, 0], 1e5, [1, 1e-5, 1], "reverse"),
         (hires, [1, 0, 0, 0, 0, 0, 0, 0.0057], 321.8122, 1e-2, "forward"),
-        (van_der_pol, [2, 0], 2000, [1, 1e-3], "forward"),
+        pytest.param(van_der_pol, [2, 0], 2000, [1, 1e-3], "forward", marks=pytest.mark.slow),
     ],
 )
 def test_its_states_and_their_slopes_are_radaus(system, start, end, scale, mode):

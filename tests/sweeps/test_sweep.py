@@ -58,6 +58,7 @@ def test_a_guess_that_gives_no_fit_is_marked(spring, swept, monkeypatch):
     assert {(row["guess/k"], row["diverged"], row["epochs"]) for row in table[6:]} == {(1e9, 1, 0)}
 
 
+@pytest.mark.slow
 def test_chunks_follow_the_memory(spring, swept, same_table, monkeypatch):
     sizes = []
 

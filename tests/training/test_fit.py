@@ -130,6 +130,7 @@ def test_a_learned_parameter_is_trained_with_the_physics():
     assert_allclose(result.field(0, [1.2]), [-1.2 - 1.2**3 / 2], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_wide_tier_learns_only_what_the_narrow_one_cannot():
     line = ap.Residual(network=ap.MLP(hidden=(), skip=False))
     physics = ap.Physics(lambda t, x, u, p: 0 * x, ("x",))

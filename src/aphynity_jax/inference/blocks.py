@@ -128,6 +128,9 @@ class JoinedBlocks(Blocks):
         return self.rooted(sketch(count * size, most).reshape(count, size, -1))
 
     def _solved(self, values: np.ndarray, transposed: str) -> np.ndarray:
+        if not values.size:
+            # SciPy's wrapper writes past the end of an empty array.
+            return values
         flat = values.reshape(self._factor.shape[1], -1)
         return dtbtrs(self._factor, flat, "L", transposed)[0].reshape(values.shape)
 

@@ -220,7 +220,7 @@ def conclude(
 def unfitted(rows: Split, settings: Settings, found: list[Estimate]) -> Result:
     """`conclude`, where the parameters were held at their guesses."""
     refuse_failures(found[-1].model, found[-1].problem.index, found[-1].simulation)
-    lengths = rows.followed_lengths(len(found), settings.tuned, sampled=False)
+    lengths = rows.followed_lengths(len(found), settings.tuned, sampled=found[-1].problem.whole)
     fitted = _fitted(rows, settings, found, lengths, None)
     metrics = fit_figures(rows, settings, found, lengths, None) | {
         "fitted": False,

@@ -6,6 +6,7 @@ from aphynity_jax.inference.ladder import finished
 from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.physics_fit import fit_physics
 from aphynity_jax.inference.settings import Settings
+from aphynity_jax.inference.simulation import unknown_at_start
 from aphynity_jax.inference.split import Split
 from aphynity_jax.model.model import Model
 from aphynity_jax.model.physics import Physics
@@ -48,7 +49,9 @@ def _at_guesses(model: Model, rows: Split, settings: Settings) -> Result:
 
     def fit(rows: Split, weights: Weights, starts: int) -> list[Estimate]:
         rows = rows.every_row
-        given = (model, weights, rows.whole, rows.affordable_lengths)
+        # Short windows only help to find starts that are not known.
+        known = not unknown_at_start(model, weights, rows.whole, rows.whole.stretches[0]).any()
+        given = (model, weights, rows.whole, rows.affordable_lengths[-1 if known else 0 :])
         return fit_physics(
             *given, estimated=rows.estimated, starts=1, error_control=control, free=()
         )
