@@ -133,7 +133,7 @@ def test_bad_input_is_refused_by_name_or_row(options, message):
 
 def test_a_prior_outside_the_bounds_is_refused():
     with pytest.raises(ap.AphynityError, match="outside the bounds"):
-        ap.Param(1.0, lower=0.0, upper=2.0, prior=(0.5, 3.0))
+        ap.Param(1.0, lower=0.0, upper=2.0, prior=(2.5, 3.0))
 
 
 def test_a_field_that_changes_smoothly_in_time_has_no_jump():

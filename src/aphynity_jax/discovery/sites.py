@@ -22,8 +22,9 @@ from aphynity_jax.kernels.programs import program
 from aphynity_jax.model.model import Model, cast
 from aphynity_jax.model.param import Learned, Param
 from aphynity_jax.model.param_space import Deviates, numeric_params, slots, within
-from aphynity_jax.model.physics import FieldFunction, Physics
+from aphynity_jax.model.physics import Physics
 from aphynity_jax.model.terms import Formula, Params, Weights
+from aphynity_jax.model.user_code import FieldFunction
 
 Site = int | str
 

@@ -57,7 +57,8 @@ class Row(NamedTuple):
         slot: What leads to it.
         start: (state,) the mean where it begins a window.
         doubt: (state,) the variance there, beside that of the pushes.
-        pushed_for: (state,) how long those had acted there.
+        pushed_for: How long those had acted there. A start that the physics gives has them too, or
+            its parameters would fit the first row infinitely well.
         local: Its run's.
         local_doubt: The variance of that. It is empty if every run's is known.
         measured: (observed,) NaN where there is nothing.
@@ -112,7 +113,7 @@ def rows_of(
     numbers = (
         starts[window],
         (doubt * unknown)[window],
-        (steps[:, None] * unknown)[window],
+        steps[window],
         weights["runs"][index.run],
         np.zeros((len(index), 0)) if local_doubt is None else local_doubt[index.run],
         measured,

@@ -21,6 +21,7 @@ from aphynity_jax.inference.ladder import resumed
 from aphynity_jax.inference.least_squares import FINAL, FIRST_DAMPING, Estimate, Stop, minimise
 from aphynity_jax.inference.problem import Problem
 from aphynity_jax.inference.state_estimates import StateEstimates
+from aphynity_jax.inference.uncertainty import uncertainty
 from aphynity_jax.inference.unknowns import FREE, NOISE, NOISY
 from aphynity_jax.model.model import cast
 from aphynity_jax.model.physics import takes_disturbances
@@ -35,6 +36,8 @@ _MOST_ROWS, _FEWEST_VALUES = 4096, 40
 _FALSE_ALARM = 0.005
 _VALUES_FOR_A_FEATURE = 8
 _STEPS = 40
+# Of two standard errors, the larger over the smaller.
+_AS_SURE = 2.0
 
 
 class NoiseChoice(NamedTuple):
@@ -95,10 +98,13 @@ def chosen_noise(found: list[Estimate], unstated: Sequence[str], trained: bool) 
 
 
 def _agree(pushed: Estimate, drifting: Estimate) -> bool:
-    """Whether the data would hardly mind the parameters of the second in the first."""
+    """Whether both give about the same parameters, and are about as sure of them."""
     weights = pushed.weights | {key: drifting.weights[key] for key in FREE}
     moved = minimise(pushed.problem, weights, (NOISE,), starts=pushed.simulation.starts, steps=5)
-    return not by_evidence(moved, pushed).worse
+    first, second = (uncertainty(one, NOISY).errors + 1e-12 for one in (pushed, drifting))
+    return not by_evidence(moved, pushed).worse and bool(
+        np.all(np.maximum(first / second, second / first) < _AS_SURE)
+    )
 
 
 def _with_best_inputs(estimate: Estimate, names: Sequence[str]) -> Estimate:
@@ -243,11 +249,11 @@ def _white_score(pushed: Estimate, white: Estimate) -> Score:
 
 
 def _score(estimate: Estimate) -> Score:
-    """With Schwarz's price on each level beyond the sensors' own."""
+    """With Akaike's nat for each level beyond the sensors' own."""
     problem = disturbed(estimate)
     found = problem.scatter(estimate.weights)
     levels = max(np.count_nonzero(found.pushes) + 2 * np.count_nonzero(found.drifts), 1)
-    return evidence(estimate, levels * np.log(problem.count) / 2)
+    return evidence(estimate, float(levels))
 
 
 def for_following(fitted: Fitted, estimate: Estimate) -> tuple[Fitted, Scatter]:

@@ -1,7 +1,6 @@
 """F_p: the part of the equations that the user knows."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -20,8 +19,8 @@ from aphynity_jax.grid.grid import Grid
 from aphynity_jax.model.experiment import Event, Start, Steady
 from aphynity_jax.model.noise import Noise, Values, namespace
 from aphynity_jax.model.param import Learned, Param, as_names
+from aphynity_jax.model.user_code import FieldFunction, NamedParams, called, user_code
 
-FieldFunction = Callable[[Any, Any, Any, dict[str, Any]], Any]
 Scale = ArrayLike | str | Callable[[jax.Array, dict[str, Any]], ArrayLike]
 
 
@@ -261,8 +260,8 @@ class Physics(Shown):
         """(event,) each fires where its value crosses zero."""
         found = []
         for event in self.events:
-            with _user_code("when", "t, x, u, params", f"x of shape {x.shape}"):
-                found.append(jnp.asarray(event.when(t, x, u, _Params(params))))
+            with user_code("when", "t, x, u, params", f"x of shape {x.shape}"):
+                found.append(jnp.asarray(event.when(t, x, u, NamedParams(params))))
             if found[-1].size != 1 or found[-1].dtype == bool:
                 raise AphynityError(
                     "An event's `when` must give one number that crosses zero, such as x[0] - 1.0, "
@@ -272,18 +271,20 @@ class Physics(Shown):
 
     def then(self, t: Array, x: Array, u: Array, params: dict[str, PyTree]) -> Array:
         """(event, grid..., state) after each."""
-        return jnp.stack([_call(e.then, "then", self.states, t, x, u, params) for e in self.events])
+        return jnp.stack(
+            [called(e.then, "then", self.states, t, x, u, params) for e in self.events]
+        )
 
     def after_rest(self, t: Array, x: Array, u: Array, params: dict[str, PyTree]) -> Array:
         then = self.start.then if isinstance(self.start, Steady) else None
-        return x if then is None else _call(then, "then", self.states, t, x, u, params)
+        return x if then is None else called(then, "then", self.states, t, x, u, params)
 
     def deviation(self, name: str, y: Array, u: Array, params: dict[str, PyTree]) -> Array:
         """By the noise formula of a quantity, whose prediction `y` is (grid..., 1)."""
         formula = self.noise[name].sd
         assert callable(formula)
-        with _user_code("sd", "y, u, params", f"y of shape {y.shape}"):
-            found = jnp.asarray(formula(y, u, _Params(params)), y.dtype)
+        with user_code("sd", "y, u, params", f"y of shape {y.shape}"):
+            found = jnp.asarray(formula(y, u, NamedParams(params)), y.dtype)
             return (
                 found.reshape(y.shape) if found.size == y.size else jnp.broadcast_to(found, y.shape)
             )
@@ -346,14 +347,14 @@ class Physics(Shown):
 
     def rate(self, t: Any, x: jax.Array, u: jax.Array, params: dict[str, Any]) -> jax.Array:
         """The field, checked: a result of the wrong shape would broadcast silently."""
-        return _call(self.field, "field", self.states, t, x, u, params)
+        return called(self.field, "field", self.states, t, x, u, params)
 
     def law(
         self, name: str, t: ArrayLike, x: ArrayLike, u: ArrayLike, params: dict[str, PyTree]
     ) -> PyTree:
         """What takes the place of a parameter."""
-        with _user_code(f"laws[{name!r}]", "t, x, u, params", f"x of shape {np.shape(x)}"):
-            return self.laws[name](t, x, u, _Params(params))
+        with user_code(f"laws[{name!r}]", "t, x, u, params", f"x of shape {np.shape(x)}"):
+            return self.laws[name](t, x, u, NamedParams(params))
 
     def lawful(self, function: FieldFunction) -> FieldFunction:
         """With the `laws` applied, for reading the equations without a `Model`."""
@@ -369,8 +370,8 @@ class Physics(Shown):
         """`x`, with the states that are known at the start of a run in place of their estimates."""
         known = self.start.start if isinstance(self.start, Steady) else self.start or {}
         if callable(known):
-            with _user_code("start", "u, params", f"u of shape {u.shape}"):
-                given = known(u, _Params(params))
+            with user_code("start", "u, params", f"u of shape {u.shape}"):
+                given = known(u, NamedParams(params))
             known = self._checked_values(given)
         if isinstance(self.start, Steady):
             known = {**self.initial, **known}
@@ -386,8 +387,8 @@ class Physics(Shown):
         added = jnp.zeros_like(x)
         for name, (column, scale) in self.impulses.items():
             if callable(scale):
-                with _user_code("impulses", "u, params", f"u of shape {u.shape}"):
-                    scale = scale(u, _Params(params))
+                with user_code("impulses", "u, params", f"u of shape {u.shape}"):
+                    scale = scale(u, NamedParams(params))
             size = self._value(f"scale of the impulse on {name!r}", scale, x, u, params)
             amount = amounts[..., self.impulse_columns.index(column)].astype(x.dtype)
             added = added.at[..., self.states.index(name)].set(size * amount)
@@ -520,7 +521,7 @@ class Physics(Shown):
         """What the instruments would read in state `x`."""
         if self.observe is not None:
             sensors = bool(self.grid and self.grid.shape)
-            return _call(self.observe, "observe", self.observed, t, x, u, params, sensors)
+            return called(self.observe, "observe", self.observed, t, x, u, params, sensors)
         return self.measured_states(x)
 
     def measured_states(self, x: Values) -> Values:
@@ -572,62 +573,3 @@ def _as_param(name: str, value: Any) -> Param | Learned:
     if isinstance(value, Real):
         return Param(value)
     raise AphynityError(f"Parameter {name!r} must be a number or a Param, not {value!r}.")
-
-
-class _Params(dict[str, Any]):
-    def __missing__(self, name: str) -> Any:
-        raise unknown_name("parameter", name, self)
-
-
-def _flatten(params: _Params) -> tuple[Any, Any]:
-    return tuple(params.values()), tuple(params)
-
-
-jax.tree_util.register_pytree_node(
-    _Params, _flatten, lambda names, values: _Params(zip(names, values, strict=True))
-)
-
-
-@contextmanager
-def _user_code(role: str, arguments: str, given: str) -> Iterator[None]:
-    try:
-        yield
-    except AphynityError:
-        raise
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise AphynityError(
-            f"JAX cannot trace `{role}` ({type(error).__name__}). Use jax.numpy in place of numpy "
-            "and math, and jnp.where in place of `if`."
-        ) from error
-    except Exception as error:
-        raise AphynityError(
-            f"`{role}({arguments})` failed on {given}: {type(error).__name__}: {error}"
-        ) from error
-
-
-def _call(
-    function: FieldFunction,
-    role: str,
-    names: tuple[str, ...],
-    t: Any,
-    x: jax.Array,
-    u: jax.Array,
-    params: dict[str, Any],
-    may_be_sensors: bool = False,
-) -> jax.Array:
-    expected = (*x.shape[:-1], len(names))
-    with _user_code(role, "t, x, u, params", f"x of shape {x.shape} and u of shape {u.shape}"):
-        value = function(t, x, u, _Params(params))
-        if value is None:
-            raise AphynityError(f"`{role}` returned nothing. Return an array of shape {expected}.")
-        value = jnp.asarray(value)
-    if may_be_sensors and value.ndim < x.ndim:
-        value, expected = jnp.atleast_1d(value), expected[-1:]
-    if value.shape != expected:
-        raise AphynityError(
-            f"`{role}` returned shape {value.shape}, but {expected} was expected: one value for "
-            f"each of {', '.join(names)}, on the last axis."
-        )
-    if jnp.iscomplexobj(value):
-        raise AphynityError(f"`{role}` returned complex numbers. Return their real part.")
-    return value.astype(x.dtype)
