@@ -48,15 +48,16 @@ def test_a_confounded_fit_leads_with_the_refitted_value(tmp_path, monkeypatch, c
     command = ["fit", "model.py", "data.npz", "--out", "run", "--resume"]
     assert main([*command, "--no-explain"]) == 0
     assert not (tmp_path / "run/explanation.json").exists()
-    capsys.readouterr()
+    assert json.loads((tmp_path / "run/metrics.json").read_text())["params"]["c1"] < 0.4
+    with monkeypatch.context() as broken:
+        broken.setattr("aphynity_jax.runs.physical_values.explain", lambda *_: 1 / 0)
+        assert main(command) == 0
+    assert "missing term failed: ZeroDivisionError" in capsys.readouterr().err
 
     assert main(command) == 0
     first = next(
         line for line in capsys.readouterr().out.splitlines() if line.strip().startswith("c1")
     )
     assert float(first.split()[1]) == pytest.approx(0.8, rel=0.01)
-    assert json.loads((tmp_path / "run/metrics.json").read_text())["params"]["c1"] < 0.4
-
-    monkeypatch.setattr("aphynity_jax.runs.explanation.explain", lambda *_: 1 / 0)
-    assert main(command) == 0
-    assert "explanation failed: ZeroDivisionError" in capsys.readouterr().err
+    stored = json.loads((tmp_path / "run/metrics.json").read_text())
+    assert stored["params"]["c1"] == pytest.approx(0.8, rel=0.01)

@@ -19,6 +19,7 @@ from aphynity_jax.inference.guards import NUMERICAL_ERROR
 from aphynity_jax.inference.kalman import Scatter
 from aphynity_jax.inference.ladder import resumed
 from aphynity_jax.inference.least_squares import FINAL, FIRST_DAMPING, Estimate, Stop, minimise
+from aphynity_jax.inference.noise_shape import shaped_likelihood
 from aphynity_jax.inference.problem import Problem
 from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.inference.uncertainty import uncertainty
@@ -136,6 +137,9 @@ def _untried(estimate: Estimate, trained: bool) -> str:
         "there are too many states. Name some in `disturbed`": len(physics.states)
         + len(physics.observed)
         > MOST_CHANNELS,
+        # Pushes would follow its readings, and hide the fault.
+        "a sensor seems saturated": shaped_likelihood(estimate).limits
+        != estimate.model.likelihood.limits,
         "the model blows up": not estimate.simulation.sound[problem.present].all(),
     }
     return next((reason for reason, holds in reasons.items() if holds), "")
@@ -252,8 +256,8 @@ def _score(estimate: Estimate) -> Score:
     """With Akaike's nat for each level beyond the sensors' own."""
     problem = disturbed(estimate)
     found = problem.scatter(estimate.weights)
-    levels = max(np.count_nonzero(found.pushes) + 2 * np.count_nonzero(found.drifts), 1)
-    return evidence(estimate, float(levels))
+    levels = np.count_nonzero(found.pushes) + 2 * np.count_nonzero(found.drifts)
+    return evidence(estimate, max(float(levels), 1.0))
 
 
 def for_following(fitted: Fitted, estimate: Estimate) -> tuple[Fitted, Scatter]:

@@ -282,7 +282,7 @@ class Model:
         physics, x, u = self.physics, *at[1:3]
         found = [jnp.zeros(0, x.dtype)]
         if physics not in _WITHOUT_SWITCHES:
-            plain = self._numbers(self._run(weights, local)) | self.functions(weights)
+            plain = self.params(weights, local, at) | self._numbers(self._run(weights, local))
             rate = physics.lawful(physics.rate)
             found = [switch_times(lambda t, x: rate(t, x, u, plain), x)]
             if not len(found[0]):

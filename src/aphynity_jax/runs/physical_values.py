@@ -21,7 +21,10 @@ _OF_TRAINING = ("confounding", "residual_norm", "scope", "held_out", "refitted",
 
 def explained(result: Result, announce: Callable[[str], None]) -> Result:
     """The completed model if a formula holds, and else the fit as it is, with what was tried."""
-    if result._minimum_norm or not confounded(result.metrics.get("confounding", {})):
+    fitted, imitated = result._fitted, confounded(result.metrics.get("confounding", {}))
+    # Random forces that took the residual's place can imitate a faint term as well as it could.
+    pushed = fitted.pushes is not None and fitted.model.tiers and not result.physics.disturbed
+    if result._minimum_norm or not (imitated or pushed):
         return result
     announce("Looking for the missing term")
     try:
@@ -30,6 +33,7 @@ def explained(result: Result, announce: Callable[[str], None]) -> Result:
         leader = evidence.conclusion.leader
         # The physics alone replaces a network that helped only if it leaves nothing but noise.
         holds = leader and (leader.formula or leader.leaves_noise) and not evidence.approximate
+        holds = holds and (imitated or (leader and leader.formula and leader.leaves_noise))
         # A further state would change what `forecast` takes, so that model is only named.
         holds = holds or explanation.verdict == "delay"
         found = _completed(result, explanation) if holds else _undetermined(result)
