@@ -1,6 +1,7 @@
 """PEtab's conformance suite, and the log-likelihoods of published problems."""
 
 import argparse
+import resource
 import time
 import warnings
 from pathlib import Path
@@ -9,6 +10,8 @@ import numpy as np
 import yaml
 
 import aphynity_jax as ap
+from aphynity_jax.model.param_space import numeric_params
+from aphynity_jax.petab.problem import Source
 
 
 def conformance(path: Path) -> str:
@@ -21,20 +24,24 @@ def conformance(path: Path) -> str:
     return "right" if abs(found - solution["llh"]) < solution["tol_llh"] else f"WRONG: {found}"
 
 
+def guessed(source: Source) -> tuple[ap.Physics, ap.Trajectories]:
+    """With guesses that are up to twice off."""
+    rng, params = np.random.default_rng(0), numeric_params(ap.read_petab(source)[0])
+    guesses = {n: p.guess * 2 ** rng.uniform(-1, 1) for n, p in params.items() if not p.fixed}
+    return ap.read_petab(source, guesses)
+
+
 def published(path: Path, fitting: bool) -> str:
-    """At the nominal values, or fitted from guesses that are up to twice off."""
-    began, (physics, data) = time.perf_counter(), ap.read_petab(path)
+    """At the nominal values, or fitted with its intervals."""
+    began = time.perf_counter()
     if fitting:
-        rng, free = np.random.default_rng(0), physics.params.items()
-        guesses = {
-            n: p.guess * 2 ** rng.uniform(-1, 1)
-            for n, p in free
-            if isinstance(p, ap.Param) and not p.fixed
-        }
-        result = ap.fit(*ap.read_petab(path, guesses), None, progress=False)
+        metrics = ap.fit(*guessed(path), None, progress=False).metrics
     else:
-        result = ap.evaluate(physics, data)
-    return f"{result.metrics['log_likelihood']:.4f} in {time.perf_counter() - began:.0f} s"
+        metrics = ap.evaluate(*ap.read_petab(path)).metrics
+    found = f"{metrics['log_likelihood']:.4f} in {time.perf_counter() - began:.0f} s"
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    search = f", starts {np.round(metrics.get('starts', []), 1)}, converged {metrics['converged']}"
+    return f"{found}{search * fitting}, {peak:.1f} GB so far"
 
 
 def main() -> None:

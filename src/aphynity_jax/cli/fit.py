@@ -95,8 +95,8 @@ def report(result: "Result", data: "Trajectories", folder: Path, plot: Path | No
     import jax
 
     from aphynity_jax.reporting.plots import plot_forecast, plot_functions, plot_history
-    from aphynity_jax.reporting.summary import print_summary
-    from aphynity_jax.runs.folder import FORECAST_PLOT, FUNCTIONS_PLOT, HISTORY_PLOT
+    from aphynity_jax.reporting.summary import print_summary, starts_that_agree
+    from aphynity_jax.runs.folder import FORECAST_PLOT, FUNCTIONS_PLOT, HISTORY_PLOT, STARTS_PLOT
 
     if jax.process_index() != 0:
         return
@@ -105,6 +105,8 @@ def report(result: "Result", data: "Trajectories", folder: Path, plot: Path | No
     plot_history(result, folder / HISTORY_PLOT)
     if "functions" in result.metrics:
         plot_functions(result, folder / FUNCTIONS_PLOT)
+    if starts_that_agree(result):
+        result.plot_starts(folder / STARTS_PLOT)
     plot_forecast(result, data, folder / FORECAST_PLOT, _warmup(result, data))
     if plot is not None:
         result.plot(out=plot)

@@ -38,7 +38,7 @@ _SETTINGS: dict[str, tuple[dict[str, Any], str]] = {
     "multiplier_rate": (_NUMBER, "tau_2, how fast lambda grows"),
     "passes": (_COUNT, "N_iter, passes over the data between updates of lambda"),
     "polish": (_SWITCH, "finish a small network by least squares"),
-    "starts": (_COUNT, "the most starting points that the fit of the physics tries"),
+    "starts": (_COUNT, "how many starting points the fit of the physics tries"),
     "max_rows": (_COUNT, "the most rows on which a network trains"),
     "tuned": (_SWITCH, "--no-tuned trains as the paper does"),
     "remat": (_SWITCH, "recompute in the backward pass, to save memory"),

@@ -82,7 +82,7 @@ def _delay(alone: Estimate) -> tuple[Delay, Estimate, float] | None:
     shifts = np.unique(np.geomspace(1, max(len(table) / len(table.data) / 8, 1), 10).round())
     trials = {}
     for (i, name), rows in product(enumerate(physics.inputs), shifts):
-        if name not in physics.delays and np.ptp(table.u[:, i]):
+        if name not in physics.delays and np.diff(table.u[:, i])[np.diff(table.run) == 0].any():
             u = table.u.copy()
             for own in (table.run == run for run in np.unique(table.run)):
                 u[own, i] = np.interp(table.t[own] - rows * step, table.t[own], table.u[own, i])

@@ -96,16 +96,34 @@ class Expression:
         return compute(_tree(self.text))
 
 
-class Candidate(NamedTuple):
-    """A term, and its site: the state whose derivative it adds to, or the parameter."""
+# The states that a reaction changes, each by so much for a unit of its rate.
+Reaction = tuple[tuple[int, float], ...]
+# The state to whose derivative a term adds, the parameter, or the reaction whose rate it is.
+Site = int | str | Reaction
 
-    site: int | str
+
+class Candidate(NamedTuple):
+    site: Site
     term: Expression
 
 
 # Expressions with their coefficients.
 Sum = tuple[tuple[Candidate, float], ...]
-Key = tuple[int | str, str]
+Key = tuple[Site, str]
+
+
+def changes_of(site: Site) -> Reaction:
+    """What a term of one adds to each derivative. A parameter's acts only through the physics."""
+    return ((site, 1.0),) if isinstance(site, int) else () if isinstance(site, str) else site
+
+
+def by_equation(formula: Sum) -> Sum:
+    """With a term in each of a reaction's equations."""
+    return tuple(
+        (Candidate(place, term), count * value)
+        for (site, term), value in formula
+        for place, count in changes_of(site) or [(site, 1.0)]
+    )
 
 
 def key_of(candidate: Candidate) -> Key:

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from aphynity_jax.discovery.expressions import Site
 from aphynity_jax.discovery.responses import (
     Reference,
     Responses,
     variable_values,
 )
-from aphynity_jax.discovery.sites import Site, Sites
+from aphynity_jax.discovery.sites import Sites
 from aphynity_jax.inference.field_sample import FieldSample, polynomial_powers
 from aphynity_jax.inference.normal_equations import Linearisation
 from aphynity_jax.inference.unknowns import FREE, Unknowns

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from aphynity_jax.discovery.expressions import Expression, Sum, keys_of
+from aphynity_jax.discovery.expressions import Expression, Site, Sum, keys_of
 from aphynity_jax.discovery.field_responses import FieldResponses
 from aphynity_jax.discovery.prices import Prices
 from aphynity_jax.discovery.responses import (
@@ -21,7 +21,7 @@ from aphynity_jax.discovery.responses import (
 )
 from aphynity_jax.discovery.screening import Proposal, Screen, moved
 from aphynity_jax.discovery.shortlist import Shortlist
-from aphynity_jax.discovery.sites import Site, Sites
+from aphynity_jax.discovery.sites import Sites
 from aphynity_jax.inference.comparison import Score, compared, evidence
 from aphynity_jax.inference.disturbed import without_filter
 from aphynity_jax.inference.field_sample import FieldSample, known_at
@@ -137,6 +137,11 @@ class Ranking:
 
 def _is_same(fit: Fit, other: Fit) -> bool:
     """Whether two formulas write one field, as v and (x - v) do beside a known term in x."""
+    schemes = [
+        {c.site for c, _ in one.formula if isinstance(c.site, tuple)} for one in (fit, other)
+    ]
+    if schemes[0] != schemes[1]:
+        return False
     one, problem = fit.estimate.simulation, other.estimate.problem
     change = (one.predicted - other.estimate.simulation.predicted) * problem.present
     nats = np.sum(np.square(change * problem.each("gain", one))) / 2

@@ -15,7 +15,7 @@ from aphynity_jax.checks.confounding import (
 )
 from aphynity_jax.data.trajectories import Trajectories
 from aphynity_jax.discovery.conclusion import Conclusion, conclude
-from aphynity_jax.discovery.expressions import Expression, Sum, parse_term
+from aphynity_jax.discovery.expressions import Expression, Sum, by_equation, parse_term
 from aphynity_jax.discovery.findings import Evidence, Findings
 from aphynity_jax.discovery.other_causes import beside_disturbances, other_cause
 from aphynity_jax.discovery.shortlist import OWN_NAMES
@@ -33,6 +33,7 @@ from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.noise_shape import shaped_likelihood
 from aphynity_jax.inference.outcome import Outcome, arranged
 from aphynity_jax.inference.parameter_report import parameter_report
+from aphynity_jax.inference.simulation import unknown_at_start
 from aphynity_jax.inference.split import Split
 from aphynity_jax.inference.uncertainty import posterior_of
 from aphynity_jax.model.measurements import check_measurements
@@ -104,7 +105,7 @@ def _findings(result: Outcome, rows: Split, extra: list[Expression]) -> Findings
         name for name, at in slots(physics).items() if tied[at].any() or name in physics.varying
     ]
 
-    unknown = len(shares) + rows.estimated * table.opens.sum() * _start_size(short)
+    unknown = len(shares) + rows.estimated * _unknown_starts(short)
     verdict: Verdict = "too little data"
     contest, conclusion = None, Conclusion(fitted)
     if rows.validation is not None and rows.observations - unknown >= _FEWEST_SPARE:
@@ -188,10 +189,13 @@ def _findings(result: Outcome, rows: Split, extra: list[Expression]) -> Findings
     )
 
 
-def _start_size(estimate: Estimate) -> int:
-    """The unknowns in one start. Sensors see few of a field's modes, and a prior holds the rest."""
-    starts = estimate.simulation.starts
-    return starts.shape[-1] if estimate.track.table.has_sensors else starts[0].size
+def _unknown_starts(estimate: Estimate) -> int:
+    """How many numbers. Sensors see few of a field's modes, and a prior holds the rest."""
+    table = estimate.track.table
+    unknown = unknown_at_start(estimate.model, estimate.weights, table, np.flatnonzero(table.opens))
+    if table.has_sensors:
+        unknown = unknown.reshape(len(unknown), -1, unknown.shape[-1]).any(axis=1)
+    return int(unknown.sum())
 
 
 def _is_approximate(contest: Contest) -> bool:
@@ -203,7 +207,10 @@ def _scope(sites: Sites, formula: Sum, gridded: bool) -> dict[str, Any] | None:
     """That of a residual that could stand in for the formula, if one could."""
     physics = sites.known.physics
     read = [sites.variables[i] for (_, term), _ in formula for i in term.reads]
-    reads, writes = sorted({one.base for one in read}), {site for (site, _), _ in formula}
+    reads, writes = (
+        sorted({one.base for one in read}),
+        {site for (site, _), _ in by_equation(formula)},
+    )
     states = tuple(name for i, name in enumerate(physics.states) if i in writes)
     if not formula or len(states) < len(writes) or physics.variables.index("t") in reads:
         return None

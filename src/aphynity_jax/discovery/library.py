@@ -69,10 +69,14 @@ def library(
 
 
 def _powers(variables: Sequence[int], degree: int) -> Iterator[Expression]:
-    for factors in itertools.combinations_with_replacement(variables, degree):
-        counts = Counter(factors).items()
-        text = "*".join(f"{{{i}}}" if n == 1 else f"{{{i}}}**{n}" for i, n in counts)
-        yield Expression(text, degree + (len(counts) - 1) / 4)
+    return map(mass_action, itertools.combinations_with_replacement(variables, degree))
+
+
+def mass_action(factors: Sequence[int]) -> Expression:
+    """The product of these variables."""
+    counts = Counter(factors).items()
+    text = "*".join(f"{{{i}}}" if n == 1 else f"{{{i}}}**{n}" for i, n in counts)
+    return Expression(text, len(factors) + (len(counts) - 1) / 4)
 
 
 def product(first: Expression, second: Expression) -> Expression:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aphynity_jax.discovery.expressions import Candidate, Expression, Key, Sum, key_of
+from aphynity_jax.discovery.expressions import Candidate, Expression, Key, Site, Sum, key_of
 from aphynity_jax.discovery.own_terms import OWN_COST
-from aphynity_jax.discovery.sites import Site, Sites
+from aphynity_jax.discovery.sites import Sites
 from aphynity_jax.inference.correlation import DECISIVE
 from aphynity_jax.inference.physics_fit import GUESS_SD
 from aphynity_jax.model.param_space import entry_names, per_run_slots, slots
@@ -35,6 +35,7 @@ class Prices:
         }
         # A fitted coefficient costs half the logarithm of the count (Schwarz's criterion).
         self._each = _ANY_TERM + np.log(max(count, 1)) / 2
+        self._species = np.log(max(len(sites.catalysts), 1))
         self._same: dict[Key, Candidate] = {}
         self._own: dict[str, int] = {}
         self._names, self._guesses = (
@@ -53,7 +54,15 @@ class Prices:
     def of_term(self, candidate: Candidate) -> float:
         site, term = self._same.get(key_of(candidate), candidate)
         own = isinstance(site, int) and self._own.get(term.text, site) != site
-        return self._each + self.sites[site] + (min(term.cost, OWN_COST) if own else term.cost)
+        cost = min(term.cost, OWN_COST) if own else term.cost
+        return self._each + self.of_site(Candidate(site, term)) + cost
+
+    def of_site(self, candidate: Candidate) -> float:
+        """A reaction pays for the choice of each species that it names."""
+        site, term = candidate
+        if isinstance(site, tuple):
+            return self._species * len(term.reads | dict(site).keys())
+        return self.sites[site]
 
     def displaced(self, z: np.ndarray) -> list[str]:
         """The parameters that have changed sign, or all but vanished, beside their guesses."""

@@ -16,9 +16,9 @@ from jax import Array
 from scipy import sparse
 
 from aphynity_jax.data.windows import Windows
-from aphynity_jax.discovery.expressions import Sum
+from aphynity_jax.discovery.expressions import Site, Sum, by_equation
 from aphynity_jax.discovery.quadrature import Direct, Nodes, summing_of
-from aphynity_jax.discovery.sites import Site, Sites
+from aphynity_jax.discovery.sites import Sites
 from aphynity_jax.inference.field_sample import known_at
 from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.normal_equations import Linearisation
@@ -88,6 +88,18 @@ class Responses:
     count: float
     slopes: np.ndarray
 
+    def to(self, site: Site, pushes: np.ndarray) -> np.ndarray:
+        """(row, ...) the response to (point, ...) pushes there."""
+        return _response(self.operators, site, pushes)
+
+
+def _response(
+    operators: dict[Site, np.ndarray | sparse.csr_array], site: Site, pushes: np.ndarray
+) -> np.ndarray:
+    if isinstance(site, tuple):
+        return np.sum([count * (operators[state] @ pushes) for state, count in site], axis=0)
+    return operators[site] @ pushes
+
 
 def along_trajectory(sites: Sites, reference: Reference, lag: int) -> Responses:
     """For an ODE, whose measurements change markedly in `lag` rows."""
@@ -142,7 +154,7 @@ def along_trajectory(sites: Sites, reference: Reference, lag: int) -> Responses:
             free[:, places[name]] = 0 if name in sites.functions else column
         operators[name] = own
 
-    target = sum((operators[site] @ push for site, push in pushes.items()), -columns[:, -1])
+    target = sum((_response(operators, *one) for one in pushes.items()), -columns[:, -1])
     own_runs = [by_own * (run == one)[:, None] for one in np.unique(run)]
     squares = linear.error_squares
     return Responses(
@@ -243,8 +255,9 @@ def between_rows(sites: Sites, reference: Reference, simulated: bool = True) -> 
         if simulated:
             index = WindowIndex(table, pairs)
             early = simulate(model, weights, index, early).states[index.last]
-            for (site, term), value in reference.formula or ():
-                pushed[:, int(site)] += value * term.value(np, values.__getitem__)
+            for (site, term), value in by_equation(reference.formula or ()):
+                assert isinstance(site, int)
+                pushed[:, site] += value * term.value(np, values.__getitem__)
         else:
             pushed -= slopes[..., -1]
         rates = ((late - early).T / (table.t[pairs.last] - table.t[pairs.first])).T

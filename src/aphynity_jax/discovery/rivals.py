@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from aphynity_jax.data.windows import Windows
+from aphynity_jax.discovery.expressions import Site
 from aphynity_jax.discovery.formula import RIVALRY, Fit
 from aphynity_jax.discovery.screening import Screen
 from aphynity_jax.discovery.shortlist import COEFFICIENTS, CONSTANTS
-from aphynity_jax.discovery.sites import Site
 from aphynity_jax.inference.intervals import intervals
 from aphynity_jax.inference.noise_formulas import levels_factor
 from aphynity_jax.inference.parameter_report import parameter_report

@@ -8,11 +8,20 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import leastsq
 
-from aphynity_jax.discovery.expressions import Candidate, Expression, Key, Sum, key_of, keys_of
+from aphynity_jax.discovery.expressions import (
+    Candidate,
+    Expression,
+    Key,
+    Site,
+    Sum,
+    key_of,
+    keys_of,
+)
 from aphynity_jax.discovery.library import ONE, library
 from aphynity_jax.discovery.prices import Prices
+from aphynity_jax.discovery.reactions import reactions
 from aphynity_jax.discovery.responses import Responses
-from aphynity_jax.discovery.sites import Site, Sites
+from aphynity_jax.discovery.sites import Sites
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.inference.correlation import DECISIVE
 from aphynity_jax.model.param_space import slots
@@ -113,7 +122,7 @@ class Screen:
                 break
         self.unfinished = not idle and bool(beam)
         lawful = (p for p in self._found.values() if self.sites.have_every_law(p.formula))
-        return sorted(lawful, key=_score)
+        return sorted((one for one in lawful if one.score < 1e300 or not one.formula), key=_score)
 
     def fit(self, candidates: Sequence[Candidate]) -> Proposal:
         """The best coefficients and constants of these terms."""
@@ -139,6 +148,8 @@ class Screen:
             ratios = np.divide(term.constants, trial.term.constants)
             if np.any(np.abs(np.log(ratios)) > _FARTHEST - 0.5) and term.text not in self._users:
                 score = score + 4 * DECISIVE
+        if any(isinstance(site, tuple) and value <= 0 for (site, _), value in formula):
+            score = np.inf
         self._found[keys] = Proposal(formula, shift, float(np.nan_to_num(score, nan=np.inf)))
         return self._found[keys]
 
@@ -236,7 +247,12 @@ class Screen:
             for term in sites.own
             if isinstance(site, int) and term.reads <= set(on)
         ]
-        wanted.sort(key=lambda one: one.term.cost + self.prices.sites[one.site])
+        network = [*reactions(sites.volumes, sites.catalysts, responses.values)]
+        wanted += network
+        wanted += [
+            Candidate(site, t) for site in dict.fromkeys(c.site for c in network) for t in extra
+        ]
+        wanted.sort(key=lambda one: one.term.cost + self.prices.of_site(one))
         most = _BUDGET // len(responses.target)
         wanted, self.left_out = wanted[:most], max(len(wanted) - most, 0)
 
@@ -248,9 +264,11 @@ class Screen:
             np.array([places[one.term] for one in wanted]),
             np.zeros((len(wanted), len(self._target))),
         )
-        for site in reads:
-            chosen = np.array([one.site == site for one in wanted])
-            table[chosen] = (responses.operators[site] @ values[row[chosen]].T).T
+        by_site = dict[Site, list[int]]()
+        for i, one in enumerate(wanted):
+            by_site.setdefault(one.site, []).append(i)
+        for site, chosen in by_site.items():
+            table[chosen] = responses.to(site, values[row[chosen]].T).T
         size = np.linalg.norm(table, axis=1) + 1e-300
         table /= size[:, None]
         # Of two that act alike, as sign(x) and 1 do where x > 0, the cheaper is kept.
@@ -265,7 +283,8 @@ class Screen:
             if isinstance(law.site, str) and law.site not in sites.functions:
                 kept[kind[i]] = i
                 self.prices.note_same(wanted[i], law)
-        kept = np.sort(kept)
+        # Reactions that act alike are still different claims, so each stays as the others' rival.
+        kept = np.union1d(kept, np.flatnonzero([isinstance(one.site, tuple) for one in wanted]))
         table = self._projected(table[kept].T)
         own = np.einsum("rc,rc->c", table, table)
         self._table, self._own, kept = (
@@ -278,6 +297,7 @@ class Screen:
         self._prices = np.array([self.prices.of_term(one) for one in self._candidates])
         shapes = [one.term for one in self._candidates]
         self._curves = np.array([bool(t.constants) and not t.is_product for t in shapes], bool)
+        self._signed = np.array([isinstance(one.site, tuple) for one in self._candidates], bool)
         self._plain = np.array([one.term.cost <= _PLAIN for one in self._candidates], bool)
 
     def _additions(self, formula: Sum, count: int) -> list[Candidate]:
@@ -287,6 +307,7 @@ class Screen:
         products = np.column_stack([left, basis]).T @ self._table
         own = self._own - np.sum(products[1:] ** 2, axis=0)
         gains = np.where(own > _DISTINCT, products[0] ** 2 / np.maximum(own, _DISTINCT), 0)
+        gains[self._signed & (products[0] < 0)] = 0
         misfits = self._misfit(np.maximum(left @ left - gains, 0), len(formula) + 1)
         scores, chosen = misfits + self._prices, dict[Key, Candidate]()
         # Constants that are still on their grid of trials flatter no term, so the price can wait.
@@ -351,8 +372,8 @@ class Screen:
     def _columns(self, candidates: Sequence[Candidate]) -> np.ndarray:
         for one in candidates:
             if one not in self._raw:
-                column = self.responses.operators[one.site] @ np.nan_to_num(
-                    self.values(one.term), nan=1e200
+                column = self.responses.to(
+                    one.site, np.nan_to_num(self.values(one.term), nan=1e200)
                 )
                 self._raw[one] = column if np.abs(column).max() < 1e100 else np.zeros(len(column))
         return np.array([self._raw[one] for one in candidates]).reshape(-1, len(self._target)).T

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from aphynity_jax.discovery.expressions import Candidate, Expression, Sum, key_of, keys_of
-from aphynity_jax.discovery.sites import Site, Sites
+from aphynity_jax.discovery.expressions import Candidate, Expression, Site, Sum, key_of, keys_of
+from aphynity_jax.discovery.sites import Sites
 from aphynity_jax.model.model import Model, cast
 from aphynity_jax.model.param import Param
 from aphynity_jax.model.param_space import per_run_slots, slots
@@ -76,6 +76,8 @@ class Shortlist:
             constants = np.array(candidate.term.constants)
             places[self.keys[key_of(candidate)]] = i, used
             unit[i], lower[i], upper[i] = abs(value) / 10 or 1.0, -_REACH, _REACH
+            # A reaction does not run backwards.
+            lower[i] *= not isinstance(candidate.site, tuple)
             z[i], own = np.arcsinh(value / unit[i]), self._terms + used + np.arange(len(constants))
             unit[own], used = np.abs(constants) * _CONSTANT_UNIT, used + len(constants)
             z[own] = np.arcsinh(constants / unit[own])

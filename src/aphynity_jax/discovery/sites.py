@@ -1,4 +1,4 @@
-"""Where a term can act: in an equation, or in the law of a parameter.
+"""Where a term can act: in an equation, in the law of a parameter, or as the rate of a reaction.
 
 A law lets one rate enter every equation that its parameter does, so mass stays conserved.
 """
@@ -12,9 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from aphynity_jax.discovery.expressions import Candidate, Expression, Variable, variables_of
+from aphynity_jax.discovery.expressions import (
+    Candidate,
+    Expression,
+    Site,
+    Variable,
+    changes_of,
+    variables_of,
+)
 from aphynity_jax.discovery.own_terms import own_terms
 from aphynity_jax.inference.field_sample import FieldSample, Scope
 from aphynity_jax.inference.simulation import in_tiles, shared_weights
@@ -25,8 +33,6 @@ from aphynity_jax.model.param_space import Deviates, numeric_params, slots, with
 from aphynity_jax.model.physics import Physics
 from aphynity_jax.model.terms import Formula, Params, Weights
 from aphynity_jax.model.user_code import FieldFunction
-
-Site = int | str
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +47,8 @@ class Sites:
         shapes: For those that are `Learned`, the shape of their one output.
         definitions: From each state whose derivative is simply another state, to that one.
         own: The physics' own terms that the library may lack.
+        volumes: Of the states that only reactions may change.
+        catalysts: The variables that the rate of a reaction may read.
     """
 
     known: Model
@@ -50,6 +58,8 @@ class Sites:
     shapes: dict[str, tuple[int, ...]]
     definitions: dict[int, int]
     own: tuple[Expression, ...]
+    volumes: dict[int, float]
+    catalysts: tuple[int, ...]
 
     @property
     def names(self) -> list[str]:
@@ -94,7 +104,11 @@ class Sites:
             return self.given({}, {name: within(value, *map(float, bounds))})[name]
 
         def added(t: Array, x: Array, u: Array, params: Params) -> Array:
-            parts = (sums[i](t, x, u, params) if i in sums else 0.0 for i in range(x.shape[-1]))
+            parts: list[ArrayLike] = [0.0] * x.shape[-1]
+            for site in filter(changes_of, sums):
+                rate = sums[site](t, x, u, params)
+                for state, count in changes_of(site):
+                    parts[state] += count * rate
             return jnp.stack([jnp.broadcast_to(part, x.shape[:-1]) for part in parts], -1).astype(
                 x.dtype
             )
@@ -135,9 +149,11 @@ def sites_of(sample: FieldSample) -> Sites:
     sees: dict[int, set[int]] = {}
     for state, names in (pair for scope in scopes for pair in scope.by_state().items()):
         sees.setdefault(physics.states.index(state), set()).update(map(sample.names.index, names))
+    species = {physics.variables.index(name): size for name, size in physics.species.items()}
+    volumes = {state: species[state] for state in sorted(sees) if state in species}
     reads: dict[Site, tuple[int, ...]] = {
         state: tuple(i for i, one in enumerate(variables) if one.base in sees[state])
-        for state in sorted(sees)
+        for state in sorted(sees.keys() - volumes)
     }
     known, functions, shapes = sample.known(), {}, {}
     if not axes:
@@ -153,7 +169,7 @@ def sites_of(sample: FieldSample) -> Sites:
             elif (
                 len(enters)
                 and name not in (*physics.varying, *physics.laws)
-                and set(enters) <= set(sees)
+                and set(enters) <= sees.keys() - volumes
             ):
                 reads[name] = tuple(sorted(set.intersection(*(sees[i] for i in enters))))
         for name, param in physics.params.items():
@@ -172,7 +188,9 @@ def sites_of(sample: FieldSample) -> Sites:
         tuple(functions),
         shapes,
         _definitions(sample, known),
-        tuple(own_terms(sample)),
+        tuple(own_terms(sample)) if reads else (),
+        volumes,
+        tuple(sorted(set(species).intersection(*(sees[state] for state in volumes)))),
     )
 
 

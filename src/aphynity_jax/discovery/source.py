@@ -155,7 +155,12 @@ def completion_of(sites: Sites, formula: Sum, values: Mapping[str, Any]) -> Comp
     physics = sites.known.physics
     recipe = {
         "terms": [
-            [site, term.text, float(value), [*map(float, term.constants)]]
+            [
+                [*map(list, site)] if isinstance(site, tuple) else site,
+                term.text,
+                float(value),
+                [*map(float, term.constants)],
+            ]
             for (site, term), value in formula
         ],
         "variables": [list(variable) for variable in sites.variables],
@@ -198,12 +203,15 @@ def completing_function(completion: Completion) -> str:
         term = checked_expression(written, numbers)
         # A population's typical value takes the place of its law's first coefficient.
         fixed = site in relative and site in functions and site not in by_name
-        coefficient = parameter(value, fixed=fixed)
+        coefficient = parameter(value, isinstance(site, list), fixed)
         text = re.sub(r"\b([a-z]+)\(", r"jnp.\1(", term.text)
         constants = [parameter(constant, signed=True) for constant in term.constants]
         code = f"{coefficient} * {replace(term, text=text).written(variables, constants)}"
         if isinstance(site, int):
             terms.append(f"added = added.at[..., {site}].add({code})")
+        elif not isinstance(site, str):
+            terms.append(f"rate = {code}")
+            terms += [f"added = added.at[..., {int(i)}].add({float(n)!r} * rate)" for i, n in site]
         else:
             by_name.setdefault(site, [] if site in functions else [f"params[{site!r}]"]).append(
                 f"params[{site!r}] * {code}" if site in relative else code

@@ -7,10 +7,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from aphynity_jax.discovery.expressions import Expression, Sum
+from aphynity_jax.discovery.expressions import Expression, Site, Sum
 from aphynity_jax.discovery.formula import Fit, Ranking, Search
 from aphynity_jax.discovery.responses import Reference
-from aphynity_jax.discovery.sites import Site, Sites
+from aphynity_jax.discovery.sites import Sites
 from aphynity_jax.discovery.writing import common_sites
 from aphynity_jax.inference.comparison import Comparison, HeldOut, compared, evidence
 from aphynity_jax.inference.correlation import DECISIVE

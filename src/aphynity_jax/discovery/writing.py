@@ -6,10 +6,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from aphynity_jax.discovery.expressions import Candidate, Expression, Sum
+from aphynity_jax.discovery.expressions import Candidate, Expression, Site, Sum, changes_of
 from aphynity_jax.discovery.formula import Fit
+from aphynity_jax.discovery.reactions import scheme
 from aphynity_jax.discovery.screening import Screen
-from aphynity_jax.discovery.sites import Site
+from aphynity_jax.discovery.sites import Sites
 from aphynity_jax.model.param_space import separate_slots, slots
 
 Amount = TypeVar("Amount", float, list[float])
@@ -53,21 +54,32 @@ def equations_of(fit: Fit) -> list[str]:
             by_state.setdefault(site, []).append((term.written(sites.names), value))
     states = sites.known.physics.states
     lines = [f"d({states[i]})/dt = known physics {added(terms)}" for i, terms in by_state.items()]
+    for (site, term), value in fit.formula:
+        if isinstance(site, tuple):
+            lines.append(
+                f"{_place(site, sites)} = {added([(term.written(sites.names), value)])[2:]}"
+            )
     return [*(f"{name} = {law}" for name, law in laws_of(fit, 4).items()), *lines]
+
+
+def _place(site: Site, sites: Sites) -> str:
+    if isinstance(site, tuple):
+        return f"rate of {scheme(site, sites.names, sites.known.physics.species)}"
+    return site if isinstance(site, str) else f"d({sites.names[site]})/dt"
 
 
 def terms_of(fit: Fit, amounts: Sequence[Amount]) -> dict[str, dict[str, Amount]]:
     """`amounts` of each term that adds to an equation, by state and text."""
     sites, found = fit.candidates.sites, dict[str, dict[str, Amount]]()
-    for ((site, term), _), amount in zip(fit.formula, amounts, strict=False):
-        if isinstance(site, str):
-            continue
+    pairs = zip(fit.formula, amounts, strict=False)
+    each = ((at, one.term, amount) for (one, _), amount in pairs for at in changes_of(one.site))
+    for (site, count), term, amount in each:
         # A plain difference is two terms with one coefficient.
         both = re.fullmatch(r"\((\{\d+\}) - (\{\d+\})\)", term.text)
         parts = [(Expression(both[1], 1), 1), (Expression(both[2], 1), -1)] if both else [(term, 1)]
         own = found.setdefault(sites.known.physics.states[site], {})
         for part, sign in parts:
-            text, signed = part.written(sites.names), np.multiply(sign, amount)
+            text, signed = part.written(sites.names), np.multiply(sign * count, amount)
             own[text] = np.add(
                 own.get(text, 0), np.sort(signed) if signed.ndim else signed
             ).tolist()
@@ -81,7 +93,9 @@ def common_sites(formulas: Sequence[Sum], screen: Screen) -> set[Site]:
     def states(candidate: Candidate) -> set[Site]:
         """A law acts where its parameter does."""
         site = candidate.site
-        if isinstance(site, int) or site in sites.functions:
+        if not isinstance(site, str):
+            return {state for state, _ in changes_of(site)}
+        if site in sites.functions:
             return {site}
         slopes = screen.responses.slopes[..., sites.parameters.index(site)]
         return set(np.flatnonzero(slopes.any(axis=0)).tolist())
@@ -91,11 +105,11 @@ def common_sites(formulas: Sequence[Sum], screen: Screen) -> set[Site]:
 
 def shared_facts(formulas: Sequence[Sum], screen: Screen) -> str:
     """What they all agree on: where they act, what they read, and the shape of the first."""
-    sites, physics, acts = screen.sites, screen.sites.known.physics, common_sites(formulas, screen)
+    sites, acts = screen.sites, common_sites(formulas, screen)
     reads = [set().union(*(candidate.term.reads for candidate, _ in one)) for one in formulas]
     if not all(formulas):
         return "The physics alone is one of them."
-    places = [f"d({physics.states[site]})/dt" if isinstance(site, int) else site for site in acts]
+    places = [_place(site, sites) for site in acts]
     facts = [f"act on {' and '.join(sorted(places))}"] if acts else ["do not agree where they act"]
     if common := sorted(set.intersection(*reads)):
         facts.append(f"depend on {' and '.join(sites.names[i] for i in common)}")

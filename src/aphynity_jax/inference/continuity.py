@@ -18,7 +18,7 @@ from aphynity_jax.inference.unknowns import FREE
 from aphynity_jax.model.terms import Weights
 
 # The fit on a split's training rows, from some weights and so many starting points.
-PhysicsFit = Callable[[Split, Weights, int], list[Estimate]]
+PhysicsFit = Callable[[Split, Weights, int | None], list[Estimate]]
 # The restarts of each run, and the fit with them.
 _Broken = tuple[dict[str, list[float]], Estimate]
 
@@ -149,11 +149,15 @@ def _is_smooth(table: Timeline, column: int) -> bool:
 
 
 def _restarts(
-    fit: PhysicsFit, rows: Split, weights: Weights, paused: dict[str, list[float]], starts: int
+    fit: PhysicsFit,
+    rows: Split,
+    weights: Weights,
+    paused: dict[str, list[float]],
+    starts: int | None,
 ) -> _Broken:
     """The pauses that one trajectory cannot cross, and the fit with a new start after each."""
 
-    def fitted(restarts: dict[str, list[float]], weights: Weights, starts: int) -> _Broken:
+    def fitted(restarts: dict[str, list[float]], weights: Weights, starts: int | None) -> _Broken:
         # On every row, so that all are judged by the same measurements.
         continuity = rows.continuity._replace(restarts=restarts)
         every = rows.again(continuity=continuity, hold_out=False, sampled=False)

@@ -27,6 +27,9 @@ GRID_VALUES = 2**19
 NETWORK_GRID_VALUES = 2**15
 
 
+# In nats. Starting points that end so near the best have reached its optimum.
+SAME_OPTIMUM = 1.0
+
 # Past this share, the residual widens a parameter's uncertainty more than tenfold.
 CONFOUNDED = 0.99
 

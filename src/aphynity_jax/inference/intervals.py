@@ -9,6 +9,7 @@ from aphynity_jax.inference.least_squares import FINAL, Estimate, minimise
 from aphynity_jax.inference.normal_equations import LONGEST_STEP
 from aphynity_jax.inference.substeps import StepTest
 from aphynity_jax.inference.uncertainty import Uncertainty
+from aphynity_jax.kernels.threads import side_by_side
 from aphynity_jax.model.param_space import Deviates, by_run, per_run_slots
 from aphynity_jax.solve.error_control import LOOSE_TOLERANCE
 
@@ -71,12 +72,20 @@ def intervals(
         *per_run_slots(physics),
         *skip,
     }
-    for entry in sorted(shared, key=lambda i: -half[0, i])[: MOST_PROFILES * profile]:
-        for side, guess in zip((-1, 1), ends[:, 0, entry].copy(), strict=True):
-            if half[0, entry] > _LINEAR or not space.lower[entry] < guess < space.upper[entry]:
-                end = _profile(posterior, entry, side, guess, error_control)
-                ends[(side + 1) // 2, :, entry] = end
-                profiled[entry] |= end != guess
+    doubted = [
+        (entry, side, guess)
+        for entry in sorted(shared, key=lambda i: -half[0, i])[: MOST_PROFILES * profile]
+        for side, guess in zip((-1, 1), ends[:, 0, entry].tolist(), strict=True)
+        if half[0, entry] > _LINEAR or not space.lower[entry] < guess < space.upper[entry]
+    ]
+    found = side_by_side(
+        lambda one: _profile(posterior, one[0], one[1], one[2], error_control),
+        doubted,
+        estimate.model.integrator.adaptive,
+    )
+    for (entry, side, guess), end in zip(doubted, found, strict=True):
+        ends[(side + 1) // 2, :, entry] = end
+        profiled[entry] |= end != guess
     values = np.where(np.isfinite(ends), space.flat_values(ends), ends)
     return Intervals(values, unit * np.cosh(z) * posterior.errors * widening, profiled)
 

@@ -54,12 +54,14 @@ class Estimate:
 
     Attributes:
         problem: With the noise levels that go with it.
+        searched: If it is the best of several starting points, the nats by which each fell short.
     """
 
     problem: Problem
     simulation: Simulation
     stop: Stop
     damping: float
+    searched: np.ndarray | None = None
 
     @property
     def model(self) -> Model:
@@ -204,12 +206,18 @@ def minimise(
             )
             settled = np.abs(change).max() ** 2 < asked
         if settled and gained < tolerance and gained <= before:
-            near = linear.solved().gain < _NEAR + tolerance + _rounding(linear)
+            near = _within_reach(linear) < _NEAR + tolerance + _rounding(linear)
             sound = simulation.sound[problem.present].all()
             stop = Stop.CONVERGED if near and sound else Stop.STALLED
             break
         before = gained
     return Estimate(problem, simulation, stop, damping)
+
+
+def _within_reach(linear: Linearisation) -> float:
+    """The nats that are left to gain. Where the quadratic is all but flat, it promises too much."""
+    undamped = linear.solved()
+    return (linear.solved(FIRST_DAMPING) if undamped.overreach > 1 else undamped).gain
 
 
 def negligible(problem: Problem, nats: float) -> float:

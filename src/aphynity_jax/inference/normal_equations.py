@@ -322,12 +322,20 @@ class NormalEquations:
         """The nats that the step should gain."""
         return float(np.sum(self._whitened_slope**2) / 2 + self._local_gain)
 
+    @cached_property
+    def _shared_step(self) -> np.ndarray:
+        return -self.root(self._whitened_slope)[:, 0]
+
+    @property
+    def overreach(self) -> float:
+        """The longest move of a parameter that the equations ask for, over `LONGEST_STEP`."""
+        unknowns = self.linear.unknowns
+        moves = self._shared_step[unknowns.physical[: unknowns.shared]]
+        return float(np.abs(moves).max(initial=0) / LONGEST_STEP)
+
     def step(self) -> tuple[np.ndarray, np.ndarray]:
         """The change of the unknowns, and of the starts."""
-        unknowns = self.linear.unknowns
-        shared = -self.root(self._whitened_slope)[:, 0]
-        longest = np.abs(shared[unknowns.physical[: unknowns.shared]]).max(initial=0)
-        return self.followed(shared / max(longest / LONGEST_STEP, 1), error=1.0)
+        return self.followed(self._shared_step / max(self.overreach, 1), error=1.0)
 
     def followed(self, shared: np.ndarray, error: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """The change of all unknowns and starts, within the bounds, when the shared ones move and

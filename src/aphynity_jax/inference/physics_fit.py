@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from aphynity_jax.data.splits import limit
 from aphynity_jax.data.timeline import Timeline
@@ -21,9 +22,10 @@ from aphynity_jax.inference.state_estimates import StateEstimates, first_estimat
 from aphynity_jax.inference.stiffness import with_cheapest_step
 from aphynity_jax.inference.substeps import MOST_SUBSTEPS, StepTest
 from aphynity_jax.inference.unknowns import FREE
+from aphynity_jax.kernels.threads import side_by_side
 from aphynity_jax.model.experiment import Steady
 from aphynity_jax.model.model import Model
-from aphynity_jax.model.param_space import ParamPrior, has_population
+from aphynity_jax.model.param_space import ParamPrior, has_population, within_bounds
 from aphynity_jax.model.physics import measures_every_state
 from aphynity_jax.model.terms import Weights
 from aphynity_jax.solve.error_control import LOOSE_TOLERANCE, SOLVER_TOLERANCE
@@ -32,7 +34,7 @@ _SUBSTEPS_FOR_A_BLOW_UP = 8
 # The most values on which starting points are tried.
 _SEARCH_VALUES, _GRID_SEARCH_VALUES = 2**12, 2**16
 # The search ends once so many starting points have led to its best optimum.
-_AGREEING = 3
+_AGREEING, _USUAL_STARTS = 3, 8
 # In z, so a hundredth of a parameter.
 _SAME = 0.01
 # In z: a guess is taken to be within a factor of twenty, 95 times in 100.
@@ -60,7 +62,7 @@ def fit_physics(
     lengths: tuple[int, ...],
     *,
     estimated: bool,
-    starts: int,
+    starts: int | None,
     error_control: bool,
     for_network: bool = False,
     free: tuple[str, ...] = FREE,
@@ -70,7 +72,7 @@ def fit_physics(
     Args:
         model: With no tiers.
         estimated: Whether the windows' starts are estimated, and not read from the data.
-        starts: The most starting points to try, the guesses first.
+        starts: How many starting points to try, the guesses first. None stops once they agree.
         error_control: Whether the sub-steps are chosen here, and on a grid the kind of step.
         for_network: Whether a residual will train with that step.
         free: The weights that change. An encoder's runs have none of their own.
@@ -80,7 +82,7 @@ def fit_physics(
     values = _GRID_SEARCH_VALUES if gridded else _SEARCH_VALUES
     sample = limit(table, max(values // table.row_size, 4 * lengths[0], 16))
     sample = table if table.has_sensors else sample
-    trials = list(_starting_points(model, weights, starts))
+    trials = list(starting_points(model, weights, starts or _USUAL_STARTS))
     if isinstance(model.physics.start, Steady) and len(begun := np.flatnonzero(table.begins)):
         index, track = (
             WindowIndex(table, Windows(begun, begun)),
@@ -120,12 +122,19 @@ def fit_physics(
     exhaustive = sample is table and not gridded
     many = gridded and measures_every_state(model.physics) and len(table) * table.row_size > values
     best, trial, agreeing, routes = list[Estimate](), trials[0], 0, list[list[Estimate]]()
-    for number, tried in enumerate(trials if exhaustive or len(trials) > 1 else ()):
-        route = lengths if exhaustive else lengths[: 1 if gridded else 2]
-        # Of many frames, smoothed ones are starts enough to find the basin, at a tenth of the cost.
-        routes.append(found := follow(sample, tried, route, many, routes))
-        shared = min(len(found), len(best)) - 1
-        gain = by_evidence(found[shared], best[shared]).gain if best else np.inf
+    route, apart = (
+        lengths if exhaustive else lengths[: 1 if gridded else 2],
+        model.integrator.adaptive,
+    )
+    # Of many frames, smoothed ones are starts enough to find the basin, at a tenth of the cost.
+    searches = side_by_side(
+        lambda tried: (tried, follow(sample, tried, route, many, () if apart else routes)),
+        trials if exhaustive or len(trials) > 1 else (),
+        worth_it=apart,
+    )
+    for number, (tried, found) in enumerate(searches):
+        routes.append(found)
+        gain = by_evidence(*_on_same_windows(found, best)).gain if best else np.inf
         # Of equal optima the earliest is kept, so that the guess decides between them.
         if gain > 2 * ROUGH:
             best, trial, agreeing = found, (found[-1].weights, tried[1]), 0
@@ -133,8 +142,11 @@ def fit_physics(
                 # The fastest run sets the sub-steps, and no guess shows it.
                 model = model.with_substeps(found[-1].model.integrator.substeps)
         agreeing += gain > -2 * ROUGH
-        if agreeing >= _AGREEING and best[-1].loss < POOR_ERROR**2 and number >= _levels(model):
+        agreed = agreeing >= _AGREEING and number >= _levels(model) and starts is None
+        if agreed and best[-1].loss < POOR_ERROR**2:
             break
+    searches.close()
+    behind = np.array([_shortfall(*_on_same_windows(one, best)) for one in routes])
     if not exhaustive:
         model = best[-1].model if best else model
         if error_control and best:
@@ -154,7 +166,18 @@ def fit_physics(
     last = best[-1]
     if error_control and StepTest(last.model, last.weights, last.track).best() is None:
         _unless_stiff(last.model, last.weights, last.track)
-    return best
+    return [replace(best[0], searched=behind - behind.min(initial=0)), *best[1:]]
+
+
+def _on_same_windows(route: list[Estimate], other: list[Estimate]) -> tuple[Estimate, Estimate]:
+    last = min(len(route), len(other)) - 1
+    return route[last], other[last]
+
+
+def _shortfall(*pair: Estimate) -> float:
+    """Of the first's log-posterior from the second's, with every error counted as independent."""
+    own, other = (one.log_likelihood - one.problem.prior_cost(one.weights) for one in pair)
+    return other - own
 
 
 def starts_absorb_model_error(estimate: Estimate) -> bool:
@@ -213,8 +236,11 @@ def _levels(model: Model) -> int:
     return 3 if set(model.physics.hidden) - set(model.physics.initial) else 1
 
 
-def _starting_points(model: Model, weights: Weights, count: int) -> Iterator[Trial]:
-    """The guesses, then multiples of them or draws from the priors; each with typical states."""
+def starting_points(model: Model, weights: Weights, count: int) -> Iterator[Trial]:
+    """The guesses, multiples of them, and then draws; each with typical states.
+
+    A draw is from the prior, or else near the guess. Every other one covers the bounds instead.
+    """
     physics, space, scales = model.physics, model.space, model.scales
     centre = np.asarray(scales.centre[: len(physics.states)], float)
     unknown = [name in physics.hidden and name not in physics.initial for name in physics.states]
@@ -226,14 +252,16 @@ def _starting_points(model: Model, weights: Weights, count: int) -> Iterator[Tri
     def shifted(shift: float | np.ndarray) -> np.ndarray:
         return z + np.where(z < 0, -1, 1) * shift
 
-    def drawn() -> np.ndarray:
+    def drawn(number: int) -> np.ndarray:
         normal, stated = rng.normal(size=len(z)), prior.weight > 0
+        anywhere = np.arcsinh(within_bounds(physics, ndtr(normal)) / space.unit)
+        free = np.where(np.isnan(anywhere) | bool(number % 2), shifted(GUESS_SD * normal), anywhere)
         values = prior.centre + normal / np.where(stated, prior.weight, np.inf)
         values = np.exp(values, out=values, where=prior.logarithmic)
-        return np.where(stated, np.arcsinh(values / space.unit), shifted(GUESS_SD * normal))
+        return np.where(stated, np.arcsinh(values / space.unit), free)
 
     plain = map(shifted, [0.0] * len(levels) + [np.log(3), -np.log(3)])
-    points = itertools.chain(plain, (drawn() for _ in itertools.count()))
+    points = itertools.chain(plain, map(drawn, itertools.count()))
     count = count + len(levels) - 1 if len(z) else len(levels)
     for _, point, level in zip(range(count), points, itertools.cycle(levels)):
         moved = np.clip(point, space.lower, space.upper)

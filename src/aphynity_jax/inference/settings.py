@@ -46,7 +46,8 @@ class Settings:
             before it, which teaches it to damp ripples. A tenth as many steps on longer windows go
             with it. Default: 0.05, or none for plenty of clean frames, where it costs accuracy.
         polish: Finish a small network of an ODE by least squares, on ever longer windows.
-        starts: The most starting points that the fit of the physics tries.
+        starts: How many starting points the fit of the physics tries. Default: up to eight, until
+            three agree.
         max_rows: The most rows on which a network trains, and a fit of the physics alone begins.
         tuned: If False, train as the paper does: from the guesses, on whole unscaled trajectories
             that start at their first rows, at a constant rate.
@@ -83,7 +84,7 @@ class Settings:
     window: int | None = None
     jitter: float | None = None
     polish: bool = True
-    starts: int = 8
+    starts: int | None = None
     max_rows: int = 40_000
     tuned: bool = True
     solver: diffrax.AbstractSolver = field(default_factory=RK4)
@@ -103,7 +104,7 @@ class Settings:
         counts = ("passes", "steps", "batch_size", "window", "starts", "max_rows", "devices")
         for name in (*counts, "substeps", "patience"):
             value = getattr(self, name)
-            if value is None and name not in ("starts", "max_rows"):
+            if value is None and name != "max_rows":
                 continue
             if not isinstance(value, Integral) or value < 1:
                 raise AphynityError(f"{name} must be a whole number from 1, not {value!r}.")

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import flax.linen as nn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aphynity_jax.errors import AphynityError
+from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.formatting import short_repr
 
 
@@ -30,6 +30,7 @@ class Param:
         population: Draw each run's value from one distribution, whose typical value and spread are
             fitted. It is log-normal if the lower bound is zero, and else normal. This implies
             `per_run`. The guess and the prior are those of the typical value.
+        scale: On which starting points are drawn between two positive bounds.
 
     Example:
         >>> ap.Param(2.0, lower=0.0, prior=(0.5, 8.0))
@@ -44,6 +45,7 @@ class Param:
     prior: tuple[ArrayLike, ArrayLike] | None = None
     varies_with: Sequence[str] = ()
     population: bool = False
+    scale: Literal["log", "linear"] = "log"
 
     def __repr__(self) -> str:
         return short_repr(self).replace(", per_run=True" * self.population, "")
@@ -62,6 +64,8 @@ class Param:
                 f"The guess {self.guess} is outside its bounds [{lower}, {upper}]. "
                 "Move the guess or widen the bounds."
             )
+        if self.scale not in ("log", "linear"):
+            raise unknown_name("scale", self.scale, ("log", "linear"))
         if self.population:
             object.__setattr__(self, "per_run", True)
             if ((guess == 0) & (lower == 0)).any():

@@ -204,6 +204,17 @@ class ParamPrior(NamedTuple):
         return self.weight * np.cosh(z) * unit / np.where(self.logarithmic, unit * np.sinh(z), 1)
 
 
+def within_bounds(physics: Physics, shares: np.ndarray) -> np.ndarray:
+    """The values at these shares of the way between their bounds. NaN where there are not two."""
+    free = [param for param in numeric_params(physics).values() if not param.fixed]
+    lower, upper = (_joined([param.arrays()[i] for param in free]) for i in (1, 2))
+    linear = _joined([np.full(np.shape(p.guess), p.scale == "linear") for p in free])
+    with np.errstate(all="ignore"):
+        by_ratio = lower * (upper / lower) ** shares
+        values = np.where((lower > 0) & (linear == 0), by_ratio, lower + shares * (upper - lower))
+    return np.where(np.isfinite(values), values, np.nan)
+
+
 def within(values: Any, lower: Any, upper: Any) -> Any:
     """Not jnp.clip, whose gradient is halved on a bound."""
     return jnp.where(values < lower, lower, jnp.where(values > upper, upper, values))

@@ -56,6 +56,9 @@ class Physics(Shown):
         disturbed: The states that random forces push, each at a level that is fitted. Default: the
             data decide whether any are.
         stiff: Whether a fit goes straight to the adaptive solver `Rodas5P`, in place of RK4.
+        species: The states that react, and any inputs that may catalyse. `explain` then looks for
+            whole reactions among them. Where they are concentrations in compartments of different
+            sizes, map each to its volume.
         positive: States that no learned term may drive below zero.
         laws: From a parameter's name to `law(t, x, u, params)`, whose value the field, the start,
             the impulses and `observe` get in its place. `explain` writes its laws so.
@@ -92,6 +95,7 @@ class Physics(Shown):
         noise: Noise | Mapping[str, Noise] | None = None,
         disturbed: Iterable[str] | None = None,
         stiff: bool = False,
+        species: Iterable[str] | Mapping[str, float] = (),
         positive: Iterable[str] = (),
         laws: Mapping[str, FieldFunction] | None = None,
     ) -> None:
@@ -128,6 +132,7 @@ class Physics(Shown):
         for name in self.inputs:
             if name in self.states or name in self.observed:
                 raise AphynityError(f"{name!r} names both an input and a state. Rename one.")
+        self.species = self._checked_species(species)
         self.noise = _as_noises(noise, self.observed)
         self.disturbed = None if disturbed is None else as_names(disturbed, "disturbed")
         for name in self.disturbed or ():
@@ -160,6 +165,21 @@ class Physics(Shown):
             if self.start is None or np.ndim(start_time):
                 raise AphynityError("start_time is the one time at which `start` holds. Give both.")
             self.start_time = _as_times(start_time, "start_time").item()
+
+    def _checked_species(self, given: Iterable[str] | Mapping[str, float]) -> dict[str, float]:
+        found = (
+            given if isinstance(given, Mapping) else dict.fromkeys(as_names(given, "species"), 1)
+        )
+        for name, volume in found.items():
+            if name not in (*self.states, *self.inputs):
+                raise unknown_name("state or input in species", name, (*self.states, *self.inputs))
+            if not (isinstance(volume, Real) and 0 < float(volume) < np.inf):
+                raise AphynityError(
+                    f"The volume of {name} must be a positive number, not {volume!r}."
+                )
+        if found and self.grid is not None:
+            raise AphynityError("Reactions are searched only in ODEs. On a grid, drop `species`.")
+        return {name: float(volume) for name, volume in found.items()}
 
     def _card(self) -> Card:
         facts = {

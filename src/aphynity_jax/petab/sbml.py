@@ -33,12 +33,14 @@ class Equations:
         initial: The first value of all that no rule gives.
         rules: Those that hold at all times, with each reaction's rate.
         rates: The derivative of all that changes smoothly.
+        species: Those that reactions may change, each with the amount in one unit of it.
     """
 
     initial: Formulas
     rules: Formulas
     rates: Formulas
     events: list[Trigger]
+    species: Formulas
 
 
 def equations_of(document: libsbml.SBMLDocument) -> Equations:
@@ -69,7 +71,7 @@ def equations_of(document: libsbml.SBMLDocument) -> Equations:
         one.getSymbol(): _formula(one, one.getSymbol())
         for one in model.getListOfInitialAssignments()
     }
-    diluted = {}
+    diluted, reacting = {}, Formulas()
     for species in model.getListOfSpecies():
         name, place = species.getId(), species.getCompartment()
         if name not in rules and not species.getHasOnlySubstanceUnits():
@@ -83,10 +85,13 @@ def equations_of(document: libsbml.SBMLDocument) -> Equations:
             rate = (rate - sympy.Symbol(name) * _growth(place, rules, rates, model)) / sympy.Symbol(
                 place
             )
-        if rate != 0:
+        if not (species.getBoundaryCondition() or species.getConstant()):
+            reacting[name] = sympy.Symbol(place) if name in diluted else sympy.S.One
+        if rate != 0 or name in reacting:
             rates[name] = rate
     events = [_trigger(event, diluted) for event in model.getListOfEvents()]
-    return Equations({n: v for n, v in initial.items() if n not in rules}, rules, rates, events)
+    initial = {name: value for name, value in initial.items() if name not in rules}
+    return Equations(initial, rules, rates, events, reacting)
 
 
 def _refuse_unsupported(document: libsbml.SBMLDocument) -> None:

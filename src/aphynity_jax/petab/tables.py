@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import libsbml
 import numpy as np
@@ -55,6 +55,7 @@ class Parameter(NamedTuple):
     upper: float
     estimated: bool
     prior: tuple[str, float, float] | None
+    scale: Literal["log", "linear"]
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,8 @@ def _first_parameter(row: pd.Series) -> Parameter:
         kind = kind.removeprefix("parameterScale").lower().replace("log", "log-")
         prior = (kind, a, b)
     values = (float(row.get(key, np.nan)) for key in ("nominalValue", "lowerBound", "upperBound"))
-    return Parameter._make((*values, bool(int(row["estimate"])), prior))
+    drawn_on = "linear" if row["parameterScale"] == "lin" else "log"
+    return Parameter._make((*values, bool(int(row["estimate"])), prior, drawn_on))
 
 
 def _second_version(problem: petab.v2.Problem) -> Tables:
@@ -189,7 +191,7 @@ def _second_version(problem: petab.v2.Problem) -> Tables:
             else None
         )
         parameters[renamed.get(one.id, one.id)] = Parameter._make(
-            (*values, bool(one.estimate), prior)
+            (*values, bool(one.estimate), prior, "log")
         )
     frames = (problem.measurement_df, problem.parameter_df)
     return Tables(problem.model.sbml_document, experiments, measurements, parameters, frames)

@@ -26,7 +26,7 @@ from aphynity_jax.petab.sbml import Equations, Formulas, equations_of
 from aphynity_jax.petab.tables import Measurement, Parameter, Period, Tables, prior_range
 from aphynity_jax.readers.table import warn
 
-# The inputs: a run's number, and whether it is still coming to rest.
+# The first inputs: a run's number, and whether it is still coming to rest.
 EXPERIMENT, RESTING = "experiment_number", "resting"
 # The time of a rest, and of a period that a run does not have.
 _NEVER = 1e12
@@ -76,6 +76,9 @@ class Translation:
                 "Nothing in the model changes over time, so it has no equations to fit."
             )
         self._rests = any(run.rest is not None for run in runs)
+        self._phases = [_phases_of(run, self._states) for run in runs]
+        self._levels = self._conditions()
+        self._inputs = (*(EXPERIMENT, RESTING)[: 1 + self._rests], *self._levels)
         own = [self._column(one) for one in tables.measurements]
         self._columns = list(dict.fromkeys(own))
         self._names = _names_of(self._columns)
@@ -86,8 +89,33 @@ class Translation:
         trajectories = tuple(self._trajectory(i, run) for i, run in enumerate(runs))
         self.data = Trajectories(trajectories, self.physics.observed, self.physics.inputs)
 
+    def _conditions(self) -> dict[str, np.ndarray]:
+        """(run, [after any rest, at rest]) of each constant that is simply a number in each."""
+        found = {}
+        for name in dict.fromkeys(chain(*chain(*self._phases))):
+            usual = self._model.initial.get(name, sympy.nan)
+            levels = [one.get(name, usual) for pair in self._phases for one in pair]
+            known = all(one.is_number and one.is_finite for one in levels)
+            if known and name not in (
+                *self._states,
+                *self._params,
+                EXPERIMENT,
+                RESTING,
+                *self._model.rules,
+            ):
+                found[name] = np.array(levels, float).reshape(-1, 2)
+        # One rest must serve all runs.
+        return {
+            name: one
+            for name, one in found.items()
+            if np.ptp(one) and not (self._rests and np.ptp(one[:, 1]))
+        }
+
+    def _run_inputs(self, number: int, resting: bool) -> list[float]:
+        own = [one[number, int(resting)] for one in self._levels.values()]
+        return [*(number, float(resting))[: 1 + self._rests], *own]
+
     def _physics(self) -> Physics:
-        inputs = (EXPERIMENT, RESTING)[: 1 + self._rests]
         periods = max(len(run.periods) for run in self._runs)
         events = [
             Event(partial(self._since, k), partial(self._in_period, k), "up")
@@ -98,7 +126,9 @@ class Translation:
             for one in self._model.events
         ]
         guessed = {name: float(one.guess) for name, one in self._params.items()}
-        numbered = np.column_stack([np.arange(len(self._runs)), np.ones(len(self._runs))])
+        numbered = np.array(
+            [self._run_inputs(i, self._rests) for i in range(len(self._runs))], float
+        )
         firsts = jax.jit(jax.vmap(self._first, (0, None)))(numbered, guessed)
         sizes = np.abs([firsts[name] for name in self._states]).max(axis=1).astype(float)
         if not np.isfinite(sizes).all():
@@ -106,19 +136,20 @@ class Translation:
             raise AphynityError(f"The first value of {listed(names)} is not a number. Give it one.")
         # One that begins empty is at least resolved as finely as the smallest that does not.
         sizes[sizes == 0] = sizes[sizes > 0].min(initial=1.0)
+        resting = dict(zip(self._inputs[1:], numbered[0, 1:].tolist(), strict=True))
+        first = self._at_start(numbered[0], guessed)
+        volumes = {name: float(first(size)) for name, size in self._model.species.items()}
         return Physics(
             self._field,
             self._states,
-            inputs=inputs,
+            inputs=self._inputs,
             observed=self._names,
             observe=lambda t, x, u, p: self._stacked(
                 [one.formula for one in self._columns], self._at(t, x, u, p)
             ),
             params=self._params,
             initial=dict(zip(self._states, sizes.tolist(), strict=True)),
-            start=Steady({RESTING: 1.0}, self._first, self._after_rest)
-            if self._rests
-            else self._first,
+            start=Steady(resting, self._first, self._after_rest) if self._rests else self._first,
             events=events,
             noise={
                 name: self._noise(name, one)
@@ -126,6 +157,7 @@ class Translation:
             },
             disturbed=(),
             stiff=True,
+            species=volumes | dict.fromkeys(self._levels, 1.0),
         )
 
     def _field(self, t: Array, x: Array, u: Array, p: Params) -> Array:
@@ -153,18 +185,16 @@ class Translation:
         return Values(known, self._model.rules)
 
     def _at_start(self, u: Array, p: Params) -> Values:
-        """Where a run begins. What a rest's conditions set stays so until others set it."""
-        model, phases = self._model, list[Formulas]()
-        for run in self._runs:
-            first = run.periods[0].changes if run.rest is None else run.rest
-            later = {n: one for n, one in run.periods[0].changes.items() if n not in self._states}
-            phases += [first | later, first]
+        """Where a run begins."""
+        model, phases = self._model, [*chain(*self._phases)]
 
         def known(name: str) -> ArrayLike | None:
             if name == TIME.name:
                 return _of_run([run.periods[0].time for run in self._runs], u)
             if name in model.rules:
                 return None
+            if name in self._levels:
+                return u[self._inputs.index(name)]
             if name.startswith(_TABLE):
                 return p[name.removeprefix(_TABLE)]
             usual = (
@@ -189,7 +219,14 @@ class Translation:
 
     def _after_rest(self, t: Array, x: Array, u: Array, p: Params) -> Array:
         each = [{} if run.rest is None else run.periods[0].changes for run in self._runs]
-        return self._changed(each, t, x, u, p)
+        changed, rests = (
+            self._changed(each, t, x, u, p),
+            [run.rest is not None for run in self._runs],
+        )
+        if all(rests):
+            return changed
+        # The field holds the others still, but a term that is added to it would not.
+        return jnp.where(_of_run(rests, u), changed, jnp.array([*self._first(u, p).values()]))
 
     def _since(self, k: int, t: Array, x: Array, u: Array, p: Params) -> Array:
         return t - _of_run(
@@ -291,7 +328,7 @@ class Translation:
             x[at] = measurements[i].value
             if self._columns[at[1]].noise is None:
                 sd[at] = float(measurements[i].noise)
-        u = np.tile([number, 0.0][: 1 + self._rests], (len(rows), 1)).astype(float)
+        u = np.tile(self._run_inputs(number, False), (len(rows), 1)).astype(float)
         return Trajectory(
             np.array([t for t, _ in rows]),
             x,
@@ -327,6 +364,12 @@ def _runs_of(tables: Tables, model: Equations) -> list[_Run]:
     return list(runs.values())
 
 
+def _phases_of(run: _Run, states: Sequence[str]) -> tuple[Formulas, Formulas]:
+    """Its changes after any rest, and during it. What a rest sets stays so until others set it."""
+    first = run.periods[0].changes if run.rest is None else run.rest
+    return first | {n: one for n, one in run.periods[0].changes.items() if n not in states}, first
+
+
 def _param(name: str, given: Parameter, guesses: Mapping[str, float]) -> Param:
     guess, lower, upper = guesses.get(name, given.nominal), given.lower, given.upper
     if not given.estimated:
@@ -340,7 +383,8 @@ def _param(name: str, given: Parameter, guesses: Mapping[str, float]) -> Param:
         if not np.isclose(guess, np.clip(guess, lower, upper), atol=0):
             warn(f"The nominal value of {name} is outside its bounds, so they are widened.")
         lower, upper = min(lower, guess), max(upper, guess)
-    return Param(float(np.clip(guess, lower, upper)), lower, upper, prior=prior_range(name, given))
+    guess = float(np.clip(guess, lower, upper))
+    return Param(guess, lower, upper, prior=prior_range(name, given), scale=given.scale)
 
 
 def _names_of(columns: Sequence[_Column]) -> list[str]:

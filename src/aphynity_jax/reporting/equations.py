@@ -13,7 +13,7 @@ import numpy as np
 import sympy
 from sympy.printing.latex import translate
 
-from aphynity_jax.discovery.expressions import Variable
+from aphynity_jax.discovery.expressions import Site, Variable, by_equation
 from aphynity_jax.discovery.findings import Findings
 from aphynity_jax.errors import AphynityError, AphynityWarning
 from aphynity_jax.inference.fitted import Fitted
@@ -80,12 +80,12 @@ def equations_of_result(result: Outcome, values: bool) -> Equations:
 
 
 def equations_of_explanation(explanation: Findings, values: bool) -> Equations:
-    evidence, sums = explanation._evidence, dict[int | str, sympy.Expr]()
+    evidence, sums = explanation._evidence, dict[Site, sympy.Expr]()
     if evidence.conclusion.amended:
         return _equations(evidence.best, explanation.params if values else {}, {})
     fitted, variables = explanation._explained._fitted, evidence.sites.variables
     physics = fitted.model.physics
-    for (site, term), coefficient in evidence.formula:
+    for (site, term), coefficient in by_equation(evidence.formula):
         shape = term.value(cast(Any, _FUNCTIONS), lambda i: _variable(physics, variables[i]))
         sums[site] = sums.get(site, 0) + sympy.Float(coefficient) * shape
     networks = evidence.conclusion.leader is None
@@ -95,7 +95,7 @@ def equations_of_explanation(explanation: Findings, values: bool) -> Equations:
 def _equations(
     fitted: Fitted,
     values: Mapping[str, Any],
-    sums: Mapping[int | str, sympy.Expr],
+    sums: Mapping[Site, sympy.Expr],
     networks: bool = True,
 ) -> Equations:
     """`sums` are a formula's terms, by the state or the parameter that they act on."""

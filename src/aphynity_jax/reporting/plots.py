@@ -9,13 +9,16 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from aphynity_jax.data.trajectories import Trajectories, Trajectory
-from aphynity_jax.errors import AphynityWarning
+from aphynity_jax.errors import AphynityError, AphynityWarning
 from aphynity_jax.inference.bands import Predictor
+from aphynity_jax.inference.guards import SAME_OPTIMUM
 from aphynity_jax.inference.outcome import Outcome, kept_data, row_roles
 from aphynity_jax.reporting.curves import curves
 from aphynity_jax.reporting.drawing import (
+    DATA,
     HYBRID,
     PRINT_DPI,
     Plate,
@@ -68,6 +71,27 @@ def _models(result: Outcome, bands: bool) -> dict[str, Predictor]:
     if hybrid and result.physics_alone is not result:
         models["physics alone"] = without_bands(result.physics_alone)
     return models
+
+
+def plot_starts(result: Outcome, out: str | os.PathLike[str] | None) -> Figure:
+    """The arguments are those of `Result.plot_starts`."""
+    path = None if out is None else picture_path(out)
+    behind = np.array(result.metrics.get("starts") or (), float)
+    if not len(behind):
+        raise AphynityError("This result holds no search. Fit with Settings(starts=20).")
+    order, reached = np.arange(1, len(behind) + 1), np.sum(behind < SAME_OPTIMUM)
+    behind = np.sort(behind)
+    figure, ((axes,),) = panels(1, 1, (5.0, 3.0))
+    axes.plot(order, behind, "-o", color=DATA, markersize=4, lw=0.7)
+    axes.plot(order[:reached], behind[:reached], "o", color=HYBRID)
+    axes.set_yscale("symlog", linthresh=SAME_OPTIMUM)
+    axes.set_ylim(-0.2 * SAME_OPTIMUM, max(2 * behind[np.isfinite(behind)].max(), SAME_OPTIMUM))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    title = f"{reached} of {len(behind)} starting points reached the best optimum"
+    label(axes, title=title, x="starting point, best first", y="nats short of the best")
+    if path is not None:
+        save(figure, path, PRINT_DPI)
+    return figure
 
 
 def plot_forecast(result: Outcome, data: Trajectories, path: str | Path, warmup: int = 1) -> Figure:

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure, FigureBase
 
 from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.trajectories import Trajectories
+from aphynity_jax.discovery.expressions import by_equation
 from aphynity_jax.discovery.findings import Findings
 from aphynity_jax.discovery.responses import variable_values
 from aphynity_jax.errors import AphynityWarning
@@ -120,7 +121,11 @@ def residual_plate(explanation: Findings) -> Plate | None:
     sample = evidence.sample if evidence.sample.model.tiers else _final_sample(explanation)
     physics = evidence.result.physics
     learned, added = np.zeros((2, len(sample.values), len(physics.states)))
-    terms = [(site, term, c) for (site, term), c in evidence.formula if isinstance(site, int)]
+    terms = [
+        (site, term, c)
+        for (site, term), c in by_equation(evidence.formula)
+        if isinstance(site, int)
+    ]
     with evidence.best.precision():
         if sample.model.tiers:
             learned = sample.learned() * sample.model.state_spread

@@ -12,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from aphynity_jax.formatting import interval_text
+from aphynity_jax.inference.guards import SAME_OPTIMUM
 from aphynity_jax.inference.outcome import Outcome
 
 _MOST_LISTED = 6
@@ -71,6 +72,8 @@ def print_summary(result: Outcome, extra: Mapping[str, Any] | None = None) -> No
             digits = 6 if key == "log_likelihood" else 3
             mine, *others = ("" if one is None else _show(one, digits) for one in values)
             add(text, mine, "", *others)
+    if agreement := starts_that_agree(result):
+        add("starts at the best optimum", agreement)
     for name, value in (extra or {}).items():
         add(str(name), _show(value, 4))
     for column in table.columns:
@@ -79,6 +82,13 @@ def print_summary(result: Outcome, extra: Mapping[str, Any] | None = None) -> No
     for limit in result.metrics.get("limits", ()):
         if limit not in result.warnings:
             console.print(Text(_printable(limit, console.encoding)))
+
+
+def starts_that_agree(result: Outcome) -> str:
+    """As "3 of 8". Empty where all agree and no number of them was asked for."""
+    reached = np.array(result.metrics.get("starts", ()), float) < SAME_OPTIMUM
+    telling = len(reached) > 1 and (result.settings.get("starts") or not reached.all())
+    return f"{reached.sum()} of {len(reached)}" if telling else ""
 
 
 def _interval(result: Outcome, name: str, run: str | None) -> str:

@@ -33,7 +33,7 @@ def explained(result: Result, announce: Callable[[str], None]) -> Result:
         leader = evidence.conclusion.leader
         # The physics alone replaces a network that helped only if it leaves nothing but noise.
         holds = leader and (leader.formula or leader.leaves_noise) and not evidence.approximate
-        holds = holds and (imitated or (leader and leader.formula and leader.leaves_noise))
+        holds = holds and bool(imitated or (leader and leader.formula and leader.leaves_noise))
         # A further state would change what `forecast` takes, so that model is only named.
         holds = holds or explanation.verdict == "delay"
         found = _completed(result, explanation) if holds else _undetermined(result)

@@ -152,6 +152,18 @@ class Result(Shown, Outcome):
 
         return plot_result(self, data, warmup, bands, out)
 
+    def plot_starts(self, out: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw the waterfall: how far short of the best each starting point of the physics ended.
+
+        Example:
+            >>> several = ap.fit(physics, data.rows(0, 30), None, settings=ap.Settings(starts=4))
+            >>> several.plot_starts().axes[0].get_ylabel()
+            'nats short of the best'
+        """
+        from aphynity_jax.reporting.plots import plot_starts
+
+        return plot_starts(self, out)
+
     def sympy(self, values: bool = False) -> dict[str, "Expr"]:
         """The equations in SymPy, as a dict from each state to its derivative.
 

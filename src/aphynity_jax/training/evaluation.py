@@ -47,7 +47,7 @@ def evaluate(physics: Physics, data: Trajectories, *, settings: Settings | None 
 def _at_guesses(model: Model, rows: Split, settings: Settings) -> Result:
     control = settings.error_control
 
-    def fit(rows: Split, weights: Weights, starts: int) -> list[Estimate]:
+    def fit(rows: Split, weights: Weights, starts: int | None) -> list[Estimate]:
         rows = rows.every_row
         # Short windows only help to find starts that are not known.
         known = not unknown_at_start(model, weights, rows.whole, rows.whole.stretches[0]).any()

@@ -124,9 +124,10 @@ def fit(
             with jax.enable_x64(training.model.dtype == np.float64):
                 state, began = _train(training, seed, checkpointer, bar, began)
                 result = result_of(training, state)
+            figures = {"starts": training.searched, "train_seconds": time.perf_counter() - began}
             result = replace(
                 result,
-                metrics=result.metrics | {"train_seconds": time.perf_counter() - began},
+                metrics=result.metrics | figures,
                 settings=result.settings | {"seed": int(seed)},
                 _origin=Origin() if folder is None else folder.origin,
             )

@@ -79,7 +79,7 @@ class Training:
         if settings.tuned:
             alone, trains = model.first_tiers(0), _trains(model)
 
-            def fit(rows: Split, weights: Weights, starts: int) -> list[Estimate]:
+            def fit(rows: Split, weights: Weights, starts: int | None) -> list[Estimate]:
                 return fit_physics(
                     alone,
                     weights,
@@ -113,6 +113,12 @@ class Training:
             remat = needs_remat(stages, rows.train.row_size, model.integrator.substeps)
             model = model.with_stepping(remat=remat)
         return cls(model, rows, settings, found, weights, track, stages)
+
+    @property
+    def searched(self) -> list[float]:
+        """The nats by which each starting point of the physics alone fell short of the best."""
+        found = self.physics_fit[0].searched if self.physics_fit else None
+        return [] if found is None else np.nan_to_num(found, nan=np.inf).tolist()
 
     def begin(self, seed: int) -> TrainState:
         """Before the first epoch, with networks that `seed` decides."""

@@ -1,0 +1,70 @@
+"""The reactions that a network may lack. Each has one rate for all its species, which keeps mass."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations_with_replacement, product
+
+import numpy as np
+
+from aphynity_jax.discovery.expressions import Candidate, Expression, Reaction
+from aphynity_jax.discovery.library import ONE, mass_action
+
+_KNEES = np.array([0.03, 0.3, 2.0])
+
+
+def reactions(
+    volumes: Mapping[int, float], catalysts: Sequence[int], values: np.ndarray
+) -> Iterator[Candidate]:
+    """Those among at most three species, by mass action, Michaelis-Menten or Hill kinetics.
+
+    Args:
+        volumes: Of the states that may react.
+        catalysts: The variables that a rate may read.
+        values: (variable, point).
+    """
+    sides = [one for n in range(3) for one in combinations_with_replacement(volumes, n)]
+    present = [i for i in catalysts if values[i].max() > 0]
+    for taken, made in product(sides, sides):
+        if set(taken) & set(made) or not 0 < len(taken + made) <= 3 or set(taken) - set(present):
+            continue
+        size, counts = (
+            volumes[(taken + made)[0]],
+            {i: made.count(i) - taken.count(i) for i in made + taken},
+        )
+        site = tuple(sorted((i, n * size / volumes[i]) for i, n in counts.items()))
+        if len(taken) < 2 > len(made):
+            yield from (Candidate(site, law) for law in _laws(taken, present, values))
+        elif taken:
+            yield Candidate(site, mass_action(taken))
+
+
+def _laws(
+    taken: tuple[int, ...], catalysts: Sequence[int], values: np.ndarray
+) -> Iterator[Expression]:
+    """Of a conversion, a decay, or a synthesis from nothing."""
+    others = [i for i in catalysts if i not in taken]
+    yield mass_action(taken) if taken else ONE
+    yield from (mass_action(sorted((*taken, i))) for i in others)
+    # A substrate saturates its enzyme, and a regulator its gene.
+    for i in taken or others:
+        x = f"{{{i}}}"
+        # A solver's rounding takes a concentration just below zero.
+        hill = f"({{a}}**{{b}} + abs({x})**{{b}})"
+        for knee in (_KNEES * values[i].max()).tolist():
+            yield Expression(f"{x}/({{a}} + {x})", 5, (knee,))
+            yield Expression(f"abs({x})**{{b}}/{hill}", 9, (knee, 3.0))
+            if not taken:
+                yield Expression(f"{{a}}**{{b}}/{hill}", 9, (knee, 2.0))
+            for j in others if taken else ():
+                yield Expression(f"{{{j}}}*{x}/({{a}} + {x})", 6, (knee,))
+
+
+def scheme(reaction: Reaction, names: Sequence[str], volumes: Mapping[str, float]) -> str:
+    """As "A + B -> C"."""
+    amounts = {names[i]: change * volumes[names[i]] for i, change in reaction}
+    unit = volumes[names[min(reaction, key=lambda one: (one[1] > 0, one[0]))[0]]]
+
+    def side(sign: int) -> str:
+        counts = ((name, round(sign * amount / unit)) for name, amount in amounts.items())
+        return " + ".join(f"{n} " * (n > 1) + name for name, n in counts if n > 0) or "nothing"
+
+    return f"{side(-1)} -> {side(1)}"
