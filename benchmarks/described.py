@@ -217,13 +217,12 @@ def _seconds(name: str, plain: bool) -> list[float]:
     experiment = EXPERIMENTS[name]
     physics = experiment.physics.changed(**experiment.twin) if plain else experiment.physics
     record = experiment.record(0)
-    if plain:
-        # The twin gets data that it can fit, since a wrong model takes longer.
-        true = physics.changed(params={key: experiment.truth[key] for key in physics.params})
-        data = ap.read_data(record, true)
-        y = ap.evaluate(true, data).predict(data)[0].observed[:, 0]
-        record[physics.observed[0]] = experiment.noisy(y, np.random.default_rng(0))
-        jax.clear_caches()
+    # Each gets data that it can fit, since a wrong model takes longer.
+    true = physics.changed(params={key: experiment.truth[key] for key in physics.params})
+    data = ap.read_data(record, true)
+    y = ap.evaluate(true, data).predict(data)[0].observed[:, 0]
+    record[physics.observed[0]] = experiment.noisy(y, np.random.default_rng(0))
+    jax.clear_caches()
     data, found = ap.read_data(record, physics), []
     for _ in range(4):
         began = time.perf_counter()

@@ -26,7 +26,7 @@ EXPECTED |= {"emps": ("mass", 6254, 0.01)}
 # The others' physics is too incomplete for that. Their errors are those that the manual gives.
 EXPECTED |= {
     "overflowing_tanks": ("RMSE", 0.36, 0.2),
-    "tclab": ("RMSE", 1.0, 0.2),
+    "tclab": ("RMSE", 0.78, 0.2),
     "burgers": ("RMSE", 0.025, 0.2),
 }
 

@@ -26,7 +26,7 @@ def test_cores_take_equal_groups_and_progress_is_told_once(monkeypatch, members,
         advance(1.0)
         return [(member, len(group)) for member in group]
 
-    monkeypatch.setattr(devices, "_threads", lambda: 4)
+    monkeypatch.setattr(devices, "thread_count", lambda: 4)
     told = []
     done = Placement(ap.Settings(), stacked=True).in_groups(work, range(members), told.append)
     assert done == [(member, size) for member in range(members)]
@@ -42,7 +42,7 @@ def test_an_interruption_ends_every_group(monkeypatch):
             time.sleep(0.01)
         finished.append(group)
 
-    monkeypatch.setattr(devices, "_threads", lambda: 2)
+    monkeypatch.setattr(devices, "thread_count", lambda: 2)
     finished = []
     with pytest.raises(KeyboardInterrupt):
         Placement(ap.Settings(), stacked=True).in_groups(work, range(2), print)

@@ -72,7 +72,7 @@ def three_devices(file):
         os.kill(os.getpid(), signal.SIGKILL)
 
     # Within the second of three chunks.
-    after_saving(15, die)
+    after_saving(16, die)
     ap.sweep(*model, settings=settings, **spring.GRID, chunk=2, explain=False, out="sweep")
 
 

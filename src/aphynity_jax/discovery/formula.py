@@ -13,6 +13,7 @@ import numpy as np
 from aphynity_jax.discovery.expressions import Expression, Site, Sum, keys_of
 from aphynity_jax.discovery.field_responses import FieldResponses
 from aphynity_jax.discovery.prices import Prices
+from aphynity_jax.discovery.reaction_trials import from_the_guesses
 from aphynity_jax.discovery.responses import (
     Reference,
     Responses,
@@ -189,6 +190,8 @@ class Search:
             screen = self._screen(self._responses(reference), estimate)
             proposals = self._chosen(screen.search(fit.formula for fit in fits[:1]), fits)
             proposals += screen.lookalikes(fits[0].formula) if fits else []
+            if self.sites.volumes and not fits:
+                proposals += from_the_guesses(self.sites, followed[-1], proposals, screen.z)
             if not differenced and (fits[0].is_far if fits else estimate.loss > _FAR**2):
                 # A simulation of physics that lacks too much may be nowhere near the data.
                 other = self._screen(between_rows(self.sites, reference, False), estimate)

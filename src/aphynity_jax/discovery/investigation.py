@@ -72,11 +72,13 @@ def _arranged(result: Outcome, data: Trajectories) -> Split:
     measured = [
         len(run) if data.grid_shape else np.sum(~np.isnan(run.x).all(axis=1)) for run in data
     ]
+    # A row may hold many measurements, as where replicates are quantities of their own.
+    values = sum(measured) if data.grid_shape else sum(np.sum(~np.isnan(run.x)) for run in data)
     rows = arranged(
         result,
         data,
         result._validation,
-        hold_out=sum(measured) >= _FEWEST_SPARE and max(measured) >= 3,
+        hold_out=values >= _FEWEST_SPARE and max(measured) >= 3,
         by_run=not len(per_run_slots(result.physics)),
     )
     # Where estimated starts hid what even a network lacks, they would hide a formula's faults too.

@@ -1,11 +1,12 @@
 """The reactions that a network may lack. Each has one rate for all its species, which keeps mass."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations_with_replacement, product
+from itertools import combinations_with_replacement, permutations, product
 
 import numpy as np
 
-from aphynity_jax.discovery.expressions import Candidate, Expression, Reaction
+from aphynity_jax.discovery.expressions import Candidate, Expression, Reaction, changes_of
 from aphynity_jax.discovery.library import ONE, mass_action
 
 _KNEES = np.array([0.03, 0.3, 2.0])
@@ -54,8 +55,26 @@ def _laws(
             yield Expression(f"abs({x})**{{b}}/{hill}", 9, (knee, 3.0))
             if not taken:
                 yield Expression(f"{{a}}**{{b}}/{hill}", 9, (knee, 2.0))
-            for j in others if taken else ():
-                yield Expression(f"{{{j}}}*{x}/({{a}} + {x})", 6, (knee,))
+    for i, j in (
+        (i, j) for other in others for own in taken for i, j in permutations((own, other))
+    ):
+        for knee in (_KNEES * values[j].max()).tolist():
+            yield Expression(f"{{{i}}}*{{{j}}}/({{a}} + {{{j}}})", 6, (knee,))
+
+
+def kinetics_of(term: Expression) -> tuple[str, list[int]]:
+    """Its text with the variables numbered afresh, and those variables."""
+    read = [*dict.fromkeys(map(int, re.findall(r"\{(\d+)\}", term.text)))]
+    return re.sub(r"\{(\d+)\}", lambda one: f"{{{read.index(int(one[1]))}}}", term.text), read
+
+
+def is_first_order(candidate: Candidate, volumes: Mapping[int, float]) -> bool:
+    """Whether one species decays, or turns into or brings about one other, by mass action."""
+    if kinetics_of(candidate.term)[0] != "{0}":
+        return False
+    made = [count * volumes[state] for state, count in changes_of(candidate.site) if count > 0]
+    taken = [volumes[state] for state, count in changes_of(candidate.site) if count < 0]
+    return not made or np.allclose(sum(made), taken or volumes[changes_of(candidate.site)[0][0]])
 
 
 def scheme(reaction: Reaction, names: Sequence[str], volumes: Mapping[str, float]) -> str:

@@ -22,6 +22,7 @@ from aphynity_jax.discovery.sites import Sites
 from aphynity_jax.inference.field_sample import known_at
 from aphynity_jax.inference.least_squares import Estimate
 from aphynity_jax.inference.normal_equations import Linearisation
+from aphynity_jax.inference.physics_fit import GUESS_SD
 from aphynity_jax.inference.population import decorrelating
 from aphynity_jax.inference.problem import Problem
 from aphynity_jax.inference.simulation import (
@@ -156,11 +157,20 @@ def along_trajectory(sites: Sites, reference: Reference, lag: int) -> Responses:
 
     target = sum((_response(operators, *one) for one in pushes.items()), -columns[:, -1])
     own_runs = [by_own * (run == one)[:, None] for one in np.unique(run)]
-    squares = linear.error_squares
+    squares, free = linear.error_squares, np.concatenate([free, *own_runs], axis=1)
+    if sites.volumes:
+        # A network's rates are sloppy: to first order, vast moves of them imitate any reaction.
+        extra = len(sites.known.space.unit)
+        prior = np.sqrt(squares / problem.count * estimate.problem.inflation) / GUESS_SD
+        free, target = (
+            np.vstack([free, prior * np.eye(extra, free.shape[1])]),
+            np.pad(target, (0, extra)),
+        )
+        operators = {site: np.pad(one, ((0, extra), (0, 0))) for site, one in operators.items()}
     return Responses(
         values,
         operators,
-        np.concatenate([free, *own_runs], axis=1),
+        free,
         target,
         rest=max(squares - float(np.sum((summing @ linear.columns[:, -1]) ** 2)), 0.0),
         floor=squares * estimate.problem.numerical_floors.mean() / (estimate.loss + 1e-300),

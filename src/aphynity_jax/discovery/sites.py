@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from aphynity_jax.discovery.expressions import (
@@ -20,7 +19,6 @@ from aphynity_jax.discovery.expressions import (
     Expression,
     Site,
     Variable,
-    changes_of,
     variables_of,
 )
 from aphynity_jax.discovery.own_terms import own_terms
@@ -87,11 +85,15 @@ class Sites:
         return found
 
     def with_sums(
-        self, sums: Mapping[Site, FieldFunction], coefficients: Mapping[str, Param]
+        self,
+        sums: Mapping[Site, FieldFunction],
+        coefficients: Mapping[str, Param],
+        reacting: FieldFunction | None = None,
     ) -> Model:
         """The known physics, with a `Formula` at some sites and in the place of each function.
 
         The `coefficients` become the last of its parameters. The caller adds their coordinates.
+        `reacting` adds to every derivative at once.
         """
         physics, numeric = self.known.physics, numeric_params(self.known.physics)
         own = tuple(coefficients)
@@ -104,11 +106,7 @@ class Sites:
             return self.given({}, {name: within(value, *map(float, bounds))})[name]
 
         def added(t: Array, x: Array, u: Array, params: Params) -> Array:
-            parts: list[ArrayLike] = [0.0] * x.shape[-1]
-            for site in filter(changes_of, sums):
-                rate = sums[site](t, x, u, params)
-                for state, count in changes_of(site):
-                    parts[state] += count * rate
+            parts = (sums[i](t, x, u, params) if i in sums else 0.0 for i in range(x.shape[-1]))
             return jnp.stack([jnp.broadcast_to(part, x.shape[:-1]) for part in parts], -1).astype(
                 x.dtype
             )
@@ -116,7 +114,7 @@ class Sites:
         named = (name for name in self.parameters if name in sums or name in self.functions)
         formulas = (
             *(Formula(name, partial(law, name), own) for name in named),
-            Formula(None, added, own),
+            *(Formula(None, one, own) for one in (added, reacting) if one),
         )
         params = {name: one for name, one in physics.params.items() if name not in self.shapes}
         for name in set(self.functions) & set(numeric):

@@ -1,4 +1,4 @@
-"""Independent searches on the machine's cores, since compiled programs release Python's lock."""
+"""Independent work on the machine's cores, since compiled programs release Python's lock."""
 
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,29 +14,48 @@ Given = TypeVar("Given")
 Found = TypeVar("Found")
 
 
+# Python's share of the work runs in one thread at a time, so more would gain nothing.
+_MOST_THREADS = 4
+
+
+def thread_count() -> int:
+    return min(usable_cores(), _MOST_THREADS)
+
+
+def in_threads(
+    function: Callable[[Given], Found],
+    items: Sequence[Given],
+    before_waiting: Callable[[], None] = lambda: None,
+) -> Generator[Found, None, None]:
+    """`map`, in order. Once it is closed, no further item is begun."""
+    double, device = jax.enable_x64.value, jax.default_device.value
+    precision = jax.default_matmul_precision.value
+
+    def run(item: Given) -> Found:
+        # JAX keeps these for each thread.
+        with (
+            jax.enable_x64(double),
+            jax.default_device(device),
+            jax.default_matmul_precision(precision),
+        ):
+            return function(item)
+
+    # Set here, since threads that each set and restore BLAS's limit would undo each other's.
+    with threadpool_limits(1, "blas"):
+        pool = ThreadPoolExecutor(thread_count())
+        try:
+            for future in [pool.submit(copy_context().run, run, item) for item in items]:
+                yield future.result()
+        finally:
+            before_waiting()
+            pool.shutdown(cancel_futures=True)
+
+
 def side_by_side(
     function: Callable[[Given], Found], items: Sequence[Given], worth_it: bool
 ) -> Generator[Found, None, None]:
-    """`map`, in order. The first goes alone, so that nothing is compiled twice.
-
-    It is `worth_it` only where most of the time is spent outside Python.
-    """
-    together = items[1:] if worth_it and len(items) > 2 else ()
-    yield from map(function, items[: len(items) - len(together)])
-    if not together:
-        return
-    # JAX keeps these for each thread.
-    options = (jax.enable_x64, jax.default_device, jax.default_matmul_precision)
-    double, device, precision = (option.value for option in options)
-
-    def alike(item: Given) -> Found:
-        with options[0](double), options[1](device), options[2](precision):
-            return function(item)
-
-    with threadpool_limits(1, "blas"):
-        pool = ThreadPoolExecutor(usable_cores())
-        try:
-            for future in [pool.submit(copy_context().run, alike, item) for item in together]:
-                yield future.result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+    """`in_threads`, if the time goes outside Python. The first goes alone, and compiles for all."""
+    alone = 1 if worth_it and len(items) > 2 else len(items)
+    yield from map(function, items[:alone])
+    if items[alone:]:
+        yield from in_threads(function, items[alone:])

@@ -1,7 +1,7 @@
 """Where training runs: a fit splits each batch across devices, and a sweep its members."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from threading import Event
 from typing import Any
@@ -10,17 +10,14 @@ import jax
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
-from threadpoolctl import threadpool_limits
 
 from aphynity_jax.data.windows import Batch
 from aphynity_jax.errors import AphynityError
 from aphynity_jax.inference.settings import Settings
 from aphynity_jax.kernels.batch_norm import DEVICE_AXIS
-from aphynity_jax.kernels.machine import host_memory, usable_cores
+from aphynity_jax.kernels.machine import host_memory
+from aphynity_jax.kernels.threads import in_threads, thread_count
 from aphynity_jax.training.state import TrainState
-
-# Python's share of the host's work runs in one thread at a time, so more would gain nothing.
-_MOST_THREADS = 4
 
 
 def devices_for(settings: Settings) -> list[Any]:
@@ -100,7 +97,7 @@ class Placement:
         if len(work) <= 1:
             return [function(*one) for one in work]
         processes = jax.process_count()
-        done = _in_threads(function, work[jax.process_index() :: processes])
+        done = [*in_threads(lambda one: function(*one), work[jax.process_index() :: processes])]
         if processes == 1:
             return done
         spare = [columns[1][0]] * (-(-len(work) // processes) - len(done))
@@ -118,7 +115,9 @@ class Placement:
         """
         alone = self.count == 1 and self._mesh.devices[0].platform == "cpu"
         # Groups of one size share their compiled code.
-        groups = max(n for n in range(1, _threads() + 1) if len(members) % n == 0) if alone else 1
+        groups = (
+            max(n for n in range(1, thread_count() + 1) if len(members) % n == 0) if alone else 1
+        )
         if groups == 1:
             return function(members, advance=advance)
         size, ended = len(members) // groups, Event()
@@ -133,7 +132,7 @@ class Placement:
 
             return function(members[first : first + size], advance=heed)
 
-        done = _in_threads(run, [(first,) for first in range(0, len(members), size)], ended.set)
+        done = in_threads(run, range(0, len(members), size), ended.set)
         return [one for group in done for one in group]
 
     def spare_bytes(self) -> int:
@@ -154,35 +153,6 @@ class Placement:
             )
 
         return jax.tree.map(put, tree)
-
-
-def _threads() -> int:
-    return min(usable_cores(), _MOST_THREADS)
-
-
-def _in_threads(
-    function: Callable[..., Any],
-    work: Sequence[Any],
-    before_waiting: Callable[[], None] = lambda: None,
-) -> list[Any]:
-    double, device = jax.enable_x64.value, jax.default_device.value
-    precision = jax.default_matmul_precision.value
-
-    def run(arguments: Any) -> Any:
-        # JAX keeps these for each thread.
-        with (
-            jax.enable_x64(double),
-            jax.default_device(device),
-            jax.default_matmul_precision(precision),
-        ):
-            return function(*arguments)
-
-    # Set here, since threads that each set and restore BLAS's limit would undo each other's.
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(_threads()) as pool:
-        try:
-            return list(pool.map(run, work))
-        finally:
-            before_waiting()
 
 
 def _exchange(tree: Any) -> list[Any]:
