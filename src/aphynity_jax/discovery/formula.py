@@ -12,8 +12,8 @@ import numpy as np
 
 from aphynity_jax.discovery.expressions import Expression, Site, Sum, keys_of
 from aphynity_jax.discovery.field_responses import FieldResponses
-from aphynity_jax.discovery.prices import Prices
-from aphynity_jax.discovery.reaction_trials import from_the_guesses
+from aphynity_jax.discovery.prices import RIVALRY, Prices
+from aphynity_jax.discovery.reaction_trials import Trials
 from aphynity_jax.discovery.responses import (
     Reference,
     Responses,
@@ -42,8 +42,6 @@ from aphynity_jax.model.physics import measures_every_state
 from aphynity_jax.model.terms import Weights
 from aphynity_jax.solve.error_control import CHECK_TOLERANCE, SOLVER_TOLERANCE
 
-# Formulas within so many nats of the best are its rivals.
-RIVALRY = 5.0
 # In standard deviations of the data. Errors beyond this are too large for a first-order step.
 _FAR = 0.1
 # Likewise. A fit within this is close.
@@ -191,7 +189,9 @@ class Search:
             proposals = self._chosen(screen.search(fit.formula for fit in fits[:1]), fits)
             proposals += screen.lookalikes(fits[0].formula) if fits else []
             if self.sites.volumes and not fits:
-                proposals += from_the_guesses(self.sites, followed[-1], proposals, screen.z)
+                proposals += Trials(self.sites, followed[-1], self.prices).proposals(
+                    proposals, screen.z
+                )
             if not differenced and (fits[0].is_far if fits else estimate.loss > _FAR**2):
                 # A simulation of physics that lacks too much may be nowhere near the data.
                 other = self._screen(between_rows(self.sites, reference, False), estimate)

@@ -11,6 +11,8 @@ from aphynity_jax.inference.correlation import DECISIVE
 from aphynity_jax.inference.physics_fit import GUESS_SD
 from aphynity_jax.model.param_space import entry_names, per_run_slots, slots
 
+# Formulas within so many nats of the best are its rivals.
+RIVALRY = 5.0
 # For adding any term at all: prior odds of about seven to one against.
 _ANY_TERM = 2.0
 

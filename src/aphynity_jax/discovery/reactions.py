@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations_with_replacement, permutations, product
 
 import numpy as np
@@ -35,7 +36,9 @@ def reactions(
         if len(taken) < 2 > len(made):
             yield from (Candidate(site, law) for law in _laws(taken, present, values))
         elif taken:
-            yield Candidate(site, mass_action(taken))
+            # Two of one species are a further choice, as two different ones are.
+            law, doubled = mass_action(taken), len(set(made)) < len(made)
+            yield Candidate(site, replace(law, cost=law.cost + doubled * np.log(len(volumes))))
 
 
 def _laws(
@@ -70,7 +73,7 @@ def kinetics_of(term: Expression) -> tuple[str, list[int]]:
 
 def is_first_order(candidate: Candidate, volumes: Mapping[int, float]) -> bool:
     """Whether one species decays, or turns into or brings about one other, by mass action."""
-    if kinetics_of(candidate.term)[0] != "{0}":
+    if kinetics_of(candidate.term)[0] != "{0}" or not candidate.term.reads <= volumes.keys():
         return False
     made = [count * volumes[state] for state, count in changes_of(candidate.site) if count > 0]
     taken = [volumes[state] for state, count in changes_of(candidate.site) if count < 0]

@@ -8,7 +8,8 @@ import numpy as np
 
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.discovery.expressions import Site
-from aphynity_jax.discovery.formula import RIVALRY, Fit
+from aphynity_jax.discovery.formula import Fit
+from aphynity_jax.discovery.prices import RIVALRY
 from aphynity_jax.discovery.screening import Screen
 from aphynity_jax.discovery.shortlist import COEFFICIENTS, CONSTANTS
 from aphynity_jax.inference.intervals import intervals
@@ -115,8 +116,8 @@ def next_experiment(fits: Sequence[Fit]) -> dict[str, Any] | None:
     starts, levels = (_near(values, rng) for values in (estimate.simulation.states, track.table.u))
     piece, count = track.table.select(rows), len(rows)
     table = piece.select(np.tile(np.arange(count), _EXPERIMENTS))
-    # A delayed input is read from the data's own history.
-    constant = (np.arange(_EXPERIMENTS) % 2 == 0) & (not physics.delays)
+    # A delayed input is read from the data's own history, and a network's may only be a label.
+    constant = (np.arange(_EXPERIMENTS) % 2 == 0) & (not (physics.delays or physics.species))
     u = np.where(np.repeat(constant, count)[:, None], np.repeat(levels, count, axis=0), table.u)
     table = replace(
         table,

@@ -31,7 +31,9 @@ from aphynity_jax.inference.unknowns import FREE, Unknowns, perturbed, shifted, 
 from aphynity_jax.kernels.programs import program
 from aphynity_jax.model.experiment import Steady
 from aphynity_jax.model.model import Model, cast
-from aphynity_jax.model.terms import Weights
+from aphynity_jax.model.param_space import slots
+from aphynity_jax.model.terms import Params, Weights
+from aphynity_jax.solve.rollout import Integrator
 
 Starts = Float[np.ndarray, "window case *grid state"]
 Shared = Float[np.ndarray, "case shared"]
@@ -347,15 +349,20 @@ def _step_jacobians(
 ) -> tuple[Array, Array | None]:
     """For each row, the derivatives of its step and of its reading."""
     columns = _Columns.of(model, weights, keys, width)
-    model = columns.model
+    model, stepped = columns.model, columns
+    if model.integrator.adaptive and keys == ("physics",):
+        # Its steps are dear, and most of a large model's parameters only scale a reading.
+        stepped = columns.without(_unread(model, weights, *jax.tree.map(lambda a: a[0], rows[:3])))
 
     def jacobians(local: Array, x: Array, interval: Interval, arrived: tuple[Array, ...]) -> tuple:
         def crossed(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             part = interval.part(*(one.astype(x.dtype) / substeps for one in (k, k + 1)))
-            return columns.linearised(partial(model.cross, interval=part), local, *carry)
+            return stepped.linearised(partial(model.cross, interval=part), local, *carry)
 
-        first = (model.with_totals(x), columns.unit(len(model.physics.totals)))
+        first = (model.with_totals(x), stepped.unit(len(model.physics.totals)))
         steps = jax.lax.fori_loop(0, substeps, crossed, first)[1]
+        if stepped is not columns:
+            steps = jnp.zeros((len(steps), width), steps.dtype).at[:, stepped.kept].set(steps)
         if model.physics.observe is None:
             return steps, None
         t, reached, u = arrived
@@ -367,6 +374,26 @@ def _step_jacobians(
     return jax.vmap(jacobians)(*rows)
 
 
+def _unread(
+    model: Model, weights: Weights, local: Array, x: Array, interval: Interval
+) -> list[int]:
+    """The entries of z on which no step depends."""
+    if any(term.place is not None for term in model.terms) or model.encoder:
+        return []
+
+    def crossed(numbers: Params) -> Array:
+        plain = replace(model, given=numbers, integrator=Integrator(rolled=True))
+        return plain.cross(weights, local, model.with_totals(x), interval)
+
+    places = dict(sorted(slots(model.physics).items()))
+    traced = jax.make_jaxpr(crossed)(
+        {n: np.ones(at.shape, x.dtype) for n, at in places.items()}
+    ).jaxpr
+    read = {id(one) for equation in traced.eqns for one in equation.invars}
+    pairs = zip(places.values(), traced.invars, strict=True)
+    return [i for at, one in pairs if id(one) not in read for i in at.ravel().tolist()]
+
+
 @program("keys", "width", once=True, short_axes=True)
 def _start_jacobians(
     model: Model, weights: Weights, *rows: PyTree, keys: tuple[str, ...], width: int
@@ -376,22 +403,35 @@ def _start_jacobians(
 
 
 class _Columns(NamedTuple):
-    """Differentiates functions of (weights, local, state) by [the state before, shared, local]."""
+    """Differentiates functions of (weights, local, state) by [the state before, shared, local].
+
+    Attributes:
+        kept: The columns that it gives. In reverse mode, that must be all.
+    """
 
     model: Model
     weights: Weights
     keys: tuple[str, ...]
     width: int
+    kept: np.ndarray
 
     @classmethod
     def of(cls, model: Model, weights: Weights, keys: tuple[str, ...], width: int) -> "_Columns":
         forward = width <= _most_forward(len(model.physics.states)) or keys == ("physics",)
         mode = "forward" if forward else "reverse"
-        return cls(model.with_stepping(mode=mode, remat=False, rolled=True), weights, keys, width)
+        model = model.with_stepping(mode=mode, remat=False, rolled=True)
+        return cls(model, weights, keys, width, np.arange(width))
+
+    def without(self, shared: list[int]) -> "_Columns":
+        return self._replace(
+            kept=np.delete(self.kept, np.array(shared, int) + len(self.model.physics.states))
+        )
 
     def unit(self, totals: int = 0) -> Array:
         """Those of the state itself, and of totals that begin at zero."""
-        unit = jnp.eye(len(self.model.physics.states), self.width, dtype=self.model.dtype)
+        unit = np.eye(len(self.model.physics.states), self.width, dtype=self.model.dtype)[
+            :, self.kept
+        ]
         return jnp.pad(unit, ((0, totals), (0, 0)))
 
     def linearised(
@@ -405,7 +445,7 @@ class _Columns(NamedTuple):
             return function(*perturbed(self.weights, local, self.keys, change), state)
 
         if self.model.integrator.mode == "forward":
-            own = jnp.eye(len(zero), self.width, count, state.dtype)
+            own = np.eye(len(zero), self.width, count, state.dtype)[:, self.kept]
             along = jax.vmap(partial(jax.jvp, moved, (state, zero)), 1, (None, -1))
             value, columns = along((before, own))
             return value, _finite(columns)
