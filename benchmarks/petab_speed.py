@@ -23,7 +23,7 @@ from aphynity_jax.kernels.machine import usable_cores
 from aphynity_jax.petab.formulas import TIME
 from aphynity_jax.petab.problem import translated
 from aphynity_jax.petab.sbml import equations_of
-from aphynity_jax.training.set_up import fresh_weights, set_up, with_solver_for
+from aphynity_jax.training.set_up import set_up, with_solver_for
 from aphynity_jax.training.training import Training
 from benchmarks.petab_problems import guessed
 
@@ -125,7 +125,8 @@ def compared(path: Path, count: int) -> str:
         best = training.physics_alone[-1].log_likelihood
     seconds = time.perf_counter() - began
     rough = training.physics_fit[-1].log_likelihood
-    trials = starting_points(model, fresh_weights(model, rows, 0), count)
+    guesses = {"physics": model.space.coordinates(physics)}
+    trials = starting_points(model, guesses, count)
     points = [model.space.flat_values(weights["physics"]) for weights, _ in trials]
     with multiprocessing.get_context("spawn").Pool(usable_cores()) as pool:
         # Neither side's imports or reading of the tables count.

@@ -1,6 +1,7 @@
 """PEtab problems that are written here, against closed forms."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import libsbml
@@ -172,3 +173,12 @@ def test_bad_files_are_named_and_no_text_is_run(problem, tmp_path):
     path.write_text(path.read_text().replace("model.xml", "../model.xml"))
     with pytest.raises(ap.AphynityError, match="outside its folder"):
         ap.read_petab(path)
+
+
+def test_a_condition_is_an_input_and_the_species_are_known(problem):
+    physics, data = ap.read_petab(problem())
+    assert physics.species.keys() == {"idle", "active", "ligand"}
+    assert [run.u[0, physics.inputs.index("ligand")] for run in data] == [0.5, 4]
+    other = replace(data, runs=(replace(data[0], u=data[0].u * [1, 3]),))
+    (run,) = ap.evaluate(physics, data).predict(other)
+    assert_allclose(run.observed[:, 0], 5 * active(run.t, 1.5), rtol=1e-4)

@@ -7,7 +7,7 @@ import pytest
 
 import aphynity_jax as ap
 from aphynity_jax.kernels.programs import program
-from aphynity_jax.training.devices import _in_threads
+from aphynity_jax.kernels.threads import in_threads
 from aphynity_jax.training.set_up import set_up
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*confounded:aphynity_jax.AphynityWarning")
@@ -51,7 +51,7 @@ def test_products_keep_every_bit_unless_the_user_says_otherwise(asked, used):
         return x @ x
 
     with jax.default_matmul_precision(asked):
-        _in_threads(product, [(jnp.ones(2),)])
+        [*in_threads(product, [jnp.ones(2)])]
     assert seen == [used]
 
 

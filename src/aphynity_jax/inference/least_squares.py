@@ -33,6 +33,8 @@ FINAL, ROUGH = 1e-4, 0.05
 # A search that can go no further has converged if it is within half a standard error.
 _NEAR = 0.125
 _MOST_DAMPING = 1e8
+# A step that is so many times too long is damped. A lesser one is only shortened.
+_OVERREACH = 2.0
 _FEWEST_ERRORS = 500
 # A rough tolerance is for so many unknown starts, each then within a fiftieth of its error.
 _STARTS = 200
@@ -233,6 +235,9 @@ def _descend(
     problem, simulation = linear.problem, linear.simulation
     cost = problem.cost(simulation)
     while True:
+        # Shortening the step instead would leave little of it but the flattest direction.
+        while normal.overreach > _OVERREACH and normal.damping < _MOST_DAMPING:
+            normal = linear.solved(8 * max(normal.damping, 1e-9))
         step, start_step = normal.step()
         weights = linear.unknowns.moved(simulation.weights, step)
         trial = problem.simulate(weights, simulation.starts + start_step)

@@ -82,7 +82,7 @@ def fit_physics(
     values = _GRID_SEARCH_VALUES if gridded else _SEARCH_VALUES
     sample = limit(table, max(values // table.row_size, 4 * lengths[0], 16))
     sample = table if table.has_sensors else sample
-    trials = list(starting_points(model, weights, starts or _USUAL_STARTS))
+    trials = list(starting_points(model, weights, starts or _USUAL_STARTS + _levels(model) - 1))
     if isinstance(model.physics.start, Steady) and len(begun := np.flatnonzero(table.begins)):
         index, track = (
             WindowIndex(table, Windows(begun, begun)),
@@ -262,7 +262,7 @@ def starting_points(model: Model, weights: Weights, count: int) -> Iterator[Tria
 
     plain = map(shifted, [0.0] * len(levels) + [np.log(3), -np.log(3)])
     points = itertools.chain(plain, map(drawn, itertools.count()))
-    count = count + len(levels) - 1 if len(z) else len(levels)
+    count = max(count, len(levels)) if len(z) else len(levels)
     for _, point, level in zip(range(count), points, itertools.cycle(levels)):
         moved = np.clip(point, space.lower, space.upper)
         yield weights | {"physics": moved}, np.where(unknown, level, centre)
