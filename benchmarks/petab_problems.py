@@ -1,7 +1,6 @@
 """PEtab's conformance suite, and the log-likelihoods of published problems."""
 
 import argparse
-import resource
 import time
 import warnings
 from pathlib import Path
@@ -12,6 +11,8 @@ import yaml
 import aphynity_jax as ap
 from aphynity_jax.model.param_space import numeric_params
 from aphynity_jax.petab.problem import Source
+from aphynity_jax.reporting.summary import starts_that_agree
+from benchmarks.isolation import peak_bytes
 
 
 def conformance(path: Path) -> str:
@@ -31,16 +32,16 @@ def guessed(source: Source) -> tuple[ap.Physics, ap.Trajectories]:
     return ap.read_petab(source, guesses)
 
 
-def published(path: Path, fitting: bool) -> str:
+def published(path: Path, fitting: bool, starts: int | None) -> str:
     """At the nominal values, or fitted with its intervals."""
     began = time.perf_counter()
     if fitting:
-        metrics = ap.fit(*guessed(path), None, progress=False).metrics
+        result = ap.fit(*guessed(path), None, settings=ap.Settings(starts=starts), progress=False)
     else:
-        metrics = ap.evaluate(*ap.read_petab(path)).metrics
-    found = f"{metrics['log_likelihood']:.4f} in {time.perf_counter() - began:.0f} s"
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    search = f", starts {np.round(metrics.get('starts', []), 1)}, converged {metrics['converged']}"
+        result = ap.evaluate(*ap.read_petab(path))
+    found = f"{result.metrics['log_likelihood']:.4f} in {time.perf_counter() - began:.0f} s"
+    peak = peak_bytes() / 1e9
+    search = f", {starts_that_agree(result) or 'all'} starts there, converged {result.metrics['converged']}"
     return f"{found}{search * fitting}, {peak:.1f} GB so far"
 
 
@@ -50,13 +51,14 @@ def main() -> None:
     )
     parser.add_argument("what", choices=("conformance", "nominal", "fit"))
     parser.add_argument("problems", type=Path, nargs="+", help="their YAML files")
+    parser.add_argument("--starts", type=int, help="of a fit")
     options = parser.parse_args()
     warnings.simplefilter("ignore", ap.AphynityWarning)
     for path in options.problems:
         found = (
             conformance(path)
             if options.what == "conformance"
-            else published(path, options.what == "fit")
+            else published(path, options.what == "fit", options.starts)
         )
         print(f"{path.parent.parent.name}/{path.parent.name}: {found}", flush=True)
 

@@ -118,12 +118,14 @@ def _fitted(path: Path, start: np.ndarray) -> float:
 
 def compared(path: Path, count: int) -> str:
     physics, data = guessed(path)
-    began, settings = time.perf_counter(), with_solver_for(physics, ap.Settings(starts=count))
-    model, rows = set_up(physics, data, None, None, None, settings)
-    with jax.enable_x64():
-        training = Training.of(model, rows, settings)
-        best = training.physics_alone[-1].log_likelihood
-    seconds = time.perf_counter() - began
+    settings, seconds = with_solver_for(physics, ap.Settings(starts=count)), []
+    for _ in range(2):
+        began = time.perf_counter()
+        model, rows = set_up(physics, data, None, None, None, settings)
+        with jax.enable_x64():
+            training = Training.of(model, rows, settings)
+            best = training.physics_alone[-1].log_likelihood
+        seconds.append(time.perf_counter() - began)
     rough = training.physics_fit[-1].log_likelihood
     guesses = {"physics": model.space.coordinates(physics)}
     trials = starting_points(model, guesses, count)
@@ -136,7 +138,7 @@ def compared(path: Path, count: int) -> str:
     peer, goal = time.perf_counter() - began, max(best, theirs.max()) - SAME_OPTIMUM
     ours = np.sum(rough - np.array(training.searched) > goal)
     return (
-        f"{seconds:.1f} s, best {best:.2f}, reached by {ours}; "
+        f"{seconds[0]:.1f} s ({seconds[1]:.1f} once compiled), best {best:.2f}, reached by {ours}; "
         f"the peer {peer:.1f} s, best {theirs.max():.2f}, reached by {np.sum(theirs > goal)}"
     )
 

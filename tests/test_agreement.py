@@ -195,7 +195,8 @@ def test_a_population_is_compared_by_its_marginal_likelihood():
     fits = {}
     for name in ("pooled", "population"):
         k = ap.Param(0.3, lower=0.0, population=name == "population")
-        physics = decay(params={"k": k}, start={"x": 10.0}, start_time=0.0)
+        # Over three rows, random forces would imitate the runs' differences.
+        physics = decay(params={"k": k}, start={"x": 10.0}, start_time=0.0, disturbed=())
         fits[name] = ap.fit(physics, ap.read_data({"t": t, "x": x[..., None]}, physics), None)
     (typical, spread), sd = (
         fits["population"].population["k"],

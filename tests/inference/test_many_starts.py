@@ -44,7 +44,7 @@ def test_the_waterfall_holds_each_optimum_whatever_the_threads(monkeypatch):
         ("x", "v"),
         params={"w": ap.Param(1.0, 0.5, 8.0, scale="linear"), "gain": ap.Param(1.0, -3.0, 3.0)},
         observed=("y",),
-        observe=lambda t, x, u, p: p["gain"] * x[0],
+        observe=lambda t, x, u, p: p["gain"] * x[:1],
         initial={"x": 1.0, "v": 1.0},
         start={"x": 1.0, "v": 0.0},
         disturbed=(),

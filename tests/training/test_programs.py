@@ -60,3 +60,13 @@ def test_float64_is_not_chosen_silently_on_a_tpu():
     with pytest.warns(ap.AphynityWarning, match="a TPU can only emulate"):
         model, _ = set_up(physics, data, None, None, None, ap.Settings(platform="tpu"))
     assert model.dtype == np.float64
+
+
+@pytest.mark.parametrize("network", [ap.MLP((4,), 1), ap.ConvNet((4,), 1)])
+@pytest.mark.parametrize("asked", [None, "bfloat16"])
+def test_a_networks_products_have_the_stated_precision_on_a_gpu(network, asked):
+    x = jnp.ones((8, 2))
+    weights = network.init(jax.random.key(0), x)
+    with jax.default_matmul_precision(asked):
+        lowered = jax.export.export(jax.jit(network.apply), platforms=("cuda",))(weights, x)
+    assert ("HIGHEST" in lowered.mlir_module()) == (asked is None)

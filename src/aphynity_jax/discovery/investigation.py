@@ -196,7 +196,7 @@ def _unknown_starts(estimate: Estimate) -> int:
     table = estimate.track.table
     unknown = unknown_at_start(estimate.model, estimate.weights, table, np.flatnonzero(table.opens))
     if table.has_sensors:
-        unknown = unknown.reshape(len(unknown), -1, unknown.shape[-1]).any(axis=1)
+        return int(unknown.reshape(len(unknown), -1, unknown.shape[-1]).any(axis=1).sum())
     return int(unknown.sum())
 
 

@@ -3,7 +3,7 @@
 Expressions are switched on by numbers, so one compiled program fits every formula.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -164,7 +164,7 @@ class Shortlist:
             constants = [params[CONSTANTS][wires[1] + k] for k in range(len(term.constants))]
             return jnp.asarray(term.value(jnp, lambda k: values[wires[3 + k]], constants), x.dtype)
 
-        laws = [
+        laws: list[Callable[[Array], Array]] = [
             lambda _: jnp.zeros((), x.dtype),
             *(partial(rate, one) for one in self._kinetics.values()),
         ]

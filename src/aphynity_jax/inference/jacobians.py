@@ -445,9 +445,9 @@ class _Columns(NamedTuple):
             return function(*perturbed(self.weights, local, self.keys, change), state)
 
         if self.model.integrator.mode == "forward":
-            own = np.eye(len(zero), self.width, count, state.dtype)[:, self.kept]
+            units = np.eye(len(zero), self.width, count, state.dtype)[:, self.kept]
             along = jax.vmap(partial(jax.jvp, moved, (state, zero)), 1, (None, -1))
-            value, columns = along((before, own))
+            value, columns = along((before, units))
             return value, _finite(columns)
         value, backward = jax.vjp(moved, state, zero)
         by_state, own = map(_finite, jax.vmap(backward)(jnp.eye(len(value), dtype=state.dtype)))

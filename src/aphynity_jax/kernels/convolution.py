@@ -24,6 +24,7 @@ from jaxtyping import Float
 from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.kernels import native, shifted_products
 from aphynity_jax.kernels.padding import PADDINGS, pad_axis, per_axis
+from aphynity_jax.kernels.programs import product_precision
 from aphynity_jax.kernels.shifted_products import Stencil
 
 # The primitive computes any one of these from the other two, which it takes in this order.
@@ -114,16 +115,21 @@ def _shape(a: Any, b: Any, *, result: str, stencil: Stencil) -> Any:
 
 def _stock_output(x: Array, kernel: Array, stencil: Stencil) -> Array:
     if not stencil.sizes and x.shape[-1] == 1:
-        return jnp.matmul(x[..., 0], kernel, precision="highest")[..., None]
+        return jnp.matmul(x[..., 0], kernel, precision=product_precision())[..., None]
     if not stencil.sizes:
-        return jnp.einsum("bip,io->bop", x, kernel, precision="highest")
+        return jnp.einsum("bip,io->bop", x, kernel, precision=product_precision())
     padded = x.reshape(*x.shape[:2], *stencil.sizes)
     for axis, name in enumerate(stencil.boundaries, start=2):
         padded = pad_axis(padded, axis, 1, name)
     axes = "XYZ"[: len(stencil.sizes)]
     layout = (f"NC{axes}", f"{axes}IO", f"NC{axes}")
     y = lax.conv_general_dilated(
-        padded, kernel, (1,) * len(axes), "VALID", dimension_numbers=layout, precision="highest"
+        padded,
+        kernel,
+        (1,) * len(axes),
+        "VALID",
+        dimension_numbers=layout,
+        precision=product_precision(),
     )
     return y.reshape(*y.shape[:2], -1)
 

@@ -42,6 +42,11 @@ def full_precision() -> AbstractContextManager[None]:
     return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
+def product_precision() -> str | None:
+    """`full_precision` for one product, which may be traced anywhere."""
+    return None if jax.default_matmul_precision.value else "highest"
+
+
 def program(
     *static: str, once: bool = False, short_axes: bool = False
 ) -> Callable[[Callable[Arguments, Value]], Callable[Arguments, Value]]:

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from aphynity_jax.kernels.padding import MIRROR_SIGNS
+from aphynity_jax.kernels.programs import product_precision
 
 _OFFSETS = (-1, 0, 1)
 # A larger batch goes a few samples at a time, so that its shifted copies stay in the cache.
@@ -93,7 +94,7 @@ def _kernel_gradient(x: Array, cotangent: Array, stencil: Stencil) -> Array:
     summed, stacked = _split_axes(stencil, inputs, outputs)
     left = _stack(_with_margin(cotangent, summed), summed, points, transposed=True)
     right = _stack(_with_margin(x, stacked), stacked, points, transposed=False)
-    matrix = jnp.matmul(left, right.mT, precision="highest").sum(0)
+    matrix = jnp.matmul(left, right.mT, precision=product_precision()).sum(0)
     by_tap = matrix.reshape(3 ** len(summed), outputs, -1).mT
     return by_tap.reshape(*(3,) * len(stencil.sizes), inputs, outputs)
 
@@ -119,7 +120,7 @@ def _multiply(
     points = x.shape[-1]
     x = _stack(_with_margin(x, stacked + summed), stacked, points, transposed)
     # One matrix for each sample, or XLA would move the batch axis there and back.
-    y = jnp.matmul(lax.broadcast(matrix, (len(x),)), x, precision="highest")
+    y = jnp.matmul(lax.broadcast(matrix, (len(x),)), x, precision=product_precision())
     for axis in summed:
         width = y.shape[1] // 3
         behind, here, ahead = (

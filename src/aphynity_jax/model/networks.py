@@ -16,6 +16,7 @@ from aphynity_jax.kernels.batch_norm import batch_norm
 from aphynity_jax.kernels.differences import Difference, stack_differences
 from aphynity_jax.kernels.layer import FUSED_ACTIVATIONS, Activated, layer, perceptron
 from aphynity_jax.kernels.padding import PADDINGS, per_axis
+from aphynity_jax.kernels.programs import product_precision
 
 DIFFERENCE_GAIN = "difference_gain"
 # The weights of the first, second and fourth differences, and whether each is odd.
@@ -138,7 +139,7 @@ def _layers(
     ) -> tuple[Array, ...]:
         if grid:
             return layer(h, of.kernel, grid, boundary or "zeros", of.bias, addend, moments)
-        y = jnp.matmul(h.values(), of.kernel, precision="highest")
+        y = jnp.matmul(h.values(), of.kernel, precision=product_precision())
         y = y if of.bias is None else y + of.bias
         return (y if addend is None else addend + y,)
 

@@ -69,7 +69,8 @@ def probe(fitted: Fitted, input_shape: tuple[int, ...]) -> dict[str, np.ndarray]
     def evaluate(model: Model, *arguments: Any) -> dict[str, jax.Array]:
         return {name: part(model, *arguments) for name, part in _parts(model).items()}
 
-    with fitted.precision():
+    # Whatever the user has chosen, so that a run from a CPU passes on an accelerator.
+    with fitted.precision(), jax.default_matmul_precision("highest"):
         found = jax.device_get(evaluate(model, *arguments))
     rows = {name: values.reshape(-1, values.shape[-1]) for name, values in found.items()}
     # An odd stride, so that it does not keep to one line of the grid.
