@@ -25,6 +25,7 @@ from aphynity_jax.petab.problem import translated
 from aphynity_jax.petab.sbml import equations_of
 from aphynity_jax.training.set_up import set_up, with_solver_for
 from aphynity_jax.training.training import Training
+from benchmarks.isolation import peak_bytes
 from benchmarks.petab_problems import guessed
 
 # Keeps 2 log(sd) positive, so that it can be the square of an error.
@@ -116,16 +117,23 @@ def _fitted(path: Path, start: np.ndarray) -> float:
     return len(peer.tables.measurements) * (_OFFSET - np.log(2 * np.pi)) / 2 - found.cost
 
 
-def compared(path: Path, count: int) -> str:
+def searched(
+    physics: ap.Physics, data: ap.Trajectories, count: int
+) -> tuple[Training, float, float]:
+    """With the best log-likelihood, and the seconds."""
+    began, settings = time.perf_counter(), with_solver_for(physics, ap.Settings(starts=count))
+    model, rows = set_up(physics, data, None, None, None, settings)
+    with jax.enable_x64():
+        training = Training.of(model, rows, settings)
+        return training, training.physics_alone[-1].log_likelihood, time.perf_counter() - began
+
+
+def compared(path: Path, count: int, alone: bool) -> str:
     physics, data = guessed(path)
-    settings, seconds = with_solver_for(physics, ap.Settings(starts=count)), []
-    for _ in range(2):
-        began = time.perf_counter()
-        model, rows = set_up(physics, data, None, None, None, settings)
-        with jax.enable_x64():
-            training = Training.of(model, rows, settings)
-            best = training.physics_alone[-1].log_likelihood
-        seconds.append(time.perf_counter() - began)
+    training, best, first = searched(physics, data, count)
+    if alone:
+        return f"{first:.0f} s, best {best:.2f}, {peak_bytes() / 1e9:.1f} GB"
+    model, second = training.model, searched(physics, data, count)[2]
     rough = training.physics_fit[-1].log_likelihood
     guesses = {"physics": model.space.coordinates(physics)}
     trials = starting_points(model, guesses, count)
@@ -138,7 +146,7 @@ def compared(path: Path, count: int) -> str:
     peer, goal = time.perf_counter() - began, max(best, theirs.max()) - SAME_OPTIMUM
     ours = np.sum(rough - np.array(training.searched) > goal)
     return (
-        f"{seconds[0]:.1f} s ({seconds[1]:.1f} once compiled), best {best:.2f}, reached by {ours}; "
+        f"{first:.1f} s ({second:.1f} once compiled), best {best:.2f}, reached by {ours}; "
         f"the peer {peer:.1f} s, best {theirs.max():.2f}, reached by {np.sum(theirs > goal)}"
     )
 
@@ -153,11 +161,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.petab_speed", description=__doc__)
     parser.add_argument("problems", type=Path, nargs="+", help="their YAML files")
     parser.add_argument("--starts", type=int, default=20)
+    parser.add_argument("--alone", action="store_true", help="one search, with no peer")
     options = parser.parse_args()
     warnings.simplefilter("ignore", ap.AphynityWarning)
     jax.config.update("jax_enable_compilation_cache", False)
     for path in options.problems:
-        print(f"{path.parent.name}: {compared(path, options.starts)}", flush=True)
+        print(f"{path.parent.name}: {compared(path, options.starts, options.alone)}", flush=True)
 
 
 if __name__ == "__main__":
