@@ -38,6 +38,7 @@ def test_the_unit_of_a_hidden_state_changes_no_forecast():
     np.testing.assert_allclose(*found, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_later_rows_of_a_subject_keep_its_values_in_any_unit_of_dose():
     t, rng = np.array([0, 0.5, 1, 2, 4, 8, 12, 13, 16, 24.0]), np.random.default_rng(0)
     doses, rates = 100.0 * np.isin(t, (0, 12)), 0.2 * rng.lognormal(0, 0.3, (8, 1))

@@ -159,9 +159,7 @@ class Case:
         return ap.fit(self.physics, self.data, residual, settings=self.settings, explain=False)
 
 
-SEEDS = [
-    pytest.param(seed, marks=[pytest.mark.slow] * (seed not in (1, 6))) for seed in range(MODELS)
-]
+SEEDS = [pytest.param(seed, marks=[pytest.mark.slow] * (seed != 6)) for seed in range(MODELS)]
 
 
 @pytest.fixture(scope="module", params=SEEDS)

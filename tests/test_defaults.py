@@ -24,6 +24,7 @@ def lag(level=1.0, **options):
     )
 
 
+@pytest.mark.slow
 def test_every_row_of_an_oversampled_record_counts():
     t, physics = np.arange(20_000) / 1000, lag()
     x = approach(t, 2, 0.2) + np.random.default_rng(0).normal(0, 0.01, len(t))

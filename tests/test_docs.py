@@ -93,6 +93,7 @@ def test_the_first_tutorial_is_short_and_finds_the_truth(tutorial):
     assert_the_manual_shows(script, names["printed"])
 
 
+@pytest.mark.slow
 def test_the_hybrid_tutorial_finds_the_truth(tutorial):
     names = tutorial(HYBRID)
     table = names["explanation"].table()

@@ -14,6 +14,7 @@ settings = ap.Settings(starts=1, substeps=1)
 """
 
 
+@pytest.mark.slow
 def test_the_completed_model_is_fitted_as_it_is(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     t, start = np.linspace(0, 8, 81), np.linspace(0.1, 3, 6)[:, None]

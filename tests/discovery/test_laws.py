@@ -43,6 +43,7 @@ def varying():
     return ap.fit(physics, batches(physics), None, settings=ap.Settings(steps=200, starts=1))
 
 
+@pytest.mark.slow
 def test_a_parameter_that_varies_follows_the_true_rate(varying, tmp_path):
     assert_allclose(varying.functions["rate"](food=FOOD), uptake(FOOD), rtol=0.03, atol=0.005)
     assert varying.params["gain"] == pytest.approx(0.5, rel=0.01)
@@ -61,6 +62,7 @@ def test_a_parameter_that_varies_follows_the_true_rate(varying, tmp_path):
         varying.functions["rate"](cells=1.0)
 
 
+@pytest.mark.slow
 def test_a_positive_state_is_not_driven_below_zero(varying):
     assert varying.forecast([1.0, 1.0], np.linspace(0, 40, 41))[:, 1].min() > -1e-6
 
@@ -73,6 +75,7 @@ def check_law(found):
     assert (params["c1"], params["c2"]) == pytest.approx((1.2, 2), rel=0.02)
 
 
+@pytest.mark.slow
 def test_its_law_is_named_and_enters_both_equations(varying, tmp_path):
     found = ap.explain(varying)
     check_law(found)

@@ -62,6 +62,7 @@ def test_coarse_sampling_does_not_bias_a_parameter():
         )
 
 
+@pytest.mark.slow
 def test_uneven_clocks_gaps_and_missing_values():
     rng, sources = np.random.default_rng(1), []
     for rows in (40, 150, 90):

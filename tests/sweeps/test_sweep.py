@@ -37,6 +37,7 @@ def test_each_member_is_its_separate_fit_and_ends_by_itself(spring, swept):
     assert len({row["epochs"] for row in table[:4]}) > 1
 
 
+@pytest.mark.slow
 def test_other_guesses_and_multipliers_match_their_fit_too(spring):
     rates = {"multiplier": 3.0, "multiplier_rate": 0.1}
     table = spring.sweep(seed=range(3), guesses={"k": [0.3, 2.0]}, **rates).table

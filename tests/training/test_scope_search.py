@@ -15,6 +15,7 @@ def data():
     return pendulum.simulate(train=40, validation=1, test=1, steps=8).train
 
 
+@pytest.mark.slow
 def test_a_fit_says_what_is_confounded(data):
     with pytest.warns(ap.AphynityWarning, match=r"omega0 is not determined.*Residual\.auto\(\)"):
         result = ap.fit(PHYSICS, data, settings=SETTINGS, explain=False)

@@ -70,7 +70,13 @@ class Series:
 def series_plate(series: Series) -> Plate:
     """Each observed quantity has its errors beneath it. Hidden states and inputs follow."""
     physics, data = series.physics, series.data
-    observed, inputs = data.observed[:_MOST_OBSERVED], data.inputs[:_MOST_INPUTS]
+    # A network's conditions are in the names of its runs.
+    moving = [
+        i
+        for i in range(len(data.inputs))
+        if not physics.species or any(np.ptp(run.u[:, i]) for run in data)
+    ]
+    observed, inputs = data.observed[:_MOST_OBSERVED], moving[:_MOST_INPUTS]
     # The states that sensors see are a field, of which only a line can be drawn against time.
     grid_axes = next(iter(series.curves.values()))[0].states.ndim - 2
     hidden = physics.hidden[: _MOST_HIDDEN * (grid_axes < 2)]
@@ -80,7 +86,7 @@ def series_plate(series: Series) -> Plate:
     named = partial(axis_name, data)
     rows = [row for name in observed for row in ((named(name), _TALL), ("error", _SLIM))]
     rows += [("position" if grid_axes else f"{name}\n(hidden)", _TALL * 0.7) for name in hidden]
-    rows += [(named(name), _SLIM * 1.3) for name in (*inputs, *impulses)]
+    rows += [(named(name), _SLIM * 1.3) for name in (*(data.inputs[i] for i in inputs), *impulses)]
     names, heights = zip(*rows, strict=True)
 
     def draw(figure: FigureBase) -> None:
@@ -97,7 +103,7 @@ def series_plate(series: Series) -> Plate:
                     continue
                 lines = {model: (scale * one.t, one.states[:, i]) for model, one in curves.items()}
                 _draw_models(next(panels), main.states[:sane, i], lines)
-            for i in range(len(inputs)):
+            for i in inputs:
                 known = np.isfinite(run.u[:, i])
                 points = outline(scale * run.t[known], run.u[known, i])
                 style = _STEPS.get(series.interpolation[i], "default")

@@ -85,7 +85,8 @@ def plot_starts(result: Outcome, out: str | os.PathLike[str] | None) -> Figure:
     axes.plot(order, behind, "-o", color=DATA, markersize=4, lw=0.7)
     axes.plot(order[:reached], behind[:reached], "o", color=HYBRID)
     axes.set_yscale("symlog", linthresh=SAME_OPTIMUM)
-    axes.set_ylim(-0.2 * SAME_OPTIMUM, max(2 * behind[np.isfinite(behind)].max(), SAME_OPTIMUM))
+    axes.set_ylim(-0.1 * SAME_OPTIMUM, 2 * behind[np.isfinite(behind)].max(initial=SAME_OPTIMUM))
+    axes.set_yticks([tick for tick in axes.get_yticks() if 0 <= tick <= axes.get_ylim()[1]])
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     title = f"{reached} of {len(behind)} starting points reached the best optimum"
     label(axes, title=title, x="starting point, best first", y="nats short of the best")
