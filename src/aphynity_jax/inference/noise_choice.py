@@ -37,7 +37,7 @@ _MOST_ROWS, _FEWEST_VALUES = 4096, 40
 _FALSE_ALARM = 0.005
 _VALUES_FOR_A_FEATURE = 8
 _STEPS = 40
-# Of two standard errors, the larger over the smaller.
+# Of two standard errors. Where the data cannot choose, the far smaller one is not to be trusted.
 _AS_SURE = 2.0
 
 
@@ -99,13 +99,11 @@ def chosen_noise(found: list[Estimate], unstated: Sequence[str], trained: bool) 
 
 
 def _agree(pushed: Estimate, drifting: Estimate) -> bool:
-    """Whether both give about the same parameters, and are about as sure of them."""
+    """Whether both give about the same parameters, and pushes claim to know them no better."""
     weights = pushed.weights | {key: drifting.weights[key] for key in FREE}
     moved = minimise(pushed.problem, weights, (NOISE,), starts=pushed.simulation.starts, steps=5)
     first, second = (uncertainty(one, NOISY).errors + 1e-12 for one in (pushed, drifting))
-    return not by_evidence(moved, pushed).worse and bool(
-        np.all(np.maximum(first / second, second / first) < _AS_SURE)
-    )
+    return not by_evidence(moved, pushed).worse and bool(np.all(second < _AS_SURE * first))
 
 
 def _with_best_inputs(estimate: Estimate, names: Sequence[str]) -> Estimate:
