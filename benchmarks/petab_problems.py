@@ -41,7 +41,8 @@ def published(path: Path, fitting: bool, starts: int | None) -> str:
         result = ap.evaluate(*ap.read_petab(path))
     found = f"{result.metrics['log_likelihood']:.4f} in {time.perf_counter() - began:.0f} s"
     peak = peak_bytes() / 1e9
-    search = f", {starts_that_agree(result) or 'all'} starts there, converged {result.metrics['converged']}"
+    reached = starts_that_agree(result) or "all"
+    search = f", {reached} starts there, converged {result.metrics['converged']}"
     return f"{found}{search * fitting}, {peak:.1f} GB so far"
 
 

@@ -79,3 +79,8 @@ def test_a_product_that_nothing_measures_is_not_claimed():
     assert not found.confident and found.terms["b"]["b"] == pytest.approx(-0.3, rel=0.01)
     assert found.sympy()["b"].free_symbols
     assert found.plot(bands=False).axes
+
+
+def test_too_large_a_network_is_refused():
+    with pytest.raises(ap.AphynityError, match="at most 40 species"):
+        next(reactions(dict.fromkeys(range(41), 1.0), range(41), np.ones((41, 1))))

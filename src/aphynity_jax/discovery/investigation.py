@@ -209,10 +209,8 @@ def _scope(sites: Sites, formula: Sum, gridded: bool) -> dict[str, Any] | None:
     """That of a residual that could stand in for the formula, if one could."""
     physics = sites.known.physics
     read = [sites.variables[i] for (_, term), _ in formula for i in term.reads]
-    reads, writes = (
-        sorted({one.base for one in read}),
-        {site for (site, _), _ in by_equation(formula)},
-    )
+    reads = sorted({one.base for one in read})
+    writes = {site for (site, _), _ in by_equation(formula)}
     states = tuple(name for i, name in enumerate(physics.states) if i in writes)
     if not formula or len(states) < len(writes) or physics.variables.index("t") in reads:
         return None

@@ -1,4 +1,4 @@
-"""The reactions that a network may lack. Each has one rate for all its species, which keeps mass."""
+"""The reactions that a network may lack. One rate for all of a reaction's species keeps mass."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,7 +9,10 @@ import numpy as np
 
 from aphynity_jax.discovery.expressions import Candidate, Expression, Reaction, changes_of
 from aphynity_jax.discovery.library import ONE, mass_action
+from aphynity_jax.errors import AphynityError
 
+# The candidates grow as their cube.
+_MOST_SPECIES = 40
 _KNEES = np.array([0.03, 0.3, 2.0])
 
 
@@ -23,15 +26,18 @@ def reactions(
         catalysts: The variables that a rate may read.
         values: (variable, point).
     """
+    if len(volumes) > _MOST_SPECIES:
+        raise AphynityError(
+            f"Reactions are searched among at most {_MOST_SPECIES} species, not {len(volumes)}. "
+            "Name those that you suspect, with physics.changed(species=...), and fit again."
+        )
     sides = [one for n in range(3) for one in combinations_with_replacement(volumes, n)]
     present = [i for i in catalysts if values[i].max() > 0]
     for taken, made in product(sides, sides):
         if set(taken) & set(made) or not 0 < len(taken + made) <= 3 or set(taken) - set(present):
             continue
-        size, counts = (
-            volumes[(taken + made)[0]],
-            {i: made.count(i) - taken.count(i) for i in made + taken},
-        )
+        size = volumes[(taken + made)[0]]
+        counts = {i: made.count(i) - taken.count(i) for i in made + taken}
         site = tuple(sorted((i, n * size / volumes[i]) for i, n in counts.items()))
         if len(taken) < 2 > len(made):
             yield from (Candidate(site, law) for law in _laws(taken, present, values))
@@ -58,9 +64,8 @@ def _laws(
             yield Expression(f"abs({x})**{{b}}/{hill}", 9, (knee, 3.0))
             if not taken:
                 yield Expression(f"{{a}}**{{b}}/{hill}", 9, (knee, 2.0))
-    for i, j in (
-        (i, j) for other in others for own in taken for i, j in permutations((own, other))
-    ):
+    pairs = [one for pair in product(taken, others) for one in permutations(pair)]
+    for i, j in pairs:
         for knee in (_KNEES * values[j].max()).tolist():
             yield Expression(f"{{{i}}}*{{{j}}}/({{a}} + {{{j}}})", 6, (knee,))
 

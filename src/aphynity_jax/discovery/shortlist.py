@@ -47,8 +47,8 @@ def _sizes(formula: Sum) -> tuple[int, int]:
 class Shortlist:
     """Its z is that of the known physics, then one formula's coefficients, then their constants.
 
-    A fixed table says where each term finds its own, so derivatives cost only one formula's. Another
-    gives each reaction its species, so that those of one kinetics share their code.
+    A fixed table says where each term finds its own, so derivatives cost only one formula's.
+    Another gives each reaction its species, so that those of one kinetics share their code.
 
     Attributes:
         physical: How many entries of z belong to the known physics.
