@@ -81,6 +81,7 @@ def test_a_known_start_does_not_hold_on_later_rows():
 
 
 @pytest.mark.parametrize("way", ["start", pytest.param("impulses", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_parameter_that_varies_reaches_the_start_and_the_impulses_and_is_explained(way):
     given = {"start": lambda u, p: {"c": 100 / p["V"]}}
     if way == "impulses":

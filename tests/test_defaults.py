@@ -252,6 +252,7 @@ def test_large_noise_with_no_pattern_is_no_poor_fit():
     assert result.metrics["fit_error"] > 0.4 and not result.warnings
 
 
+@pytest.mark.slow
 def test_a_field_may_hold_a_numpy_array_in_either_precision():
     matrix, t = np.array([[0.0, 1.0], [-1.0, 0.0]]), np.linspace(0, 3, 20)
     physics = ap.Physics(

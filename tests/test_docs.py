@@ -22,7 +22,13 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:<!-- ([^\n]*) -->\s*)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 HYBRID, API = "tutorials/hybrid.py", ROOT / "docs/api.md"
-LONG_PAGES = ("describing-an-experiment", "fields")
+LONG_PAGES = (
+    "describing-an-experiment",
+    "doses-and-populations",
+    "fields",
+    "missing-law",
+    "your-own-model",
+)
 NUMBER = re.compile(r"(?<![\w*])-?\d+\.?\d*")
 
 
@@ -81,6 +87,7 @@ def assert_the_manual_shows(script, printed):
 
 
 @pytest.mark.filterwarnings("ignore::aphynity_jax.AphynityWarning")
+@pytest.mark.slow
 def test_the_first_tutorial_is_short_and_finds_the_truth(tutorial):
     names = tutorial(script := "tutorials/first_fit.py")
     table, (run,) = names["explanation"].table(), names["data"]
@@ -104,6 +111,7 @@ def test_the_hybrid_tutorial_finds_the_truth(tutorial):
     assert_the_manual_shows(HYBRID, names["printed"])
 
 
+@pytest.mark.slow
 def test_the_completed_equations_are_the_true_ones_and_everything_has_a_short_form(tutorial):
     names = tutorial(HYBRID)
     rate = names["explanation"].sympy(values=True)["v"].subs({"x": 0.3, "v": -1.2, "force": 2})
@@ -122,6 +130,7 @@ def test_the_tutorials_data_are_the_examples_with_units(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_hybrids_plan_misses_by_under_a_tenth_of_the_physics_alone(tutorial, monkeypatch):
     first, script = tutorial(HYBRID), "tutorials/control.py"
     # It makes the hybrid tutorial's fit, by the same lines, so the tests make that only once.
@@ -135,6 +144,7 @@ def test_the_hybrids_plan_misses_by_under_a_tenth_of_the_physics_alone(tutorial,
 
 
 @pytest.mark.filterwarnings("ignore::aphynity_jax.AphynityWarning")
+@pytest.mark.slow
 def test_the_right_model_is_ranked_first(tutorial):
     names = tutorial(script := "tutorials/compare_models.py")
     assert names["ranking"]["verdict"].to_dict() == {"quadratic": "best", "linear": "worse"}
@@ -183,6 +193,7 @@ def test_a_public_name_has_a_summary_and_examples_that_run(name, page_names, tmp
         assert not runner.run(test).failed
 
 
+@pytest.mark.slow
 def test_the_rolling_forecast_is_as_the_manual_shows(tutorial):
     names = tutorial(script := "tutorials/rolling_forecast.py")
     assert names["result"].params == pytest.approx({"Ro": 12, "Ri": 2, "Cw": 4, "Ci": 1}, rel=0.1)

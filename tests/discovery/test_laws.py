@@ -95,6 +95,7 @@ def test_a_learned_function_is_explained_too():
     check_law(ap.explain(result))
 
 
+@pytest.mark.slow
 def test_a_narrow_range_leaves_rivals_and_suggests_an_experiment():
     physics = ap.Physics(lambda t, x, u, p: -p["k"] * x, ("x",), params={"k": 0.7})
     t = np.linspace(0, 3, 60)

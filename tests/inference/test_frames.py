@@ -48,6 +48,7 @@ def result():
     return ap.fit(PHYSICS, frames(1 / 3), None)
 
 
+@pytest.mark.slow
 def test_a_dispersive_equation_is_fitted_through_noise_and_gaps(result):
     assert result.metrics["solver"] == "Exponential" and not result.warnings
     assert result.metrics["noise"]["u"] == pytest.approx(NOISE, rel=0.05)
@@ -61,6 +62,7 @@ def test_a_dispersive_equation_is_fitted_through_noise_and_gaps(result):
         assert abs(result.params[name] - TRUTH[name]) < 3 * error
 
 
+@pytest.mark.slow
 def test_conjugate_gradients_agree_with_a_column_for_each_mode(result, monkeypatch):
     model, weights = result._fitted.model, result._fitted.weights
     track = first_estimates(model, result._fitted.timeline(frames(1 / 3)), True)
@@ -121,6 +123,7 @@ def test_a_wide_tier_that_diffuses_has_taken_over_part_of_d():
     assert not taken_over(sample, {"d": [0.02, 0.04]})
 
 
+@pytest.mark.slow
 def test_a_convolution_that_amplifies_is_found_out_after_the_data_end(result):
     for growth, expected in ((-0.1, 0), (0.5, 1)):
         model, weights, track = hand_built(ap.Residual(), growth=growth)

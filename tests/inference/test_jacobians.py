@@ -41,7 +41,8 @@ def posed(physics, seed, columns):
     return Problem.tiled(model, track, 7), weights, rng
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_dense_and_swept_products_are_the_finite_differences(seed):
     with jax.enable_x64():
         problem, weights, rng = posed(PHYSICS, seed, ("a", "b", "push", "kick"))

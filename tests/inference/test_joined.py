@@ -53,6 +53,7 @@ def test_joined_windows_reach_the_optimum_and_the_intervals_of_whole_runs():
     assert short.log_likelihood == pytest.approx(whole.log_likelihood, abs=1)
 
 
+@pytest.mark.slow
 def test_a_chaotic_record_ends_on_one_trajectory():
     truth, t = {"s": 10.0, "r": 28.0, "b": 8 / 3}, np.linspace(0, 20, 1001)
     x = solve_ivp(

@@ -53,6 +53,7 @@ def test_twenty_noisy_periods_from_a_guess_three_times_off():
     assert result.warnings == ()
 
 
+@pytest.mark.slow
 def test_coarse_sampling_does_not_bias_a_parameter():
     columns = swing(np.arange(60) * 0.7)
     assert fitted(SWING, columns).params["omega"] == pytest.approx(2, rel=5e-4)
@@ -211,6 +212,7 @@ def test_robertsons_kinetics_get_an_implicit_solver():
 @pytest.mark.parametrize(
     ("shape", "noise"), [((32,), 0.0), ((32,), 0.02), ((12, 8), 0.0), ((6, 6, 8), 0.0)]
 )
+@pytest.mark.slow
 def test_the_heat_equation_on_grids(shape, noise):
     grid = ap.Grid(1.0, "periodic")
     physics = ap.Physics(

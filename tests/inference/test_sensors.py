@@ -40,6 +40,7 @@ def result():
     return ap.fit(physics, table(physics), None)
 
 
+@pytest.mark.slow
 def test_probes_give_the_diffusivity_with_a_stiff_step_that_nobody_chose(result):
     low, high = result.intervals["d"]
     assert abs(result.params["d"] - D) < high - low < 0.02 * D
@@ -47,6 +48,7 @@ def test_probes_give_the_diffusivity_with_a_stiff_step_that_nobody_chose(result)
     np.testing.assert_allclose(list(result.metrics["noise"].values()), 0.2, rtol=0.3)
 
 
+@pytest.mark.slow
 def test_a_stored_run_forecasts_the_field_between_the_probes(result, tmp_path):
     result.save(tmp_path / "rod")
     (forecast,) = ap.load(tmp_path / "rod", result.physics).predict(table(result.physics))
@@ -56,6 +58,7 @@ def test_a_stored_run_forecasts_the_field_between_the_probes(result, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_models_that_only_sensors_see_can_be_compared(result):
     fixed = rod(params={"d": ap.Param(0.2, fixed=True)})
     results = {"fixed": ap.fit(fixed, table(fixed), None), "fitted": result}

@@ -61,6 +61,7 @@ def test_a_signal_that_grows_out_of_the_noise():
         assert result.params == pytest.approx({"r": 0.8, "K": 100}, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_periodic_pulse_in_the_field_needs_its_breakpoints(tmp_path):
     def fed(t, x, u, params):
         return params["v"] * ((t % 8 >= 2.1) & (t % 8 < 2.15)) / 0.05 - params["k"] * x
@@ -82,6 +83,7 @@ def test_a_periodic_pulse_in_the_field_needs_its_breakpoints(tmp_path):
     assert_allclose(exported(result, tmp_path / "f", [1.0], t[::5])[:, 0], y[::5], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_smooth_input_that_was_sampled_coarsely(tmp_path):
     physics = ap.Physics(
         lambda t, x, u, p: (u - x) / p["tau"], ("x",), inputs=("u",), params={"tau": 1.0}

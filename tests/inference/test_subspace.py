@@ -64,6 +64,7 @@ def test_products_with_the_curvature_are_those_of_the_dense_one(posed):
     assert_allclose(curvature.slope(), left[-1, :-1], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_few_directions_at_a_time_lead_to_the_dense_optimum(posed, monkeypatch):
     problem, weights = posed
     options = {"tolerance": 1e-8, "steps": 200, "calibrate": False}

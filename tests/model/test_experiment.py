@@ -67,6 +67,7 @@ def test_a_stored_run_predicts_the_closed_form_within_its_bands(fitted, tmp_path
 
 
 @pytest.mark.parametrize("name", ["switch", "delay", "event"])
+@pytest.mark.slow
 def test_gradients_follow_the_stop_as_it_moves_and_survive_an_export(name, tmp_path):
     experiment = EXPERIMENTS[name]
     physics, truth = experiment.physics.changed(params=experiment.truth), experiment.truth

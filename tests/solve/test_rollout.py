@@ -98,6 +98,7 @@ def robertson(k, t, x, u=None):
 
 
 @pytest.mark.parametrize("forward_mode", [False, True])
+@pytest.mark.slow
 def test_an_implicit_solver_matches_scipy_on_robertsons_stiff_reaction(forward_mode):
     start, k, h = np.array([1.0, 0.0, 0.0]), 0.04, 1e-5
     integrator = Integrator(

@@ -26,6 +26,7 @@ def assert_is_fit(row, alone):
         assert row[name] == pytest.approx(alone.metrics[name], rel=2e-3)
 
 
+@pytest.mark.slow
 def test_each_member_is_its_separate_fit_and_ends_by_itself(spring, swept):
     table = swept.found.table
     for row in table:

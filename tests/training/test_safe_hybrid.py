@@ -130,6 +130,7 @@ def test_the_completed_model_is_fitted_to_every_row():
 
 
 @pytest.mark.parametrize("order", [0, 1])
+@pytest.mark.slow
 def test_a_positive_state_keeps_the_mass_balance(order):
     def field(t, x, u, p):
         return p["k"] * x[0] ** order * jnp.array([-1, 1])

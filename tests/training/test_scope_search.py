@@ -22,5 +22,6 @@ def test_a_fit_says_what_is_confounded(data):
     assert result.metrics["confounding"] == {"omega0": 1.0}
 
 
+@pytest.mark.slow
 def test_friction_needs_only_the_rate(data):
     assert search_scope(PHYSICS, data, settings=SETTINGS) == ap.Residual(("rate",), ("rate",))
