@@ -234,9 +234,11 @@ def _descend(
     linear = normal.linear
     problem, simulation = linear.problem, linear.simulation
     cost = problem.cost(simulation)
+    # Where events make the cost jump, a step's length says little of how far the quadratic holds.
+    smooth = not problem.model.physics.events
     while True:
         # Shortening the step instead would leave little of it but the flattest direction.
-        while normal.overreach > _OVERREACH and normal.damping < _MOST_DAMPING:
+        while smooth and normal.overreach > _OVERREACH and normal.damping < _MOST_DAMPING:
             normal = linear.solved(8 * max(normal.damping, 1e-9))
         step, start_step = normal.step()
         weights = linear.unknowns.moved(simulation.weights, step)
