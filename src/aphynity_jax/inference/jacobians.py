@@ -33,6 +33,7 @@ from aphynity_jax.model.experiment import Steady
 from aphynity_jax.model.model import Model, cast
 from aphynity_jax.model.param_space import slots
 from aphynity_jax.model.terms import Params, Weights
+from aphynity_jax.solve.error_control import finite_slopes
 from aphynity_jax.solve.rollout import Integrator
 
 Starts = Float[np.ndarray, "window case *grid state"]
@@ -266,7 +267,7 @@ def _pushed(
 ) -> tuple[Array, Array]:
     model = model.with_stepping(mode="forward", remat=False, rolled=bool(model.tiers))
     moved, at = _moved_lanes(model, weights, point, keys)
-    return jax.vmap(_finite_slopes(model, jax.linearize(moved, *at)[1]))(*changes)
+    return jax.vmap(_finite_map(model, jax.linearize(moved, *at)[1]))(*changes)
 
 
 @program("keys")
@@ -276,16 +277,16 @@ def _pulled(
     model = model.with_stepping(remat=False)
     moved, at = _moved_lanes(model, weights, point, keys)
     pull = jax.vjp(lambda *moving: moved(*moving, at[3]), *at[:3])[1]
-    return jax.vmap(_finite_slopes(model, pull))(slopes)
+    return jax.vmap(_finite_map(model, pull))(slopes)
 
 
-def _finite_slopes(model: Model, linear: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`_finite` for a linear map, whose leaves are the slopes that it keeps."""
+def _finite_map(model: Model, linear: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`finite_slopes` for a linear map, whose leaves are the slopes that it keeps."""
     if model.integrator.adaptive:
         # Its leaves are the solver's checkpoints.
         return linear
     return jax.tree.map(
-        lambda leaf: _finite(leaf) if equinox.is_inexact_array(leaf) else leaf, linear
+        lambda leaf: finite_slopes(leaf) if equinox.is_inexact_array(leaf) else leaf, linear
     )
 
 
@@ -448,9 +449,11 @@ class _Columns(NamedTuple):
             units = np.eye(len(zero), self.width, count, state.dtype)[:, self.kept]
             along = jax.vmap(partial(jax.jvp, moved, (state, zero)), 1, (None, -1))
             value, columns = along((before, units))
-            return value, _finite(columns)
+            return value, finite_slopes(columns)
         value, backward = jax.vjp(moved, state, zero)
-        by_state, own = map(_finite, jax.vmap(backward)(jnp.eye(len(value), dtype=state.dtype)))
+        by_state, own = map(
+            finite_slopes, jax.vmap(backward)(jnp.eye(len(value), dtype=state.dtype))
+        )
         few = count <= _FEW_STATES
         through = (by_state[..., None] * before).sum(axis=1) if few else by_state @ before
         return value, through + jnp.pad(own, ((0, 0), (count, 0)))
@@ -464,8 +467,3 @@ class _Columns(NamedTuple):
             return function(weights, local, t, x, self.model.arrived(weights, local, run, t, x, u))
 
         return self.linearised(there, local, x, self.unit())[1]
-
-
-def _finite(slopes: Array) -> Array:
-    """A square root at zero has no slope to follow, but the other directions still do."""
-    return jnp.where(jnp.isfinite(slopes), slopes, 0)

@@ -122,10 +122,8 @@ def fit_physics(
     exhaustive = sample is table and not gridded
     many = gridded and measures_every_state(model.physics) and len(table) * table.row_size > values
     best, trial, agreeing, routes = list[Estimate](), trials[0], 0, list[list[Estimate]]()
-    route, apart = (
-        lengths if exhaustive else lengths[: 1 if gridded else 2],
-        model.integrator.adaptive,
-    )
+    route = lengths if exhaustive else lengths[: 1 if gridded else 2]
+    apart = model.integrator.adaptive
     # Of many frames, smoothed ones are starts enough to find the basin, at a tenth of the cost.
     searches = side_by_side(
         lambda tried: (tried, follow(sample, tried, route, many, () if apart else routes)),

@@ -157,3 +157,8 @@ def _bounded_loop(count: Array, step: Callable[[Array, Array], Array], x: Array)
         kind="bounded",
     )
     return x * jnp.where(done < count, jnp.nan, 1).astype(x.dtype)
+
+
+def finite_slopes(slopes: Array) -> Array:
+    """A square root at zero has no slope to follow, but the other directions still do."""
+    return jnp.where(jnp.isfinite(slopes), slopes, 0)

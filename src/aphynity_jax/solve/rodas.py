@@ -17,6 +17,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from aphynity_jax.solve.error_control import finite_slopes
+
 
 def _triangle(*rows: list[float]) -> np.ndarray:
     return np.array([row + [0.0] * (8 - len(row)) for row in ([], *rows)])
@@ -133,18 +135,18 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
 
         along = jax.linearize(motion, zero, y)[1]
         # A root at zero has no slope, and the step's error will show if that matters.
-        slopes = _finite(
+        slopes = finite_slopes(
             lax.stop_gradient(jax.vmap(along, (None, 0), 1)(zero, jnp.eye(len(y), dtype=y.dtype)))
         )
         inverse = jnp.linalg.inv(jnp.eye(len(y), dtype=y.dtype) / _GAMMAS[0] - slopes)
-        drift = _finite(along(zero + 1, 0 * lax.stop_gradient(y)))
+        drift = finite_slopes(along(zero + 1, 0 * lax.stop_gradient(y)))
 
         def stage(ks: Array, given: tuple[Array, Array]) -> tuple[Array, None]:
             i, row = given
             right = motion(row[16], y + row[:8] @ ks) + row[8:16] @ ks + row[17] * drift
             k = inverse @ right
             # Adds nothing but the derivative of the matrix, at the cost of one of its products.
-            bent = _finite(along(zero, lax.stop_gradient(k)))
+            bent = finite_slopes(along(zero, lax.stop_gradient(k)))
             return ks.at[i].set(k + inverse @ (bent - lax.stop_gradient(bent))), None
 
         table = jnp.array(_STAGES, y.dtype)
@@ -152,10 +154,6 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
         y1 = (y + table[-1, :8] @ ks + ks[-1]).reshape(y0.shape)
         error = jnp.where(jnp.isfinite(ks[-1]), ks[-1], np.inf).reshape(y0.shape)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
-
-
-def _finite(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), values, 0)
 
 
 class _Progress(NamedTuple):
