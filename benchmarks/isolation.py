@@ -6,15 +6,17 @@ import resource
 import statistics
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeVar
 
 from aphynity_jax.errors import AphynityError
 
 Figures = dict[str, Any]
+Found = TypeVar("Found")
 
 
 def isolated(function: str, *arguments: Any) -> Any:
@@ -49,3 +51,11 @@ def _call(function: str, *arguments: Any) -> Any:
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     module, _, name = function.partition(".")
     return getattr(import_module(f"{__package__}.{module}"), name)(*arguments)
+
+
+def timed(work: Callable[[], Found]) -> tuple[Found, Figures]:
+    wall, cpu = time.perf_counter(), time.process_time()
+    with warnings.catch_warnings(action="ignore"):
+        found = work()
+    times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - cpu}
+    return found, times | {"peak_gb": peak_bytes() / 1e9}

@@ -1,11 +1,10 @@
 """Default fits of ODEs, with nothing compiled beforehand."""
 
-import time
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from benchmarks.isolation import Figures, median_seconds, peak_bytes
+from benchmarks.isolation import Figures, median_seconds, timed
 
 if TYPE_CHECKING:
     import aphynity_jax as ap
@@ -18,7 +17,7 @@ def imports() -> Figures:
 
     import aphynity_jax as ap
 
-    return _timed(lambda: (ap.fit, ap.read_data, ap.Physics))
+    return timed(lambda: (ap.fit, ap.read_data, ap.Physics))[1]
 
 
 def predators(hybrid: bool) -> Figures:
@@ -46,7 +45,7 @@ def predators(hybrid: bool) -> Figures:
     params = dict(zip("abcd", _GUESSES, strict=True))
     physics = ap.Physics(lambda t, x, u, p: jnp.array(slope(x, **p)), ("x", "y"), params=params)
     fit = _fitting(physics, ap.read_data({"t": t, "x": x[:, 0], "y": x[:, 1]}, physics), hybrid)
-    figures = _timed(fit) | {"warm_seconds": median_seconds(fit, 2.0)}
+    figures = timed(fit)[1] | {"warm_seconds": median_seconds(fit, 2.0)}
     if hybrid:
         return figures
     ours, theirs = list(fit().params.values()), by_scipy()[:4]
@@ -79,10 +78,9 @@ def chain(states: int) -> Figures:
     )
     runs = np.array([odeint(slope, start, t) for start in rng.uniform(-1, 1, (12, states))])
     noisy = runs[:10] + 0.01 * runs.std() * rng.normal(size=runs[:10].shape)
-    fit, results = _fitting(physics, ap.read_data({"t": t, "x": noisy}, physics), True), []
-    figures = _timed(lambda: results.append(fit()))
+    result, figures = timed(_fitting(physics, ap.read_data({"t": t, "x": noisy}, physics), True))
     with warnings.catch_warnings(action="ignore"):
-        errors = [results[0].forecast(run[0], t) - run for run in runs[10:]]
+        errors = [result.forecast(run[0], t) - run for run in runs[10:]]
     return figures | {"error": f"{np.sqrt(np.mean(np.square(errors))) / runs.std():.2g}"}
 
 
@@ -93,11 +91,10 @@ def tanks(path: str) -> Figures:
     from pathlib import Path
 
     sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
-    example, results = import_module("cascaded_tanks"), []
-    fit = _fitting(example.physics, example.read(path, "Est"), True)
-    figures = _timed(lambda: results.append(fit()))
+    example = import_module("cascaded_tanks")
+    result, figures = timed(_fitting(example.physics, example.read(path, "Est"), True))
     with warnings.catch_warnings(action="ignore"):
-        error = import_module("scoring").rmse(results[0], example.read(path, "Val"), 50)
+        error = import_module("scoring").rmse(result, example.read(path, "Val"), 50)
     return figures | {"error": f"{error:.2f} V"}
 
 
@@ -113,10 +110,3 @@ def _fitting(
             return fit(physics, data, residual, explain=False, progress=False)
 
     return run
-
-
-def _timed(work: Callable[[], object]) -> Figures:
-    wall, cpu = time.perf_counter(), time.process_time()
-    work()
-    times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - cpu}
-    return times | {"peak_gb": peak_bytes() / 1e9}

@@ -51,7 +51,9 @@ class Interval(NamedTuple):
         """
         first, last = u
         xp, rest = first.__array_namespace__(), tuple(range(dt.ndim, first.ndim))
-        hold, backward, cubic = (np.isin(kinds, kind) for kind in ("hold", "backward", "cubic"))
+        hold, backward, cubic = np.array(kinds, str) == np.array(
+            [["hold"], ["backward"], ["cubic"]]
+        )
         forward = np.expand_dims(forward, rest) if np.ndim(forward) else forward
         start = xp.where(np.where(forward, backward, hold), last, first)
         end = xp.where(np.where(forward, hold, backward), first, last)

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from aphynity_jax.checks.confounding import (
     by_parameter,
@@ -36,6 +35,7 @@ from aphynity_jax.inference.parameter_report import parameter_report
 from aphynity_jax.inference.simulation import unknown_at_start
 from aphynity_jax.inference.split import Split
 from aphynity_jax.inference.uncertainty import posterior_of
+from aphynity_jax.kernels.threads import one_blas_thread
 from aphynity_jax.model.measurements import check_measurements
 from aphynity_jax.model.noise import Growing
 from aphynity_jax.model.param_space import entry_names, per_run_slots, slots
@@ -53,10 +53,10 @@ def investigate(result: Outcome, data: Trajectories | None, terms: Iterable[str]
     check_measurements(result.physics, data)
     texts = dict.fromkeys([terms] if isinstance(terms, str) else terms)
     extra = [parse_term(text, result.physics) for text in texts]
-    # The matrices are small, so more threads only spin. A wild term may overflow, and is dropped.
+    # A wild term may overflow, and is dropped.
     with (
         result._fitted.precision(),
-        threadpool_limits(1, "blas"),
+        one_blas_thread(),
         np.errstate(over="ignore", invalid="ignore"),
     ):
         found = _findings(result, _arranged(result, data), extra)

@@ -25,10 +25,11 @@ from aphynity_jax.inference.simulation import (
     WindowIndex,
     advance_lanes,
     in_tiles,
+    is_slight,
     shared_weights,
 )
 from aphynity_jax.inference.unknowns import FREE, Unknowns, perturbed, shifted, size_of
-from aphynity_jax.kernels.programs import program
+from aphynity_jax.kernels.programs import briefly, program
 from aphynity_jax.model.experiment import Steady
 from aphynity_jax.model.model import Model, cast
 from aphynity_jax.model.param_space import slots
@@ -321,11 +322,12 @@ def _of_each_step(
     function = partial(_step_jacobians, keys=keys, width=computed)
     weights = shared_weights(model, simulation.weights)
     fixed = (model.dynamics.on(table), weights, model.integrator.substeps)
-    # With many columns, padding a short record to a whole tile would be most of the work.
-    most = _SHORT_TILE if computed > _SPARE_COLUMNS and size <= 2 * _SHORT_TILE else _TILE
+    # Padding a short record to a whole tile would be most of the work.
+    most = _SHORT_TILE if size <= 2 * _SHORT_TILE else _TILE
     most = _STARTS if model.integrator.adaptive else most
     tile = int(np.clip(_TILE_VALUES // (count * computed), 16, most))
-    steps, readings = in_tiles(function, fixed, rows, tile)
+    with briefly(is_slight(model, table)):
+        steps, readings = in_tiles(function, fixed, rows, tile)
     known, begun = None, table.begins[index.windows.first]
     if begun.any():
         local, _, interval, (t, _, u) = jax.tree.map(lambda a: a[index.first[begun]], rows)
@@ -354,25 +356,32 @@ def _step_jacobians(
     if model.integrator.adaptive and keys == ("physics",):
         # Its steps are dear, and most of a large model's parameters only scale a reading.
         stepped = columns.without(_unread(model, weights, *jax.tree.map(lambda a: a[0], rows[:3])))
+    local, x, intervals, (t, reached, u) = rows
 
-    def jacobians(local: Array, x: Array, interval: Interval, arrived: tuple[Array, ...]) -> tuple:
-        def crossed(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            part = interval.part(*(one.astype(x.dtype) / substeps for one in (k, k + 1)))
-            return stepped.linearised(partial(model.cross, interval=part), local, *carry)
+    def each(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
+        if model.integrator.adaptive:
+            # Side by side, all rows would wait for the one with the most steps.
+            return jax.lax.map(lambda row: function(*row), rows)
+        return jax.vmap(function)(*rows)
 
-        first = (model.with_totals(x), stepped.unit(len(model.physics.totals)))
-        steps = jax.lax.fori_loop(0, substeps, crossed, first)[1]
-        if stepped is not columns:
-            steps = jnp.zeros((len(steps), width), steps.dtype).at[:, stepped.kept].set(steps)
-        if model.physics.observe is None:
-            return steps, None
-        t, reached, u = arrived
-        return steps, columns.at_row(model.observe, local, reached, interval.run, t, u)
+    # The loop is outside, since JAX traces a loop's body several times to batch it.
+    def crossed(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        ends = [one.astype(x.dtype) / substeps for one in (k, k + 1)]
 
-    if model.integrator.adaptive:
-        # Side by side, all rows would wait for the one with the most steps.
-        return jax.lax.map(lambda row: jacobians(*row), rows)
-    return jax.vmap(jacobians)(*rows)
+        def one(local: Array, interval: Interval, *carry: Array) -> tuple[Array, Array]:
+            cross = partial(model.cross, interval=interval.part(*ends))
+            return stepped.linearised(cross, local, *carry)
+
+        return each(one, local, intervals, *carry)
+
+    unit = stepped.unit(len(model.physics.totals))
+    first = (model.with_totals(x), jnp.broadcast_to(unit, (len(x), *unit.shape)))
+    steps = jax.lax.fori_loop(0, substeps, crossed, first)[1]
+    if stepped is not columns:
+        steps = jnp.zeros((*steps.shape[:2], width), steps.dtype).at[..., stepped.kept].set(steps)
+    if model.physics.observe is None:
+        return steps, None
+    return steps, each(partial(columns.at_row, model.observe), local, reached, intervals.run, t, u)
 
 
 def _unread(

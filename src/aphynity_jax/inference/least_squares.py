@@ -5,7 +5,6 @@ from enum import Enum
 from functools import cached_property
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from aphynity_jax.inference.jacobians import Dense
 from aphynity_jax.inference.normal_equations import LEAST_DAMPING, Linearisation, NormalEquations
@@ -21,6 +20,7 @@ from aphynity_jax.inference.simulation import Simulation
 from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.inference.subspace import Subspaces
 from aphynity_jax.inference.unknowns import FREE, Unknowns, suits_subspace
+from aphynity_jax.kernels.threads import one_blas_thread
 from aphynity_jax.model.model import Model
 from aphynity_jax.model.param_space import has_population
 from aphynity_jax.model.scales import Scales
@@ -129,8 +129,7 @@ class Estimate:
         )
 
 
-# These matrices are small. More threads only spin, against JAX's and against each other.
-@ThreadpoolController().wrap(limits=1, user_api="blas")
+@one_blas_thread()
 def minimise(
     problem: Problem,
     weights: Weights,

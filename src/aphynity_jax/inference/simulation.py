@@ -5,7 +5,7 @@ neither the number of windows nor their lengths cause a new compilation, and nor
 sub-steps.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
@@ -22,14 +22,18 @@ from numpy.typing import DTypeLike
 from aphynity_jax.data.inputs import Interval
 from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.windows import Windows
-from aphynity_jax.kernels.programs import program
+from aphynity_jax.kernels.programs import briefly, program
 from aphynity_jax.model.model import Model, cast
 from aphynity_jax.model.terms import Weights
 from aphynity_jax.solve.rollout import rollout
 
 _LANES, _MOST_GRID_LANES = 32, 16
-_FEW_LANES, _LONG = 4, 256
-_VALUES_IN_A_CALL = 2**16
+_FEW_WINDOWS = 4
+# The steps of a call, for data of few rows and of many.
+_SHORT, _LONG = 64, 256
+# Up to so many rows, one lane is as quick as many. With a network, up to so many values.
+_FEW_ROWS, _FEW_VALUES = 256, 2**13
+_VALUES_IN_A_CALL, _SLIGHT_VALUES = 2**16, 2**11
 
 
 class WindowIndex:
@@ -56,6 +60,8 @@ class WindowIndex:
         self.previous = np.arange(len(position)) - (position > 0)
         self.run = table.run[self.rows]
         self._arrivals: dict[DTypeLike, Interval] = {}
+        self._layouts: dict[tuple[int, int], Layout] = {}
+        self._calls: dict[tuple[object, ...], list[Slots]] = {}
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -89,36 +95,50 @@ class WindowIndex:
             self._arrivals[dtype] = self.intervals(slice(None), dtype)
         return self._arrivals[dtype]
 
-    @cached_property
-    def layout(self) -> "Layout":
-        """That of a simulation."""
+    def layout(self, model: Model) -> "Layout":
+        """That of a simulation. Its shape follows the data, so that a fit compiles few programs."""
+        table, size = self.table, self.table.row_size
         count = max(int(np.count_nonzero(self.windows.steps)), 1)
-        size = self.table.row_size
-        lanes, length = _LANES, 64
-        if count <= _FEW_LANES and self.windows.steps.max() > _LONG:
-            # Idle lanes would cost more than a second program does.
-            lanes, length = _FEW_LANES, _LONG
-        if self.table.grid_shape:
+        if table.grid_shape:
             fitting = max(_VALUES_IN_A_CALL // size, 1)
+            if table.has_sensors:
+                return self.laid_out(min(len(table.data), _MOST_GRID_LANES, fitting), 32)
             lanes = min(4 ** int(np.log2(count) / 2), _MOST_GRID_LANES, fitting)
-            length = 8 if size < 1024 else 2
-            if self.table.has_sensors:
-                lanes, length = min(len(self.table.data), _MOST_GRID_LANES, fitting), 32
-        return self.laid_out(lanes, length)
+            return self.laid_out(lanes, 8 if size < 1024 else 2)
+        rows = sum(map(len, table.data))
+        many = rows * len(model.physics.states) >= _FEW_VALUES
+        if model.integrator.adaptive or rows <= _FEW_ROWS:
+            # An adaptive solver's lanes would all wait for the slowest.
+            return self.laid_out(1, _SHORT)
+        # Idle lanes would cost more than a second program does.
+        idle = count <= _FEW_WINDOWS and self.windows.steps.max() > _LONG
+        if idle or (model.has_networks and not many):
+            return self.laid_out(1, _LONG * (4 if many else 1))
+        return self.laid_out(_LANES, _LONG if rows >= _FEW_VALUES else _SHORT)
 
-    @cached_property
-    def in_one_lane(self) -> "Layout":
-        return self.layout if self.table.grid_shape else self.laid_out(1, 64)
+    def calls(self, layout: "Layout", dtype: DTypeLike, known_starts: bool) -> Iterable["Slots"]:
+        """The slots of each call. They are kept, unless they may hold a grid's inputs."""
+        made = (
+            self.slots(one, dtype, known_starts & busy) for one, busy in zip(*layout, strict=True)
+        )
+        if self.table.grid_shape:
+            return made
+        if (key := (layout.entries.shape, dtype, known_starts)) not in self._calls:
+            self._calls[key] = list(made)
+        return self._calls[key]
 
     def laid_out(self, lanes: int, length: int) -> "Layout":
         """The windows end to end in so many lanes, for calls of `length` steps."""
+        if (lanes, length) in self._layouts:
+            return self._layouts[lanes, length]
         lane = np.minimum(self.first * lanes // len(self), lanes - 1)
         lane = lane[self.window]
         depth = np.arange(len(self)) - np.searchsorted(lane, lane)
         entries = np.full((-(-(depth.max() + 1) // length) * length, lanes), -1)
         entries[depth, lane] = np.arange(len(self))
         entries = entries.reshape(-1, length, lanes)
-        return Layout(np.maximum(entries, 0), entries >= 0)
+        self._layouts[lanes, length] = Layout(np.maximum(entries, 0), entries >= 0)
+        return self._layouts[lanes, length]
 
     @cached_property
     def spans(self) -> np.ndarray:
@@ -235,15 +255,15 @@ def simulate(
         shared_weights(model, weights),
         model.integrator.substeps,
     )
-    # An adaptive solver's lanes would all wait for the slowest.
-    layout = index.in_one_lane if model.integrator.adaptive else index.layout
+    layout = index.layout(model)
     x = np.zeros((layout.entries.shape[-1], *given.shape[1:]), model.dtype)
     states = np.empty((len(index), *given.shape[1:]), model.dtype)
     read = []
-    for chosen, busy in zip(*layout, strict=True):
+    calls = index.calls(layout, model.dtype, known_starts)
+    for chosen, busy, slots in zip(*layout, calls, strict=True):
         own = (given[index.window[chosen]], local[index.run[chosen]])
-        slots = index.slots(chosen, model.dtype, known_starts & busy)
-        reached, readings = jax.device_get(_simulated(*fixed, x, *own, slots))
+        with briefly(is_slight(model, index.table)):
+            reached, readings = jax.tree.map(np.asarray, _simulated(*fixed, x, *own, slots))
         states[chosen[busy]] = reached[busy]
         x = reached[-1]
         read += [] if readings is None else [readings[busy]]
@@ -253,6 +273,12 @@ def simulate(
     else:
         predicted = model.physics.measured_states(states)
     return Simulation(weights, starts, states, predicted, np.isfinite(predicted))
+
+
+def is_slight(model: Model, table: Timeline) -> bool:
+    """Whether a whole fit runs its programs for less time than optimising them would take."""
+    plain = not (model.has_networks or model.integrator.adaptive or table.grid_shape)
+    return plain and sum(map(len, table.data)) * len(model.physics.states) <= _SLIGHT_VALUES
 
 
 def at_rows(

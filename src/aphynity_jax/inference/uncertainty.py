@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri, stdtr, stdtrit
-from threadpoolctl import ThreadpoolController
 
 from aphynity_jax.inference.blocks import sketch
 from aphynity_jax.inference.correlation import Spectrum, band_edges, band_energy
@@ -21,6 +20,7 @@ from aphynity_jax.inference.objective import WEIGHT_PRECISION, Balance
 from aphynity_jax.inference.problem import Priors
 from aphynity_jax.inference.substeps import solver_error
 from aphynity_jax.inference.unknowns import FREE, NOISE, NOISY, suits_least_squares
+from aphynity_jax.kernels.threads import one_blas_thread
 from aphynity_jax.model.param_space import Deviates, per_run_slots, separate_slots
 
 # A band sums exactly over so many unknowns. With more, its width is within about 3 %.
@@ -73,7 +73,7 @@ class Uncertainty:
             return np.clip(covariance / size / size[:, None], -1, 1)
 
 
-@ThreadpoolController().wrap(limits=1, user_api="blas")
+@one_blas_thread()
 def uncertainty(estimate: Estimate, free: tuple[str, ...]) -> Uncertainty:
     """Of the physical parameters, when the `free` keys of the weights may all vary."""
     problem, physics = estimate.problem, estimate.model.physics

@@ -5,8 +5,9 @@ given to each program, so no global XLA flag changes.
 """
 
 import gc
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache, partial, wraps
 from typing import ParamSpec, TypeVar
 
@@ -19,10 +20,11 @@ Value = TypeVar("Value")
 Options = tuple[tuple[str, int | str], ...]
 
 # XLA's older code generator for CPUs takes half as long, and on few numbers its code is as quick.
-# Splitting a small program among threads only repeats the generator's set-up.
+# Splitting a small program, or a small product, among threads costs more than it saves.
 _QUICK: Options = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_cpu_parallel_codegen_split_count", 1),
+    ("xla_cpu_multi_thread_eigen", False),
 )
 # On many, the newer one's activations are three times as quick, and wide vectors add a third.
 _THOROUGH: Options = (("xla_cpu_prefer_vector_width", 512),)
@@ -31,6 +33,19 @@ _MANY_NUMBERS = 2**14
 _SHORT_AXES = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 # For what runs once or twice, on a few thousand numbers.
 _UNOPTIMISED: Options = (*_QUICK, ("xla_backend_optimization_level", 0))
+
+
+_BRIEFLY = ContextVar("briefly", default=False)
+
+
+@contextmanager
+def briefly(brief: bool) -> Iterator[None]:
+    """If `brief`, a program that is called within is compiled as one that runs `once`."""
+    token = _BRIEFLY.set(brief)
+    try:
+        yield
+    finally:
+        _BRIEFLY.reset(token)
 
 
 def full_precision() -> AbstractContextManager[None]:
@@ -63,7 +78,7 @@ def program(
                 return function(*arguments, **named)
 
         @cache
-        def compiled(large: bool, platform: str) -> Callable[Arguments, Value]:
+        def compiled(large: bool, once: bool, platform: str) -> Callable[Arguments, Value]:
             options = compiler_options(large, once, short_axes)
             return jax.jit(precise, static_argnames=static, compiler_options=options)
 
@@ -72,7 +87,7 @@ def program(
             leaves = jax.tree.leaves(arguments)
             large = max([getattr(leaf, "size", 0) for leaf in leaves], default=0) >= _MANY_NUMBERS
             with _nearest_device(leaves, large):
-                return compiled(large, _platform())(*arguments, **named)
+                return compiled(large, once or _BRIEFLY.get(), _platform())(*arguments, **named)
 
         return call
 
@@ -85,7 +100,10 @@ def compiler_options(
     """For a program whose arguments hold many numbers if `large`. The rest is as for `program`."""
     wanted = _THOROUGH if large else _UNOPTIMISED if once else _QUICK
     wanted += _SHORT_AXES * short_axes
-    return dict(filter(_is_accepted, wanted if _platform() == "cpu" else ())) or None
+    if _platform() != "cpu":
+        return None
+    every = _are_accepted((*_UNOPTIMISED, *_THOROUGH, *_SHORT_AXES))
+    return dict(one for one in wanted if every or _are_accepted((one,))) or None
 
 
 def _nearest_device(leaves: list[object], large: bool) -> AbstractContextManager[object]:
@@ -119,10 +137,10 @@ def _platform() -> str:
 
 
 @cache
-def _is_accepted(option: tuple[str, int | str]) -> bool:
-    """The names of XLA's options change between releases, so each is tried first."""
+def _are_accepted(options: Options) -> bool:
+    """The names of XLA's options change between releases, so they are tried first."""
     try:
-        jax.jit(lambda x: x, compiler_options=dict([option])).lower(np.zeros(())).compile()
+        jax.jit(lambda x: x, compiler_options=dict(options)).lower(np.zeros(())).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -1,12 +1,14 @@
 """Independent work on the machine's cores, since compiled programs release Python's lock."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import copy_context
 from typing import TypeVar
 
 import jax
-from threadpoolctl import threadpool_limits
+import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which the controller must find)
+from threadpoolctl import ThreadpoolController
 
 from aphynity_jax.kernels.machine import usable_cores
 
@@ -16,6 +18,16 @@ Found = TypeVar("Found")
 
 # Python's share of the work runs in one thread at a time, so more would gain nothing.
 _MOST_THREADS = 4
+
+
+_LIBRARIES = ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Our matrices are small. More threads only spin, against JAX's and against each other."""
+    with _LIBRARIES.limit(limits=1, user_api="blas"):
+        yield
 
 
 def thread_count() -> int:
@@ -41,7 +53,7 @@ def in_threads(
             return function(item)
 
     # Set here, since threads that each set and restore BLAS's limit would undo each other's.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         pool = ThreadPoolExecutor(thread_count())
         try:
             for future in [pool.submit(copy_context().run, run, item) for item in items]:

@@ -146,6 +146,10 @@ class Model:
         return self.has_functions or bool(self.physics.varying)
 
     @property
+    def has_networks(self) -> bool:
+        return bool(self.tiers) or self.has_learned
+
+    @property
     def has_functions(self) -> bool:
         """Whether it has a `Learned` parameter, and so means nothing without its networks."""
         return any(isinstance(param, Learned) for param in self.physics.params.values())

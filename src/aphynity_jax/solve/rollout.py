@@ -160,7 +160,8 @@ def _stepped(rate: Rate, integrator: Integrator, x: Array, begin: Array, end: Ar
     """By one step of a solver that has no error estimate."""
     solver = with_newton(integrator.solver, integrator.rtol, integrator.atol)
     if integrator.rolled and type(solver) is RK4:
-        solver = RolledRK4()
+        # JAX transforms a loop's body several times, but a jitted function within it only once.
+        solver, rate = RolledRK4(), jax.jit(rate)
     if integrator.remat:
         # Stage by stage, so that what is recomputed is still in the cache when it is used.
         kept = jax.checkpoint_policies.save_only_these_names(STATISTICS)

@@ -16,7 +16,7 @@ from aphynity_jax.errors import AphynityError
 from aphynity_jax.inference.settings import Settings
 from aphynity_jax.kernels.batch_norm import DEVICE_AXIS
 from aphynity_jax.kernels.machine import host_memory
-from aphynity_jax.kernels.threads import in_threads, thread_count
+from aphynity_jax.kernels.threads import in_threads, one_blas_thread, thread_count
 from aphynity_jax.training.state import TrainState
 
 
@@ -46,7 +46,8 @@ def devices_for(settings: Settings) -> list[Any]:
 def on_platform(settings: Settings) -> Iterator[None]:
     """Run what is not split on this process's first device of the chosen platform."""
     local = [one for one in devices_for(settings) if one.process_index == jax.process_index()]
-    with jax.default_device(local[0] if settings.platform else jax.default_device.value):
+    device = local[0] if settings.platform else jax.default_device.value
+    with jax.default_device(device), one_blas_thread():
         yield
 
 

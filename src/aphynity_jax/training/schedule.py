@@ -86,7 +86,7 @@ def schedule(model: Model, weights: Weights, rows: Split, settings: Settings) ->
     if len(tiers) == 1 and model.tiers[0].chooses and len(model.physics.states) > 1:
         # A network that gradient steps trained is only tested, and not trained again.
         stages.append(replace(last, prunes=True, free=() if stages[-1].steps else last.free))
-    stages += [replace(last, refit=True)] * refits
+    stages += [replace(last, refit=True)] if refits else []
     return tuple(stages)
 
 
