@@ -6,17 +6,19 @@ import inspect
 import io
 import re
 import runpy
+import shlex
 import shutil
 import sys
 import types
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import aphynity_jax as ap
-from aphynity_jax.cli.main import main
+from aphynity_jax.cli.main import _COMMANDS, main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -168,6 +170,39 @@ def test_only_marked_blocks_are_left_out():
 )
 def test_a_page_runs_in_an_empty_folder(page, page_names):
     page_names(page)
+
+
+def shell_commands():
+    """The words of each line. Brackets mark what is optional, and a job script sets variables."""
+    pages = (page.read_text("utf-8") for page in (*PAGES, ROOT / "CONTRIBUTING.md"))
+    text = "".join(m[3] for page in pages for m in BLOCK.finditer(page) if m[2] == "sh")
+    text = re.sub(r"\$\w+", "1", re.sub(r" \[(--.*)\]", r" \1", text.replace("\\\n", " ")))
+    for line in text.splitlines():
+        words = shlex.split(line, comments=True)
+        if "bash" in words and "-c" in words:
+            words = shlex.split(words[words.index("-c") + 1])
+        while words and re.match(r"\w+=", words[0]):
+            del words[0]
+        if words:
+            yield Path(words[0]).name, words[1:]
+
+
+def test_the_shell_commands_parse_or_name_what_exists(monkeypatch):
+    for name in _COMMANDS:
+        monkeypatch.setattr(import_module(f"aphynity_jax.cli.{name}"), "run", lambda _: None)
+    targets = re.findall(r"^([a-z-]+):", (ROOT / "Makefile").read_text("utf-8"), re.MULTILINE)
+    commands = list(shell_commands())
+    assert {"aphynity", "make", "python"} <= {program for program, _ in commands}
+    for program, words in commands:
+        if program == "aphynity":
+            assert main(words) == 0, words
+        elif program == "make":
+            assert {word for word in words if "=" not in word} <= set(targets), words
+        elif program == "python" and words[0] == "-m":
+            stem = ROOT.joinpath(*words[1].split("."))
+            assert stem.with_suffix(".py").exists() or (stem / "__main__.py").exists(), words
+        elif program == "python":
+            assert (ROOT / words[0]).exists(), words
 
 
 def docstrings(name):
