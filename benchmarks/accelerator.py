@@ -23,7 +23,7 @@ from benchmarks import commands, steps
 from benchmarks.isolation import Figures, isolated
 from experiments.trial import PENDULUM
 
-_MEMBERS, _STEP_SECONDS = 1024, 3.0
+_MEMBERS, _STARTS, _STEP_SECONDS = 1024, 32, 3.0
 
 
 def _agreement(system: str, machine: Figures, small: bool) -> Figures:
@@ -49,10 +49,15 @@ def _sweep(machine: Figures, small: bool) -> Figures:
     return isolated("on_device.sweep", machine["platform"], *((2, 4) if small else (_MEMBERS, 500)))
 
 
+def _starts(machine: Figures, small: bool) -> Figures:
+    return isolated("on_device.starts", machine["platform"], 2 if small else _STARTS)
+
+
 # Those that are quickest come first, so that the time which they leave goes to the others.
 TASKS = {
     **steps.for_each_system("agreement", _agreement),
     **steps.for_each_system("step", _step),
+    "starts": _starts,
     "sweep": _sweep,
     **steps.for_each_system("experiment", _experiment),
 }

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from itertools import pairwise
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,7 @@ from benchmarks.isolation import Figures, timed
 
 
 def oscillator(rows: int = 8000) -> Figures:
-    """A shaken mass whose velocity is hidden, and whose spring has a cubic part that is left out."""
+    """A shaken mass with a hidden velocity. The cubic part of its spring is left out."""
     rng, t = np.random.default_rng(0), np.arange(rows) / 10
     force = np.repeat(rng.normal(0, 1.5, rows // 8 + 1), 8)[:rows]
     x = _held(lambda x, u: [x[1], u - 4 * x[0] - 0.4 * x[1] - 2 * x[0] ** 3], [0, 0], t, force)
@@ -59,10 +60,12 @@ def battery(rows: int = 33_000) -> Figures:
 
 
 def neuron() -> Figures:
-    """Hodgkin and Huxley's, from the voltage alone and guesses that are 2.4 to 3.6 times too low."""
+    """Hodgkin and Huxley's, from the voltage alone and guesses 2.4 to 3.6 times too low."""
     truth, t = {"gNa": 120.0, "gK": 36.0, "gL": 0.3}, np.arange(801) / 10
 
-    def field(t: float, x: np.ndarray, u: np.ndarray, p: dict[str, float], xp=jnp) -> list[float]:
+    def field(
+        t: float, x: np.ndarray, u: np.ndarray, p: dict[str, float], xp: ModuleType = jnp
+    ) -> list[float]:
         v, m, h, n = x
         gates = (
             (m, (v + 40) / 10 / -xp.expm1(-(v + 40) / 10), 4 * xp.exp(-(v + 65) / 18)),
@@ -73,7 +76,7 @@ def neuron() -> Figures:
         return [u[0] - out, *(opens * (1 - gate) - closes * gate for gate, opens, closes in gates)]
 
     current, rest = 10.0 * ((t >= 10) & (t < 65)), {"m": 0.05, "h": 0.6, "n": 0.32}
-    x = _held(lambda x, u: field(0, x, [u], truth, np), [-65, *rest.values()], t, current)
+    x = _held(lambda x, u: field(0, x, np.array([u]), truth, np), [-65, *rest.values()], t, current)
     physics = ap.Physics(
         field,
         ("v", *rest),

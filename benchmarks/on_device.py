@@ -16,7 +16,7 @@ from aphynity_jax.inference.objective import losses, window_states
 from aphynity_jax.kernels.batch_norm import BATCH_AXIS
 from aphynity_jax.kernels.programs import full_precision
 from aphynity_jax.training.algorithm import Trainer
-from benchmarks.isolation import Figures, peak_bytes
+from benchmarks.isolation import Figures, peak_bytes, timed
 from experiments.data import TINY, simulate
 from experiments.model import build
 from experiments.trial import PENDULUM, RESIDUALS, Trial
@@ -64,6 +64,27 @@ def sweep(platform: Platform, members: int, steps: int) -> Figures:
         "seconds": time.perf_counter() - began,
         "diverged": sum(row["diverged"] for row in table),
         "host_peak_gb": peak_bytes() / 1e9,
+    }
+
+
+def starts(platform: Platform, count: int) -> Figures:
+    """The pendulum's complete physics, from so many starting points, there and on the CPU."""
+    trial = Trial(PENDULUM, "complete")
+    physics, data = build(trial).physics, simulate(trial).train
+
+    def fit(platform: Platform) -> tuple[ap.Result, Figures]:
+        settings = ap.Settings(starts=count, platform=platform)
+        return timed(lambda: ap.fit(physics, data, None, settings=settings, progress=False))
+
+    (ours, figures), (cpus, on_cpu) = fit(platform), fit("cpu")
+    difference = max(abs(ours.params[name] / value - 1) for name, value in cpus.params.items())
+    if not difference < _TOLERANCES["forecast_difference"]:
+        raise AphynityError(f"The {platform} finds {ours.params}, and the CPU {cpus.params}.")
+    return {
+        "starts": len(ours.metrics["starts"]),
+        "seconds": figures["seconds"],
+        "cpus_seconds": on_cpu["seconds"],
+        "parameter_difference": float(difference),
     }
 
 

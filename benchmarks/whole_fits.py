@@ -43,6 +43,10 @@ QUICK: dict[str, Callable[[Figures], Figures]] = {
 SLOW: dict[str, Callable[[Figures], Figures]] = {
     **steps.for_each_system("experiment", commands.experiment),
     **{f"chain_{n}_fit": partial(_measured, "small_fits.chain", (n,)) for n in (10, 20, 50, 100)},
+    **{
+        f"{name}_fit": partial(_measured, f"hard_fits.{name}", ())
+        for name in ("oscillator", "battery", "neuron")
+    },
     "tanks_fit": tanks,
     "explained_fit": explained,
 }

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from aphynity_jax.errors import AphynityError
-from benchmarks import command, page, regression, steps
+from benchmarks import command, examples, page, steps
 from benchmarks.agreement import check_agreement
 from benchmarks.isolation import isolated
 
@@ -84,7 +84,7 @@ def test_a_cases_figure_is_the_median_over_its_seeds_with_their_range(tmp_path):
     fits = [("burgers", 0, 0.5), ("tanks", 0, 0.9), ("tanks", 1, 0.1), ("tanks", 2, 0.2)]
     rows = ({"case": case, "seed": seed, "scores": {"rmse": rmse}} for case, seed, rmse in fits)
     file.write_text("\n".join(map(json.dumps, rows)))
-    assert regression.table(regression.read(file)).splitlines()[2:] == [
+    assert examples.table(examples.read(file)).splitlines()[2:] == [
         "| tanks | rmse | 0.2 (0.1 to 0.9) |",
         "| burgers | rmse | 0.5 |",
     ]

@@ -43,7 +43,8 @@ def test_tiles_cover_each_interval_once(table, steps):
     assert windows.steps.max() <= steps
 
     entries = WindowIndex(table, windows)
-    taken = entries.layout.entries[entries.layout.busy]
+    layout = entries.laid_out(4, 8)
+    taken = layout.entries[layout.busy]
     moving = taken[entries.previous[taken] != taken]
     assert_array_equal(np.sort(entries.rows[moving]), reached)
 

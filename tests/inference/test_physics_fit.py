@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import aphynity_jax as ap
+from benchmarks import hard_fits
 
 
 def oscillator(t, x, u, params):
@@ -245,3 +246,8 @@ def test_a_network_begins_from_the_best_fit_on_short_windows_of_any_starting_poi
     assert result.physics_alone.params["mode"] == pytest.approx(3, abs=0.2)
     assert result.params["mode"] == pytest.approx(1, abs=0.05)
     assert result.metrics["noise"]["x"] == pytest.approx(0.01, rel=0.2)
+
+
+@pytest.mark.slow
+def test_hidden_gates_do_not_stand_in_for_a_neurons_conductances():
+    assert float(hard_fits.neuron()["error"].removesuffix(" %")) < 3

@@ -86,3 +86,23 @@ def test_derivatives_are_kept_only_while_they_foresee_the_change(posed):
     gain = problem.each("gain", simulation)
     assert jacobian.still_holds(problem.simulate(weights, near), gain)
     assert not jacobian.still_holds(problem.simulate(weights, one_far), gain)
+
+
+@pytest.mark.slow
+def test_each_of_many_equations_learns_its_own_term_and_the_run_opens_again(tmp_path):
+    count, rng, t = 18, np.random.default_rng(0), np.linspace(0, 2, 9)
+    physics = ap.Physics(lambda t, x, u, p: 0 * x, [f"x{i}" for i in range(count)])
+    rates, starts = rng.uniform(0.1, 0.6, count), rng.uniform(-1, 1, (13, 1, count))
+    starts[0] /= 2
+    runs = starts * np.exp(-rates * t[:, None])
+    noisy = runs[1:] + 0.002 * rng.normal(size=runs[1:].shape)
+    data = ap.read_data({"t": t, "x": noisy}, physics)
+    result = ap.fit(physics, data, explain=False, out=tmp_path / "run", progress=False)
+    # One state is far beyond the data, which must not silence the others' terms.
+    expected = np.column_stack([np.full(len(t), 2.5), runs[0, :, 1:]])
+    with pytest.warns(ap.AphynityWarning, match="leaves the range .* in x0"):
+        forecast = result.forecast(expected[0], t)
+        again = ap.load(tmp_path / "run", physics).forecast(expected[0], t)
+    # With no residual, the error would be 0.1.
+    assert np.sqrt(np.mean((forecast - expected) ** 2)) < 0.01
+    assert_allclose(again, forecast, atol=1e-6)

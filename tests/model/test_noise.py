@@ -62,3 +62,8 @@ def test_a_trial_may_cross_zero_in_either_library(name):
 def test_bad_noise_is_refused(arguments, message):
     with pytest.raises(ap.AphynityError, match=message):
         ap.Noise(*arguments)
+
+
+def test_a_changed_model_keeps_the_noise_of_what_it_still_observes():
+    physics = ap.Physics(lambda t, x, u, p: -x, ("x", "v"), noise=ap.Noise("student"))
+    assert physics.changed(observed=("x",)).noise == {"x": ap.Noise("student")}

@@ -102,6 +102,11 @@ def test_doses_that_the_model_does_not_read_are_refused(table, header):
         table(f"ID,TIME,{header},conc 1,0,5,. 1,1,.,2", impulses=None)
 
 
+def test_subjects_stay_apart_where_the_model_has_no_doses(table):
+    data = table("ID,TIME,DV,MDV 1,0,3,0 1,1,2,0 2,2,5,0 2,3,4,0", impulses=None)
+    assert [run.t.tolist() for run in data] == [[0, 1], [2, 3]]
+
+
 def test_a_dose_in_every_row_is_a_covariate(table):
     text = "ID,TIME,DOSE,conc 1,0,5,3 1,1,5,2 2,0,0,0 2,1,0,0"
     assert len(table(text, {"trajectory": "ID"}, impulses=None)) == 2

@@ -127,6 +127,9 @@ def test_lambda_follows_each_rule(start):
     assert updated(1e-6, 1, tuned=True) == 3 * 11
     assert updated(1, 0.5, tuned=True) == 5
     assert updated(1, 0, tuned=True) == 3
+    # Never fewer than the residual has equations.
+    state = state._replace(multiplier=jnp.float32(0.5))
+    assert updated(1, 0, tuned=True) == len(trainer.model.tiers[-1].writes) == 1
 
 
 def test_without_the_norm_a_perfect_fit_has_nothing_to_shrink(start):

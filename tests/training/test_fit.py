@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import aphynity_jax as ap
+from aphynity_jax.training.schedule import schedule
+from aphynity_jax.training.set_up import fresh_weights, set_up
 
 pytestmark = pytest.mark.filterwarnings("ignore::aphynity_jax.errors.AphynityWarning")
 
@@ -139,3 +141,12 @@ def test_a_wide_tier_learns_only_what_the_narrow_one_cannot():
     assert_allclose(result.field(0, [1.2]), [-1.2 - 1.2**3 / 2], rtol=0.02)
     errors = [result.history["validation"][result.history["tiers"] == k].min() for k in (1, 2)]
     assert errors[1] < errors[0] / 25
+
+
+def test_a_hybrid_of_a_long_record_is_planned_without_a_refit():
+    physics = ap.Physics(lambda t, x, u, p: -p["k"] * x, ("x",), params={"k": 1.0})
+    t = np.arange(6000.0)
+    data = ap.read_data({"t": t, "x": np.sin(t)}, physics)
+    model, rows = set_up(physics, data, ap.Residual(), None, None, ap.Settings())
+    stages = schedule(model, fresh_weights(model, rows, 0), rows, ap.Settings())
+    assert stages and not any(stage.refit for stage in stages)

@@ -11,13 +11,15 @@ from aphynity_jax.kernels.threads import in_threads
 from aphynity_jax.training.set_up import set_up
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*confounded:aphynity_jax.AphynityWarning")
-TIMES = np.linspace(0, 5, 30)
 
 
-def cooling(offset=0.0):
-    physics = ap.Physics(lambda t, x, u, p: -p["k"] * (x - offset), ("x",), params={"k": 1.0})
-    measured = offset + 2 / (1 + TIMES) + 0.005 * np.random.default_rng(0).normal(size=30)
-    return physics, ap.read_data({"t": TIMES, "x": measured}, physics)
+def cooling(offset=0.0, physics=None, rows=30):
+    physics = physics or ap.Physics(
+        lambda t, x, u, p: -p["k"] * (x - offset), ("x",), params={"k": 1.0}
+    )
+    t = np.linspace(0, 5, rows)
+    measured = offset + 2 / (1 + t) + 0.005 * np.random.default_rng(rows).normal(size=rows)
+    return physics, ap.read_data({"t": t, "x": measured}, physics)
 
 
 def test_a_default_fit_compiles_few_programs_and_a_second_none():
@@ -30,12 +32,15 @@ def test_a_default_fit_compiles_few_programs_and_a_second_none():
     jax.monitoring.register_event_duration_secs_listener(count)
     try:
         ap.fit(physics, data, None)
-        # The second simulation checks its steps, for the forecasts behind the headline error.
-        assert sorted(names) == ["jit(_simulated)", "jit(_simulated)", "jit(_step_jacobians)"]
+        assert sorted(names) == ["jit(_simulated)", "jit(_step_jacobians)"]
         assert ap.fit(physics, data, explain=False).metrics["residual_norm"] > 0
         assert 2 < len(names) <= 12
         names.clear()
         ap.fit(physics, data, seed=1, explain=False)
+        assert not names
+        other = cooling(physics=physics, rows=37)[1]
+        ap.fit(physics, other, None)
+        ap.fit(physics, other, explain=False)
         assert not names
     finally:
         jax.monitoring.unregister_event_duration_listener(count)

@@ -111,6 +111,8 @@ def _flags(options: Mapping[str, Any]) -> str:
     for key, value in sorted(options.items(), key=lambda item: isinstance(item[1], Mapping)):
         if isinstance(value, Mapping):
             flags += [f"--{key.removesuffix('s')} {name}={one}" for name, one in value.items()]
+        elif isinstance(value, list | tuple):
+            flags += [f"--{key.replace('_', '-')}={one}" for one in value]
         else:
             flags.append(f"--{key.replace('_', '-')}" + ("" if value is True else f" {value}"))
     return " ".join(flags)

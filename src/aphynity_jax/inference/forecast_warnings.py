@@ -25,7 +25,7 @@ def warn_of_forecast(
         _warn(
             f"The forecast of run {str(names[row])!r} is not finite from t = {t[row]:.6g}: the "
             "model blows up there, leaves the domain of its equations, or is too stiff for its "
-            "solver. For the last, fit with --solver kvaerno5."
+            "solver. For the last, fit with --solver rodas5p."
         )
     if fitted.uses_network and finite.any():
         warn_of_range(fitted, states, u)

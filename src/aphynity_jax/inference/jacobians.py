@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
 from aphynity_jax.data.inputs import Interval
+from aphynity_jax.inference.chain_rule import carried
 from aphynity_jax.inference.simulation import (
     Simulation,
     Slots,
@@ -78,7 +79,7 @@ class Dense:
         kicks = steps.astype(float) if width <= _SPARE_COLUMNS else steps
         self._index = index
         self._simulation = simulation
-        self._by_state = kicks[index.in_step[0], :, :count]
+        self._by_state = kicks[..., :count].copy()
         self._readings = (
             physics.measured_states(np.eye(count)).T[None]
             if readings is None
@@ -89,7 +90,7 @@ class Dense:
         if known is not None:
             kicks[index.first[index.table.begins[index.windows.first]]] = known
         with np.errstate(all="ignore"):
-            states = self._carried(kicks)
+            states = carried(index, self._by_state, kicks)
             self.ends = np.nan_to_num(states[index.last].astype(float), posinf=0, neginf=0)
             if readings is None:
                 self.values = np.ascontiguousarray(physics.measured_states(states.mT).mT)
@@ -117,13 +118,9 @@ class Dense:
         Returns:
             (entry, state, case) through the entry's own reading, and through all from there on.
         """
-        order, levels = self._index.in_step
         own = self._readings.mT @ readings.mT
-        totals = own[order]
         with np.errstate(all="ignore"):
-            for before, level in reversed(levels):
-                totals[before] += self._by_state[level].mT @ totals[level]
-        return own, totals[np.argsort(order)]
+            return own, carried(self._index, self._by_state, own.copy(), backward=True)
 
     def still_holds(self, simulation: Simulation, gain: np.ndarray) -> bool:
         """Whether it foresees what other starts do to each window, to a part in `_STRAIGHT`."""
@@ -134,16 +131,6 @@ class Dense:
             missed = change - (self.values[..., : moved.shape[1]] @ moved[..., None])[..., 0]
             sizes = np.square([gain * change, _STRAIGHT * gain * missed]).sum(axis=-1)
             return bool(np.all(np.add.reduceat(sizes[0] - sizes[1], index.first) >= 0))
-
-    def _carried(self, kicks: np.ndarray) -> np.ndarray:
-        """The change of every state, when each step adds its kick. This overwrites `kicks`."""
-        # All windows advance together, so the loop is only as long as the longest of them.
-        order, levels = self._index.in_step
-        changes = kicks[order]
-        for before, level in levels:
-            changes[level] += self._by_state[level] @ changes[before]
-        kicks[order] = changes
-        return kicks
 
 
 class Swept:
@@ -262,7 +249,7 @@ def _moved_lanes(
     return moved, (jnp.zeros(size_of([weights[key] for key in keys]), model.dtype), *point[:3])
 
 
-@program("keys")
+@program("keys", short_axes=True)
 def _pushed(
     model: Model, weights: Weights, point: _Point, changes: PyTree, *, keys: tuple[str, ...]
 ) -> tuple[Array, Array]:
@@ -271,11 +258,11 @@ def _pushed(
     return jax.vmap(_finite_map(model, jax.linearize(moved, *at)[1]))(*changes)
 
 
-@program("keys")
+@program("keys", short_axes=True)
 def _pulled(
     model: Model, weights: Weights, point: _Point, slopes: PyTree, *, keys: tuple[str, ...]
 ) -> tuple[Array, Array, Array]:
-    model = model.with_stepping(remat=False)
+    model = model.with_stepping(remat=False, rolled=bool(model.tiers))
     moved, at = _moved_lanes(model, weights, point, keys)
     pull = jax.vjp(lambda *moving: moved(*moving, at[3]), *at[:3])[1]
     return jax.vmap(_finite_map(model, pull))(slopes)

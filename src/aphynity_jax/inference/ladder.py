@@ -15,10 +15,12 @@ from aphynity_jax.inference.comparison import by_evidence, compared, evidence
 from aphynity_jax.inference.crossings import forgiving, in_own_noise
 from aphynity_jax.inference.guards import NOISE_FLOOR, NUMERICAL_ERROR, POOR_ERROR
 from aphynity_jax.inference.least_squares import FINAL, FIRST_DAMPING, ROUGH, Estimate, minimise
+from aphynity_jax.inference.normal_equations import Linearisation
 from aphynity_jax.inference.problem import FLAT, Priors, Problem
 from aphynity_jax.inference.simulation import WindowIndex, simulate
 from aphynity_jax.inference.state_estimates import StateEstimates, first_estimates
 from aphynity_jax.inference.substeps import MOST_SUBSTEPS, StepTest, solver_error
+from aphynity_jax.inference.unknowns import Unknowns
 from aphynity_jax.model.model import Model
 from aphynity_jax.model.terms import Weights
 
@@ -30,6 +32,7 @@ _SOLVER_NATS = 1e-3
 _FINAL_STEPS = 300
 # Gaps narrow by this factor at a time, until together they cost less than so many nats.
 _NARROWING, _CLOSED = 4.0, 0.5
+_TIGHTNESS = (1.0, 4.0)
 # The windows are near their optimum already.
 _JOINED_DAMPING = 1e-6
 
@@ -49,6 +52,7 @@ def ladder(
     settled: np.ndarray | None = None,
     grid_values: int | None = None,
     to_the_end: bool = False,
+    tie: bool = False,
     improve: Callable[[Estimate, int], Estimate] = lambda estimate, length: estimate,
     known: Callable[[Estimate], object] = lambda estimate: False,
 ) -> list[Estimate]:
@@ -60,6 +64,7 @@ def ladder(
         error_control: Whether the sub-steps follow the parameters.
         to_the_end: Whether to go on through chaos, where a longer window both fits far worse and
             magnifies errors. Models that are to be compared must end on the same windows.
+        tie: Whether the weights are fitted with the windows tied together, and then held.
         improve: May change the model at each length.
         known: Whether the way on from the first estimate has been gone before.
     """
@@ -71,11 +76,14 @@ def ladder(
         problem.settled = settled
         starts = best_starts(problem, weights) if found else None
         jumps = model.physics.events and calibrate
-        estimate = minimise(
-            forgiving(problem) if jumps else problem, weights, free, starts=starts, **options
-        )
+        moving, most = free, steps
+        if tie and len(problem.continued):
+            weights, starts = _tied(problem, weights, free, starts)
+            moving, most = (), 2
+        own = forgiving(problem) if jumps else problem
+        estimate = minimise(own, weights, moving, starts=starts, **options | {"steps": most})
         if error_control:
-            estimate = _with_enough_substeps(estimate, free, steps)
+            estimate = _with_enough_substeps(estimate, moving, most)
         if jumps:
             estimate = in_own_noise(estimate, problem, free)
             if length == lengths[-1]:
@@ -222,7 +230,9 @@ def magnifies_errors(last: Estimate, windows: Windows) -> bool:
     # A hidden state has no scale of its own until it has been estimated.
     seen = last.simulation.states.reshape(-1, len(spread))
     hidden = np.isin(last.model.physics.states, last.model.physics.hidden)
-    spread = np.fmax(spread, hidden * np.nan_to_num(seen).std(axis=0))
+    spread = np.fmax(
+        spread, hidden * np.nan_to_num(seen, posinf=0, neginf=0).std(axis=0, dtype=float)
+    )
     starts = problem.simulate(last.weights).states[index.first]
     signs = np.random.default_rng(0).choice([-1, 1], starts.shape)
 
@@ -285,3 +295,28 @@ def _unless_worse_than(guesses: Weights, last: Estimate, free: tuple[str, ...]) 
     steps = 0 if problem.track.table.grid_shape else 2
     guessed = minimise(problem, guesses, starts=last.simulation.starts, steps=steps)
     return resumed(guessed, free) if by_evidence(guessed, last).gain > 2 * ROUGH else last
+
+
+def _tied(
+    problem: Problem, weights: Weights, free: tuple[str, ...], starts: np.ndarray | None
+) -> tuple[Weights, np.ndarray | None]:
+    """The best weights and starts while each window's start is held near the end before it.
+
+    Free hidden starts can imitate almost any parameter. Here a gap costs what the errors that it
+    causes in a typical row would, so no state needs a scale.
+    """
+    for tightness in _TIGHTNESS:
+        simulation = problem.simulate(weights, starts)
+        blocks = Linearisation(
+            problem, simulation, Unknowns(problem.model, weights, ())
+        ).start_blocks
+        assert blocks is not None
+        by_row = np.einsum("gii->gi", blocks[0]) / (problem.windows.steps[:, None] + 1)
+        problem = problem.joined(tightness * np.sqrt(np.median(by_row, axis=0)))
+        # At first the noise is as large as the signal, so a small gain in nats is a large one.
+        tolerance = ROUGH * min(float(np.mean(problem.each("square", simulation))), 1)
+        found = minimise(
+            problem, weights, free, starts=starts, tolerance=tolerance, steps=20, calibrate=False
+        )
+        weights, starts = found.weights, found.simulation.starts
+    return weights, starts

@@ -132,7 +132,9 @@ def _untried(estimate: Estimate, trained: bool) -> str:
         "a network was fitted to the pattern": trained,
         "the states were not estimated": not problem.track.estimated,
         "there are too few measurements": problem.count < _FEWEST_VALUES,
-        "there are too many states. Name some in `disturbed`": len(physics.states)
+        "there are too many states and observed quantities. Name some in `disturbed`": len(
+            physics.states
+        )
         + len(physics.observed)
         > MOST_CHANNELS,
         # Pushes would follow its readings, and hide the fault.

@@ -49,7 +49,7 @@ class StiffError(AphynityError):
     def __init__(self) -> None:
         super().__init__(
             f"The solution is not finite or not accurate, even with {MOST_SUBSTEPS} steps between "
-            "rows. The equations are probably stiff: pass an implicit solver (--solver kvaerno5, "
+            "rows. The equations are probably stiff: pass an implicit solver (--solver rodas5p, "
             "or Settings(solver=ap.Rodas5P())). Otherwise check the guesses, the unit of "
             "time, and that the field is defined at the measured states."
         )
@@ -107,6 +107,7 @@ def fit_physics(
         lengths: tuple[int, ...],
         fixed: bool = False,
         routes: Sequence[list[Estimate]] = (),
+        tie: bool = False,
     ) -> list[Estimate]:
         """A start that joins one of the earlier `routes` would only retrace it."""
 
@@ -115,7 +116,7 @@ def fit_physics(
 
         track = replace(first_estimates(model, rows, estimated, trial[1]), fixed=fixed)
         given = (model, trial[0], track, lengths, free)
-        found = ladder(*given, error_control=error_control, known=retraced)
+        found = ladder(*given, error_control=error_control, known=retraced, tie=tie)
         return retraced(found[0]) or found
 
     # Where the sample is all there is, the search is the fit.
@@ -123,13 +124,23 @@ def fit_physics(
     many = gridded and measures_every_state(model.physics) and len(table) * table.row_size > values
     best, trial, agreeing, routes = list[Estimate](), trials[0], 0, list[list[Estimate]]()
     route = lengths if exhaustive else lengths[: 1 if gridded else 2]
-    apart = model.integrator.adaptive
-    # Of many frames, smoothed ones are starts enough to find the basin, at a tenth of the cost.
-    searches = side_by_side(
-        lambda tried: (tried, follow(sample, tried, route, many, () if apart else routes)),
-        trials if exhaustive or len(trials) > 1 else (),
-        worth_it=apart,
-    )
+    apart, tie = model.integrator.adaptive, False
+
+    def searched(tried: Trial) -> tuple[Trial, list[Estimate]]:
+        nonlocal model, tie
+        # Of many frames, smoothed ones are starts enough to find the basin, at a tenth of the cost.
+        found = follow(sample, tried, route, many, () if apart else routes, tie)
+        if tried is trials[0] and _hidden_starts_mislead(found, route):
+            # The guesses may need fewer sub-steps than the parameters that they lead to.
+            model = model.with_substeps(
+                max(model.integrator.substeps, found[-1].model.integrator.substeps)
+            )
+            held = follow(sample, tried, route, tie=True)
+            tie = len(held) > len(found) or by_evidence(*_on_same_windows(held, found)).better
+            found = held if tie else found
+        return tried, found
+
+    searches = side_by_side(searched, trials if exhaustive or len(trials) > 1 else (), apart)
     for number, (tried, found) in enumerate(searches):
         routes.append(found)
         gain = by_evidence(*_on_same_windows(found, best)).gain if best else np.inf
@@ -149,7 +160,7 @@ def fit_physics(
         model = best[-1].model if best else model
         if error_control and best:
             model = with_cheapest_step(model, trial[0], best[-1].track, for_network)
-        best = follow(table, trial, lengths)
+        best = follow(table, trial, lengths, tie=tie)
     elif len(best) > 1 and not model.physics.hidden:
         # Long windows chose this route, but a network begins on the shortest, where another may be
         # far better. A hidden state's scale belongs to its route, so those are not mixed.
@@ -170,6 +181,14 @@ def fit_physics(
 def _on_same_windows(route: list[Estimate], other: list[Estimate]) -> tuple[Estimate, Estimate]:
     last = min(len(route), len(other)) - 1
     return route[last], other[last]
+
+
+def _hidden_starts_mislead(found: list[Estimate], lengths: Sequence[int]) -> bool:
+    """Whether short windows fit twice as closely as long ones, where some states are hidden."""
+    track, physics = found[0].track, found[0].model.physics
+    if not (physics.hidden and track.estimated) or track.table.grid_shape or physics.events:
+        return False
+    return len(found) < len(lengths) or found[-1].loss > 4 * found[0].loss
 
 
 def _shortfall(*pair: Estimate) -> float:

@@ -23,12 +23,15 @@ from aphynity_jax.data.inputs import Interval
 from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.windows import Windows
 from aphynity_jax.kernels.programs import briefly, program
+from aphynity_jax.kernels.threads import side_by_side
 from aphynity_jax.model.model import Model, cast
 from aphynity_jax.model.terms import Weights
 from aphynity_jax.solve.rollout import rollout
 
 _LANES, _MOST_GRID_LANES = 32, 16
 _FEW_WINDOWS = 4
+# Fewer are not worth starting threads for.
+_MANY_TILES = 16
 # The steps of a call, for data of few rows and of many.
 _SHORT, _LONG = 64, 256
 # Up to so many rows, one lane is as quick as many. With a network, up to so many values.
@@ -376,11 +379,15 @@ def tile_rows(row_size: int) -> int:
 def in_tiles(function: Callable[..., Any], fixed: Any, rows: Any, size: int) -> Any:
     """`function(*fixed, *rows)`, `size` rows at a time, so that it compiles for one shape."""
     leaves, structure = jax.tree.flatten(rows)
-    count, parts = len(leaves[0]), []
-    for start in range(0, count, size):
+    count = len(leaves[0])
+
+    def tile(start: int) -> PyTree:
         end = start + size
         chosen = slice(start, end) if end <= count else np.arange(start, end) % count
-        parts.append(function(*fixed, *jax.tree.unflatten(structure, [a[chosen] for a in leaves])))
+        found = function(*fixed, *jax.tree.unflatten(structure, [a[chosen] for a in leaves]))
+        return jax.tree.map(np.asarray, found)
+
+    parts = side_by_side(tile, range(0, count, size), count >= _MANY_TILES * size)
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
 

@@ -20,7 +20,7 @@ MOST_SUBSTEPS = 128
 _IMPULSE_TOLERANCE = 1e-5
 # Of a forecast's error. The solver's then changes that in its third figure at most.
 _BESIDE = 0.01
-_BY_RATIO = ("lognormal", "proportional")
+_BY_RATIO = ("lognormal", "log_laplace", "proportional")
 _CHOICES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 256, 512)
 _VALUES = 2**15
 # In standard deviations of a state, and how often such a ripple crosses an interval.

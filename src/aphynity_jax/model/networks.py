@@ -22,6 +22,9 @@ DIFFERENCE_GAIN = "difference_gain"
 # The weights of the first, second and fourth differences, and whether each is odd.
 _DIFFERENCES = (((1.0,), True), ((1.0,), False), ((-4.0, 1.0), False))
 
+# Of a `Diagonal`'s curves, in standard deviations of the state.
+_KNOTS = (-1.5, -0.5, 0.5, 1.5)
+
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": jnp.tanh,
     "silu": jax.nn.silu,
@@ -92,6 +95,32 @@ class PerState(nn.Module):
             seen = jnp.where(np.isin(np.arange(x.shape[-1]), hidden), 0, x)
             outputs.append(self.network.clone(parent=self, name=f"output{index}")(seen))
         return jnp.concatenate(outputs, axis=-1)
+
+
+class Diagonal(nn.Module):
+    """A curve of each equation's own state, beside a network of all that is read.
+
+    A layer carries no more directions than it has units, so it cannot give each of many equations
+    its own drag or decay. The network's inputs are scaled down together, or its many weights would
+    fit the noise long before the curves' few had learned anything.
+
+    Attributes:
+        own: For each output, the input that is its own state.
+    """
+
+    network: nn.Module
+    own: tuple[int, ...]
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "*grid inputs"]) -> Float[Array, "*grid outputs"]:
+        whole = self.own == tuple(range(x.shape[-1]))
+        state = (x if whole else x[..., np.array(self.own)])[..., None, :]
+        # Ramps with rounded corners, which cost a root and no exponential. The first is the line.
+        knots = np.array((0, *_KNOTS), x.dtype)[:, None]
+        ramps = jnp.where(knots == 0, state, jnp.sqrt((state - knots) ** 2 + 1))
+        sizes = self.param("curves", nn.initializers.zeros, (len(knots), len(self.own)), x.dtype)
+        curves = (sizes * ramps).sum(axis=-2)
+        return curves + self.network.clone(parent=self, name="shared")(x / x.shape[-1])
 
 
 def finite_differences(x: Array, boundary: str | Sequence[str]) -> Float[Array, "feature point"]:

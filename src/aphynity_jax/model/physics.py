@@ -199,7 +199,9 @@ class Physics(Shown):
 
     def changed(self, **changes: Any) -> "Physics":
         """With some of the arguments that made it replaced."""
-        return Physics(**vars(self) | changes)
+        observed = as_names(changes.get("observed") or self.observed, "observed")
+        noise = {name: one for name, one in self.noise.items() if name in observed}
+        return Physics(**vars(self) | {"noise": noise} | changes)
 
     @property
     def variables(self) -> tuple[str, ...]:

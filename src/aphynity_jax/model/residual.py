@@ -6,10 +6,12 @@ from dataclasses import dataclass, field, replace
 import flax.linen as nn
 
 from aphynity_jax.errors import AphynityError, unknown_name
-from aphynity_jax.model.networks import MLP, ConvNet, PerState
+from aphynity_jax.model.networks import MLP, ConvNet, Diagonal, PerState
 from aphynity_jax.model.param import as_names
 from aphynity_jax.model.physics import Physics
 from aphynity_jax.model.terms import Tier
+
+_HIDDEN = (16, 16)
 
 
 @dataclass(frozen=True)
@@ -132,6 +134,9 @@ def _settle_one(
         if network.boundary is None:
             network = network.clone(boundary=boundary)
     pointwise = boundary is None or residual.pointwise or isinstance(network, MLP)
+    default = residual.network is None and boundary is None and not own
+    if default and len(writes) > min(_HIDDEN) and set(writes) <= set(reads):
+        network = Diagonal(network, tuple(map(reads.index, writes)))
     if own:
         blind = (tuple(i for i, name in enumerate(reads) if name not in seen) for seen in own)
         network = PerState(network, tuple(blind))
@@ -141,7 +146,7 @@ def _settle_one(
 def _default_network(
     gridded: bool, pointwise: bool, one_of_several: bool, driven: bool
 ) -> nn.Module:
-    hidden = (8, 8) if one_of_several else (16, 16)
+    hidden = (8, 8) if one_of_several else _HIDDEN
     if gridded:
         return MLP(hidden, activation="silu") if pointwise else ConvNet(hidden, differences=True)
     if driven:

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
 from aphynity_jax.errors import AphynityError
-from aphynity_jax.model.networks import MLP
+from aphynity_jax.model.networks import MLP, Diagonal
 from aphynity_jax.model.param import Learned
 from aphynity_jax.model.param_space import ParamSpace, slots, within
 from aphynity_jax.model.physics import Physics
@@ -152,14 +152,17 @@ class Tier(Term):
 
     def _familiarity(
         self, run: Run, seen: np.ndarray, x: Array, u: Array
-    ) -> Float[Array, "*grid 1"]:
+    ) -> Float[Array, "*grid #state"]:
         """One within the range of what it reads, falling smoothly to zero beyond."""
         names, (middle, gain) = (*run.physics.states, *run.physics.inputs), seen
         values = jnp.concatenate([x, jnp.broadcast_to(u, (*x.shape[:-1], u.shape[-1]))], axis=-1)
         gain = gain[:-1] * run.scales.gate[self.index] * np.isin(names, self.reads)
         row = (1,) * (x.ndim - 1) + (-1,)
         beyond = abs(values - middle[:-1].reshape(row)) * gain.reshape(row) - (0.5 + GRACE)
-        share = jnp.clip(beyond.max(axis=-1, keepdims=True) / (_GONE - GRACE), 0, 1)
+        # Among many states, some are out of their range nearly always, so each answers for itself.
+        each = isinstance(self.network, Diagonal)
+        beyond = beyond[..., : x.shape[-1]] if each else beyond.max(axis=-1, keepdims=True)
+        share = jnp.clip(beyond / (_GONE - GRACE), 0, 1)
         return 1 - share**2 * (3 - 2 * share)
 
     def unscaled(self, run: Run, x: Array, u: Array) -> Float[Array, "*grid state"]:

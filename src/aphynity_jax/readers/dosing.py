@@ -94,7 +94,7 @@ def dosing_records(
             if column is not None and not headers.has(asked) and ("=" in asked or unasked):
                 columns[name] = table.headers[column]
     label = options.trajectory
-    if label is None and wanted.doses and "id" in items:
+    if label is None and "id" in items:
         label = table.headers[items["id"]]
     shared = bool(items.keys() & _OF_SAMPLES or columns != options.columns)
     chosen = replace(options, columns=columns, trajectory=label)

@@ -12,7 +12,7 @@ from aphynity_jax.errors import AphynityError, unknown_name
 from aphynity_jax.model.encoder import FrameEncoder, RecurrentEncoder
 from aphynity_jax.model.experiment import Steady
 from aphynity_jax.model.model import Model
-from aphynity_jax.model.networks import MLP, ConvNet, PerState
+from aphynity_jax.model.networks import MLP, ConvNet, Diagonal, PerState
 from aphynity_jax.model.param import Learned, Param
 from aphynity_jax.model.param_space import numeric_params
 from aphynity_jax.model.physics import Physics
@@ -95,6 +95,8 @@ def build_network(record: Mapping[str, Any], given: nn.Module | None, role: str)
     if record["kind"] == "per_state":
         each = build_network(record["each"], given, role)
         return PerState(each, tuple(map(tuple, record["blind"])))
+    if record["kind"] == "diagonal":
+        return Diagonal(build_network(record["shared"], given, role), tuple(record["own"]))
     if record["kind"] in _NETWORKS:
         options = {k: tuple(v) if isinstance(v, list) else v for k, v in record["options"].items()}
         return _NETWORKS[record["kind"]](**options)
@@ -162,6 +164,9 @@ def _describe_network(network: Any) -> dict[str, Any]:
     if type(network) is PerState:
         each, blind = _describe_network(network.network), list(map(list, network.blind))
         return {"kind": "per_state", "each": each, "blind": blind}
+    if type(network) is Diagonal:
+        shared = _describe_network(network.network)
+        return {"kind": "diagonal", "shared": shared, "own": list(network.own)}
     for kind, built_in in _NETWORKS.items():
         if type(network) is built_in:
             names = [

@@ -172,7 +172,11 @@ def update_lambda(trainer: Trainer, state: TrainState, info: StepInfo) -> TrainS
     if trainer.tuned:
         # The paper's rule stalls as the loss falls. Growth by a share does not, so it needs an end.
         grown = state.multiplier * (1 + trainer.multiplier_rate)
-        raised = jnp.clip(_DOMINANCE * info.norm / (info.loss + 1e-20), state.multiplier, grown)
+        # The norm sums over equations and the loss is a mean. Below their number, λ would hold the
+        # residual so small that its norm never called for a larger λ.
+        equations = sum(len(tier.writes) for tier in trainer.model.tiers[-1:])
+        end = jnp.maximum(_DOMINANCE * info.norm / (info.loss + 1e-20), equations)
+        raised = jnp.clip(end, state.multiplier, grown)
     accepted = _all_finite((raised, info.loss, info.norm)) & ~state.stopped
     return state._replace(multiplier=jnp.where(accepted, raised, state.multiplier))
 

@@ -22,8 +22,8 @@ from aphynity_jax.training.schedule import ROUNDS, Stage
 from aphynity_jax.training.state import TrainState, for_steps, updated
 from aphynity_jax.training.training import Training
 
-# Steps in an epoch.
-_STEPS = 8
+# Steps in an epoch. Those in a subspace are dear, and the first few hold nearly all of the gain.
+_STEPS, _SUBSPACE_STEPS = 8, 3
 # The share of its error that an epoch may leave, and still be worth one beyond the usual number.
 _WORTHWHILE = 0.75
 
@@ -95,8 +95,10 @@ def gauss_newton(
     balance = Balance(on_norm, precision, balance.centre, independent / loss)
     problem = problem.changed(priors=Priors(True, replace(prior, balance=balance)))
     damping, starts = float(state.calibration.damping), start.simulation.starts
+    dear = suits_subspace(model, weights, stage.free, start.track.table)
+    steps = _SUBSPACE_STEPS if dear else _STEPS
     estimate = minimise(
-        problem, weights, stage.free, starts=starts, steps=_STEPS, damping=damping, calibrate=False
+        problem, weights, stage.free, starts=starts, steps=steps, damping=damping, calibrate=False
     )
     done = not problem.cost(start.simulation) - problem.cost(estimate.simulation) > ROUGH
     changes = {"multiplier": multiplier, "determined": determined, "damping": estimate.damping}

@@ -84,8 +84,9 @@ def schedule(model: Model, weights: Weights, rows: Split, settings: Settings) ->
     last = replace(stages[-1], epochs=1, steps=0, opens_tier=False)
     refits = scarce and len(tiers) <= 1 and cheap and not stages[-1].steps
     if len(tiers) == 1 and model.tiers[0].chooses and len(model.physics.states) > 1:
-        # A network that gradient steps trained is only tested, and not trained again.
-        stages.append(replace(last, prunes=True, free=() if stages[-1].steps else last.free))
+        # Each trial would cost as much as a stage, so a large network is only tested.
+        large = stages[-1].steps or suits_subspace(model, weights, last.free, rows.train)
+        stages.append(replace(last, prunes=True, free=() if large else last.free))
     stages += [replace(last, refit=True)] if refits else []
     return tuple(stages)
 

@@ -1,4 +1,4 @@
-"""Accuracy on the examples and the experiments.
+"""Test errors on the public data sets.
 
 Each fit has its own process, and its figures are kept as soon as it ends.
 """
@@ -8,7 +8,6 @@ import importlib
 import json
 import subprocess
 import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -100,16 +99,6 @@ def _scratch_assay(args: argparse.Namespace, seed: int) -> Scores:
     return _scored(ap.fit(physics, read(10, 14, 16, 20), None), read(12, 18))
 
 
-def _experiment(args: argparse.Namespace, seed: int, system: str) -> Scores:
-    from experiments.command import main
-
-    with tempfile.TemporaryDirectory() as folder:
-        main(system, argv=["--seed", str(seed), "--out", f"{folder}/run"])
-        metrics = json.loads(Path(folder, "run", "metrics.json").read_text())
-    errors = metrics["param_error_percent"].items()
-    return {"log10_mse": metrics["log10_mse"]} | {f"{n}_percent": abs(e) for n, e in errors}
-
-
 # Each case's function, and its number of seeds.
 CASES: dict[str, tuple[Callable[[argparse.Namespace, int], Scores], int]] = {
     "real_pendulum": (_real_pendulum, 5),
@@ -120,9 +109,6 @@ CASES: dict[str, tuple[Callable[[argparse.Namespace, int], Scores], int]] = {
     "tclab": (_tclab, 5),
     "burgers": (_burgers, 5),
     "scratch_assay": (_scratch_assay, 1),
-    "pendulum": (partial(_experiment, system="pendulum"), 5),
-    "reaction_diffusion": (partial(_experiment, system="reaction-diffusion"), 3),
-    "wave": (partial(_experiment, system="wave"), 3),
 }
 
 
@@ -149,7 +135,7 @@ def table(found: dict[str, dict[int, Scores]]) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.regression", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.examples", description=__doc__)
     add = parser.add_argument
     add("out", type=Path, help="a JSON Lines file; fits that it holds are not run again")
     add("--data", type=Path, required=True, help="the examples' data, a folder for each")
@@ -168,7 +154,7 @@ def main() -> None:
         for case in args.only:
             if seed < CASES[case][1] and seed not in read(args.out).get(case, ()):
                 print(f"Fitting {case} with seed {seed}", file=sys.stderr, flush=True)
-                command = [sys.executable, "-m", "benchmarks.regression", *sys.argv[1:]]
+                command = [sys.executable, "-m", "benchmarks.examples", *sys.argv[1:]]
                 subprocess.run([*command, "--one", case, str(seed)], stdout=subprocess.DEVNULL)
     print(table(read(args.out)))
 
