@@ -47,7 +47,6 @@ def _parser() -> Parser:
         help="CPU devices for a step (default: one; for the pendulum, one a core)",
     )
     add("--tanks", metavar="FILE", help="the cascaded tanks' dataBenchmark.csv, for tanks_fit")
-    add("--systems", metavar="FOLDER", type=Path, help="those of missing_terms, for explained_fit")
     add("--json", metavar="FILE", type=Path, help="add the figures to this file, by name")
     return parser
 
@@ -59,8 +58,6 @@ def _run(args: argparse.Namespace) -> None:
             raise unknown_name("benchmark", name, BENCHMARKS)
     if "tanks_fit" in names and not args.tanks:
         raise AphynityError("tanks_fit needs its data. Name the file with --tanks.")
-    if "explained_fit" in names and not args.systems:
-        raise AphynityError("explained_fit needs its systems. Name their folder with --systems.")
     kept = _read(args.json)
     machine = isolated("machine.describe", args.platform)
     compared = args.platform != "tpu" and set(names) & set(_STEPS)
@@ -73,7 +70,7 @@ def _run(args: argparse.Namespace) -> None:
     found: dict[str, Figures] = {}
     for name in names:
         print(f"Measuring {name}", flush=True)
-        options = {key: vars(args)[key] for key in ("devices", "tanks", "systems")}
+        options = {key: vars(args)[key] for key in ("devices", "tanks")}
         found[name] = BENCHMARKS[name](machine | options) | {"machine": machine}
         _save(args.json, kept | found)
     print(f"\n{figures_text(found)}")

@@ -3,7 +3,6 @@
 import itertools
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -11,7 +10,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from aphynity_jax.errors import AphynityError
 from benchmarks.isolation import Figures, isolated, median_seconds
@@ -19,41 +17,25 @@ from experiments.data import SCORED_SEED
 from experiments.sweep import GRID
 
 ROOT = Path(__file__).resolve().parents[1]
-_SEPARATE = 6
+_LOOPED = 3
 _SCORES = ("log10_mse", "true_model_log10_mse", "param_error_percent", "projection_error_percent")
 
 
 def sweep(machine: Figures) -> Figures:
-    """The sweep and the separate commands each start with an empty compilation cache."""
+    """The whole command with an empty compilation cache, beside a loop that has compiled."""
     members = [dict(zip(GRID, one, strict=True)) for one in itertools.product(*GRID.values())]
-    count, place = len(members), ("--platform", machine["platform"])
     # Far apart in the grid.
-    timed = members[:: count // _SEPARATE + 1]
-    warm = isolated("fits.warm_seconds", machine["platform"], timed[1:3])
+    timed = members[:: len(members) // _LOOPED + 1]
+    loop = len(members) * isolated("fits.warm_seconds", machine["platform"], timed)
     with _scratch() as folder:
-        first, *later = (
-            _seconds(folder, "experiments.pendulum", "--out", folder / str(i), *place, *_flags(one))
-            for i, one in enumerate(timed)
-        )
-    with _scratch() as folder:
-        seconds = _seconds(folder, "experiments.sweep", "--out", folder / "run", *place)
-    repeat = statistics.median(later)
-    separate = first + (count - 1) * repeat
+        flags = ("--out", folder / "run", "--platform", machine["platform"])
+        seconds = _seconds(folder, "experiments.sweep", *flags)
     return {
-        "members": count,
+        "members": len(members),
         "sweep_seconds": seconds,
-        "first_command_seconds": first,
-        "repeated_command_seconds": repeat,
-        "separate_seconds": separate,
-        "warm_loop_seconds": count * warm,
-        "speedup": separate / seconds,
-        "speedup_without_cache": count * first / seconds,
-        "speedup_over_warm_loop": count * warm / seconds,
-        "note": (
-            f"The separate commands are extrapolated from {len(timed)} real ones: a first, and the "
-            "median of the rest, which find its compiled code. The warm loop is extrapolated from "
-            "two fits."
-        ),
+        "warm_loop_seconds": loop,
+        "speedup_over_warm_loop": loop / seconds,
+        "note": f"The warm loop is extrapolated from {len(timed)} of its fits.",
     }
 
 
@@ -86,10 +68,6 @@ def large_csv(machine: Figures) -> Figures:
 def _scratch() -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix="aphynity-benchmark-") as folder:
         yield Path(folder)
-
-
-def _flags(member: dict[str, Any]) -> list[str]:
-    return [f"--{name.replace('_', '-')}={value}" for name, value in member.items()]
 
 
 def _seconds(scratch: Path, module: str, *arguments: object, fresh: bool = False) -> float:

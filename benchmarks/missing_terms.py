@@ -97,7 +97,8 @@ def table(records: Iterable[Record]) -> str:
     groups: dict[tuple[str, str], list[Record]] = {}
     for record in records:
         groups.setdefault((record["variant"], record["tool"]), []).append(record)
-    lines = ["| Data | Tool | Right | Confident and wrong | Misled | Covered |", "|---" * 6 + "|"]
+    header = "| Data | Tool | Right | Confident and wrong | Misled | Covered | Median time, s |"
+    lines = [header, "|---" * 7 + "|"]
     for variant, tool in ((variant, tool) for variant in VARIANTS for tool in TOOLS):
         if not (rows := groups.get((variant, tool))):
             continue
@@ -110,6 +111,7 @@ def table(records: Iterable[Record]) -> str:
         cells.append(f"{covered.sum()} of {intervals.sum()}")
         if tool == "PySINDy":
             cells = [f"{cells[0]}; {hindsight.sum()} in hindsight", "", "", ""]
+        cells.append(f"{np.median([row['seconds'] for row in rows]):.0f}")
         lines.append(f"| {VARIANTS[variant]} | {tool} | {' | '.join(map(str, cells))} |")
     return "\n".join(lines)
 
@@ -134,14 +136,6 @@ def timed(tool: str, scorer: SimpleNamespace, case: Case, variant: str) -> Recor
         record = TOOLS[tool](scorer, case, variant)
     times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - cpu}
     return record | times
-
-
-def medians(folder: Path, tool: str = "aphynity") -> Record:
-    """The times of a system with one term removed, for `python -m benchmarks`."""
-    scorer, cases = systems_in(folder)
-    records = [timed(tool, scorer, case, "standard") for case in cases]
-    times = {key: np.median([one[key] for one in records]) for key in ("seconds", "cpu_seconds")}
-    return times | {"error": f"{sum(not one['named'] for one in records)} of {len(cases)}"}
 
 
 def main(argv: list[str] | None = None) -> None:

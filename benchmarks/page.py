@@ -16,10 +16,10 @@ _FIT = {
     "cpu_seconds": "CPU, s",
     "warm_seconds": "Once compiled, s",
     "peak_gb": "Memory, GB",
-    "error": "Error",
+    "error": "Result",
     "peer": "Peer",
     "peer_seconds": "Its time, s",
-    "peer_error": "Its error",
+    "peer_error": "Its result",
 }
 _EXPERIMENT = {
     "seconds": "Time, s",
@@ -53,11 +53,8 @@ _LISTS = {
     "sweep": {
         "members": "Pendulum fits",
         "sweep_seconds": "As one sweep, s",
-        "first_command_seconds": "A first separate command, s",
-        "repeated_command_seconds": "A later one, with the compilation cache, s",
-        "speedup": "Speed-up over separate commands",
-        "speedup_without_cache": "The same, if each had to compile",
-        "speedup_over_warm_loop": "Speed-up over a warm loop in one process",
+        "warm_loop_seconds": "As a warm loop in one process, s",
+        "speedup_over_warm_loop": "Speed-up",
     },
     "startup": {"help_seconds": "`aphynity --help`, s"},
     "large_csv": {

@@ -4,7 +4,6 @@ import json
 import subprocess
 from collections.abc import Callable
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 
 from benchmarks import commands, steps
@@ -26,15 +25,6 @@ def tanks(machine: Figures) -> Figures:
     return figures | {"peer": "jax-sysid"} | json.loads(lines[-1])
 
 
-def explained(machine: Figures) -> Figures:
-    figures = isolated("missing_terms.medians", machine["systems"])
-    if not find_spec("pysindy"):
-        return figures | {"note": "PySINDy was skipped. `make bench` installs it."}
-    peer = isolated("missing_terms.medians", machine["systems"], "PySINDy")
-    peer = {"peer": "PySINDy", "peer_seconds": peer["seconds"], "peer_error": peer["error"]}
-    return figures | peer
-
-
 QUICK: dict[str, Callable[[Figures], Figures]] = {
     "import_fit": partial(_measured, "small_fits.imports", ()),
     "physics_fit": partial(_measured, "small_fits.predators", (False,)),
@@ -42,11 +32,10 @@ QUICK: dict[str, Callable[[Figures], Figures]] = {
 }
 SLOW: dict[str, Callable[[Figures], Figures]] = {
     **steps.for_each_system("experiment", commands.experiment),
-    **{f"chain_{n}_fit": partial(_measured, "small_fits.chain", (n,)) for n in (10, 20, 50, 100)},
+    **{f"chain_{n}_fit": partial(_measured, "small_fits.chain", (n,)) for n in (10, 20, 100)},
     **{
         f"{name}_fit": partial(_measured, f"hard_fits.{name}", ())
         for name in ("oscillator", "battery", "neuron")
     },
     "tanks_fit": tanks,
-    "explained_fit": explained,
 }

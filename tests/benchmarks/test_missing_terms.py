@@ -20,10 +20,12 @@ def test_only_an_interval_that_is_far_off_misleads():
 
 def test_with_nothing_removed_a_term_counts_as_wrong():
     common = {"tool": "aphynity", "variant": "complete", "confident": True, "intervals": 2}
-    records = [common | {"terms": {}, "covered": 2}, common | {"terms": {"x": ["x"]}, "misled": 1}]
-    assert "| Nothing removed | aphynity | 1 of 2 | 1 | 1 | 2 of 4 |" in missing_terms.table(
-        records
-    )
+    records = [
+        common | {"terms": {}, "covered": 2, "seconds": 3},
+        common | {"terms": {"x": ["x"]}, "misled": 1, "seconds": 7},
+    ]
+    table = missing_terms.table(records)
+    assert "| Nothing removed | aphynity | 1 of 2 | 1 | 1 | 2 of 4 | 5 |" in table
 
 
 def test_pysindy_is_given_the_known_term():
@@ -38,19 +40,3 @@ def test_pysindy_is_given_the_known_term():
 
     known = [{"state": "x", "term": "x", "fixed": False}]
     assert sindy.search(data, known, evaluate)[0] == {"x": ["x**2"]}
-
-
-def test_the_medians_are_those_of_a_folders_systems(tmp_path, monkeypatch):
-    (tmp_path / "score.py").write_text("FOUND = (2, 9)")
-    (tmp_path / "cases.json").write_text('[{"id": 1}, {"id": 2}, {"id": 9}]')
-    clock = [0.0]
-
-    def tool(scorer, case, variant):
-        clock[0] += case["id"]
-        return {"named": case["id"] in scorer.FOUND}
-
-    ticking = SimpleNamespace(perf_counter=lambda: clock[0], process_time=lambda: 3 * clock[0])
-    monkeypatch.setattr(missing_terms, "time", ticking)
-    monkeypatch.setattr(missing_terms.jax, "clear_caches", lambda: None)
-    monkeypatch.setitem(missing_terms.TOOLS, "aphynity", tool)
-    assert missing_terms.medians(tmp_path) == {"seconds": 2, "cpu_seconds": 6, "error": "1 of 3"}

@@ -69,7 +69,6 @@ def ladder(
         known: Whether the way on from the first estimate has been gone before.
     """
     found, guesses = list[Estimate](), weights
-    options = {"steps": steps, "tolerance": tolerance, "calibrate": calibrate}
     for length in lengths:
         inflation = found[-1].problem.inflation if found else 1.0
         problem = Problem.tiled(model, track, length, priors, inflation, grid_values)
@@ -81,7 +80,15 @@ def ladder(
             weights, starts = _tied(problem, weights, free, starts)
             moving, most = (), 2
         own = forgiving(problem) if jumps else problem
-        estimate = minimise(own, weights, moving, starts=starts, **options | {"steps": most})
+        estimate = minimise(
+            own,
+            weights,
+            moving,
+            starts=starts,
+            tolerance=tolerance,
+            steps=most,
+            calibrate=calibrate,
+        )
         if error_control:
             estimate = _with_enough_substeps(estimate, moving, most)
         if jumps:

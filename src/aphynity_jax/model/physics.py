@@ -200,8 +200,8 @@ class Physics(Shown):
     def changed(self, **changes: Any) -> "Physics":
         """With some of the arguments that made it replaced."""
         observed = as_names(changes.get("observed") or self.observed, "observed")
-        noise = {name: one for name, one in self.noise.items() if name in observed}
-        return Physics(**vars(self) | {"noise": noise} | changes)
+        changes.setdefault("noise", {n: one for n, one in self.noise.items() if n in observed})
+        return Physics(**vars(self) | changes)
 
     @property
     def variables(self) -> tuple[str, ...]:
