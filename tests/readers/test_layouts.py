@@ -43,11 +43,10 @@ def test_nines_among_their_like_are_data_and_words_may_be_missing(read):
 @pytest.mark.parametrize("blank", [".", "0"])
 def test_nonmem_rows_without_an_observation(read, blank):
     text = f"ID,TIME,AMT,DV,MDV\n1,0,100,{blank},1\n1,1,.,5,0\n2,0,50,{blank},1\n2,1,.,0,0\n"
-    with pytest.raises(AphynityError, match="--trajectory ID"):
-        read(text, "DV", "AMT")
-    data = read(text, "c", "AMT", trajectory="ID", columns={"c": "DV"})
-    assert_array_equal([run.x[:, 0] for run in data], [[NAN, 5], [NAN, 0]])
-    assert_array_equal([run.u[:, 0] for run in data], [[100, NAN], [50, NAN]])
+    named = read(text, "c", "AMT", trajectory="ID", columns={"c": "DV"})
+    for data in (read(text, "DV", "AMT"), named):
+        assert_array_equal([run.x[:, 0] for run in data], [[NAN, 5], [NAN, 0]])
+        assert_array_equal([run.u[:, 0] for run in data], [[100, NAN], [50, NAN]])
 
 
 @pytest.mark.parametrize(
