@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import product
+from itertools import accumulate, product
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
-from scipy.signal import lfilter
 
 from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.discovery.source import (
@@ -224,7 +223,7 @@ def _with_lag(
     kept = np.exp(-_usual_step(table) / time)
     parts = np.split(np.nan_to_num(source), table.stretches[0][1:])
     lagged = np.concatenate(
-        [lfilter([1 - kept], [1, -kept], one - one[0]) + one[0] for one in parts]
+        [[*accumulate(one, lambda last, new: new + kept * (last - new))] for one in parts]
     )
     return StateEstimates(
         table, physics.states, np.column_stack([track.at(np.arange(len(table))), lagged])
