@@ -111,7 +111,8 @@ def table(records: Iterable[Record]) -> str:
         cells.append(f"{covered.sum()} of {intervals.sum()}")
         if tool == "PySINDy":
             cells = [f"{cells[0]}; {hindsight.sum()} in hindsight", "", "", ""]
-        cells.append(f"{np.median([row['seconds'] for row in rows]):.0f}")
+        times = [row["seconds"] for row in rows if "seconds" in row]
+        cells.append(f"{np.median(times):.0f}" if times else "")
         lines.append(f"| {VARIANTS[variant]} | {tool} | {' | '.join(map(str, cells))} |")
     return "\n".join(lines)
 
