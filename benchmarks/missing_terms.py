@@ -7,8 +7,6 @@ Each finished case is kept, and is not run again.
 import argparse
 import json
 import runpy
-import time
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from types import SimpleNamespace
@@ -18,7 +16,7 @@ import jax
 import numpy as np
 
 import aphynity_jax as ap
-from benchmarks import sindy
+from benchmarks import isolation, sindy
 
 Case = dict[str, Any]
 Record = dict[str, Any]
@@ -132,11 +130,8 @@ def systems_in(folder: Path) -> tuple[SimpleNamespace, list[Case]]:
 def timed(tool: str, scorer: SimpleNamespace, case: Case, variant: str) -> Record:
     """With nothing left compiled by an earlier case."""
     jax.clear_caches()
-    wall, cpu = time.perf_counter(), time.process_time()
-    with warnings.catch_warnings(action="ignore"):
-        record = TOOLS[tool](scorer, case, variant)
-    times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - cpu}
-    return record | times
+    record, figures = isolation.timed(lambda: TOOLS[tool](scorer, case, variant))
+    return record | {key: figures[key] for key in ("seconds", "cpu_seconds")}
 
 
 def main(argv: list[str] | None = None) -> None:

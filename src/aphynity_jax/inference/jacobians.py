@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
 from aphynity_jax.data.inputs import Interval
-from aphynity_jax.inference.chain_rule import carried
+from aphynity_jax.inference import chain_rule
 from aphynity_jax.inference.simulation import (
     Simulation,
     Slots,
@@ -90,7 +90,7 @@ class Dense:
         if known is not None:
             kicks[index.first[index.table.begins[index.windows.first]]] = known
         with np.errstate(all="ignore"):
-            states = carried(index, self._by_state, kicks)
+            states = chain_rule.carried(index, self._by_state, kicks)
             self.ends = np.nan_to_num(states[index.last].astype(float), posinf=0, neginf=0)
             if readings is None:
                 self.values = np.ascontiguousarray(physics.measured_states(states.mT).mT)
@@ -120,7 +120,7 @@ class Dense:
         """
         own = self._readings.mT @ readings.mT
         with np.errstate(all="ignore"):
-            return own, carried(self._index, self._by_state, own.copy(), backward=True)
+            return own, chain_rule.carried(self._index, self._by_state, own.copy(), backward=True)
 
     def still_holds(self, simulation: Simulation, gain: np.ndarray) -> bool:
         """Whether it foresees what other starts do to each window, to a part in `_STRAIGHT`."""

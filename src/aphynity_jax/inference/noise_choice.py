@@ -125,6 +125,7 @@ def has_pattern(estimate: Estimate) -> bool:
 
 def _untried(estimate: Estimate, trained: bool) -> str:
     problem, physics = estimate.problem, estimate.model.physics
+    too_many = len(physics.states) + len(physics.observed) > MOST_CHANNELS
     reasons = {
         "the model says that nothing is disturbed": physics.disturbed is not None,
         "it is not defined on a grid": bool(problem.track.table.grid_shape),
@@ -132,11 +133,7 @@ def _untried(estimate: Estimate, trained: bool) -> str:
         "a network was fitted to the pattern": trained,
         "the states were not estimated": not problem.track.estimated,
         "there are too few measurements": problem.count < _FEWEST_VALUES,
-        "there are too many states and observed quantities. Name some in `disturbed`": len(
-            physics.states
-        )
-        + len(physics.observed)
-        > MOST_CHANNELS,
+        "there are too many states and observed quantities. Name some in `disturbed`": too_many,
         # Pushes would follow its readings, and hide the fault.
         "a sensor seems saturated": shaped_likelihood(estimate).limits
         != estimate.model.likelihood.limits,

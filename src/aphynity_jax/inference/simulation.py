@@ -263,9 +263,10 @@ def simulate(
     states = np.empty((len(index), *given.shape[1:]), model.dtype)
     read = []
     calls = index.calls(layout, model.dtype, known_starts)
+    slight = is_slight(model, index.table)
     for chosen, busy, slots in zip(*layout, calls, strict=True):
         own = (given[index.window[chosen]], local[index.run[chosen]])
-        with briefly(is_slight(model, index.table)):
+        with briefly(slight):
             reached, readings = jax.tree.map(np.asarray, _simulated(*fixed, x, *own, slots))
         states[chosen[busy]] = reached[busy]
         x = reached[-1]
