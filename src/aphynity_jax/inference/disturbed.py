@@ -150,7 +150,7 @@ def _scatter(guess: Scatter, coordinates: PyTree) -> Scatter:
     )
 
 
-@program("censored", short_axes=True)
+@program("censored", short_axes=True, loops=True)
 def _with_slopes(
     model: Model,
     weights: Weights,

@@ -163,7 +163,7 @@ def _continued(last: Trajectory, new: Trajectory) -> Trajectory:
     return whole[len(old) - 1 :]
 
 
-@program("now", "censored", short_axes=True)
+@program("now", "censored", short_axes=True, loops=True)
 def _ahead(
     model: Model,
     weights: Weights,

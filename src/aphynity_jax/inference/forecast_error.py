@@ -11,7 +11,6 @@ from aphynity_jax.inference.guards import GRID_VALUES
 from aphynity_jax.inference.least_squares import minimise
 from aphynity_jax.inference.problem import HIDDEN_STARTS, Problem
 from aphynity_jax.inference.state_estimates import StateEstimates
-from aphynity_jax.inference.substeps import resolved
 from aphynity_jax.model.model import Model
 from aphynity_jax.model.terms import Weights
 
@@ -62,12 +61,12 @@ def forecast_error(
             estimate = minimise(problem, weights, free, calibrate=False, steps=3 if back else 10)
             own = estimate.weights
             starts = estimate.simulation.states[problem.index.last] if track.estimated else starts
-        problem = Problem(model, track, ahead)
+        problem = Problem(model.with_stepping(refine=refine), track, ahead)
         # Replicates of the origin's row are no forecast.
         rows = problem.index.rows
         counted = scored[rows] & (table.t[rows] > table.t[ahead.first][problem.index.window])
         counted = problem.present & counted.reshape(-1, *(1,) * (problem.present.ndim - 1))
-        found = resolved(problem, own, starts) if refine else problem.simulate(own, starts)
+        found = problem.simulate(own, starts)
         errors = found.predicted - problem.measured
         if problem.side is not None:
             errors = np.where(problem.side, problem.each("miss", found), errors)

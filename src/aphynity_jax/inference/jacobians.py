@@ -310,7 +310,7 @@ def _of_each_step(
     weights = shared_weights(model, simulation.weights)
     fixed = (model.dynamics.on(table), weights, model.integrator.substeps)
     # Padding a short record to a whole tile would be most of the work.
-    most = _SHORT_TILE if size <= 2 * _SHORT_TILE else _TILE
+    most = _SHORT_TILE if size <= 2 * _SHORT_TILE else _TILE * (4 if size >= 32 * _TILE else 1)
     most = _STARTS if model.integrator.adaptive else most
     tile = int(np.clip(_TILE_VALUES // (count * computed), 16, most))
     with briefly(is_slight(model, table)):
@@ -333,7 +333,7 @@ def _most_forward(states: int) -> int:
     return 4 * states + 8
 
 
-@program("keys", "width", short_axes=True)
+@program("keys", "width", short_axes=True, loops=True)
 def _step_jacobians(
     model: Model, weights: Weights, substeps: int, *rows: PyTree, keys: tuple[str, ...], width: int
 ) -> tuple[Array, Array | None]:

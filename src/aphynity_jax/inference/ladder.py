@@ -29,7 +29,10 @@ from aphynity_jax.model.terms import Weights
 _MOST_GROWTH = 50.0
 # In nats: the solver may move a parameter by a twentieth of its standard error.
 _SOLVER_NATS = 1e-3
-_FINAL_STEPS = 300
+_STEPS, _FINAL_STEPS = 50, 300
+# Errors as large as the data bend the cost more than Gauss-Newton knows, so it would crawl toward an
+# optimum that means nothing. Such a model gets so many steps on each length.
+_FUTILE_STEPS = 5
 # Gaps narrow by this factor at a time, until together they cost less than so many nats.
 _NARROWING, _CLOSED = 4.0, 0.5
 _TIGHTNESS = (1.0, 4.0)
@@ -46,7 +49,7 @@ def ladder(
     *,
     priors: Priors = FLAT,
     error_control: bool = False,
-    steps: int = 50,
+    steps: int = _STEPS,
     tolerance: float = ROUGH,
     calibrate: bool = True,
     settled: np.ndarray | None = None,
@@ -75,7 +78,8 @@ def ladder(
         problem.settled = settled
         starts = best_starts(problem, weights) if found else None
         jumps = model.physics.events and calibrate
-        moving, most = free, steps
+        moving = free
+        most = min(steps, _FUTILE_STEPS) if found and found[-1].loss >= 1 else steps
         if tie and len(problem.continued):
             weights, starts = _tied(problem, weights, free, starts)
             moving, most = (), 2
@@ -105,7 +109,8 @@ def ladder(
             break
         model, weights, track = estimate.model, estimate.weights, estimate.track
     if "physics" in free and len(found) > 1:
-        found[-1] = _unless_worse_than(guesses, found[-1], free)
+        most = _FUTILE_STEPS if found[-2].loss >= 1 else _STEPS
+        found[-1] = _unless_worse_than(guesses, found[-1], free, most)
     return found
 
 
@@ -117,6 +122,9 @@ def joined(loose: Estimate, free: tuple[str, ...]) -> Estimate:
     """
     problem = loose.problem
     if problem.track.table.grid_shape or not (problem.track.estimated and len(problem.continued)):
+        return loose
+    if loose.loss >= 1:
+        # One trajectory would do no better than these windows, nor they than the data's mean.
         return loose
     # Starts that are free gain half a nat each from the noise alone. Akaike charges a whole one.
     price = float(loose.simulation.starts[problem.continued].size)
@@ -138,11 +146,9 @@ def finished(estimate: Estimate, free: tuple[str, ...], error_control: bool) -> 
     estimate = joined(estimate, free)
     before = np.inf
     while True:
-        # Errors as large as the data bend the cost more than Gauss-Newton knows, so it would crawl
-        # toward an optimum that means nothing.
-        steps = _FINAL_STEPS if estimate.loss < 1 else _FINAL_STEPS // 10
+        steps = _FINAL_STEPS if estimate.loss < 1 else _FUTILE_STEPS
         estimate = resumed(estimate, free, tolerance=FINAL, steps=steps)
-        if not error_control:
+        if not error_control or estimate.loss >= 1:
             return estimate
         problem, substeps = estimate.problem, estimate.model.integrator.substeps
         errors = solver_error(problem, estimate.simulation)
@@ -162,7 +168,7 @@ def resumed(
     free: tuple[str, ...],
     *,
     tolerance: float = ROUGH,
-    steps: int = 50,
+    steps: int = _STEPS,
     damping: float = FIRST_DAMPING,
 ) -> Estimate:
     """Go on from an estimate, on its own windows."""
@@ -189,7 +195,12 @@ def best_starts(problem: Problem, weights: Weights) -> np.ndarray:
     irreversible = track.table.grid_shape or model.integrator.adaptive or model.physics.remembers
     if irreversible or not track.estimated:
         return starts
-    costs = problem.window_costs(problem.simulate(weights, starts))
+    simulation = problem.simulate(weights, starts)
+    # Errors within twice the noise leave no other basin to find.
+    excess = (problem.each("square", simulation) - 4 * problem.present).sum(axis=1)
+    if np.all(np.add.reduceat(excess, problem.index.first) <= 0):
+        return starts
+    costs = problem.window_costs(simulation)
     for quarter in (1, 2, 3):
         later = windows.first + quarter * windows.steps // 4
         index = WindowIndex(track.table, Windows(windows.first, later), backward=True)
@@ -295,13 +306,17 @@ def on_all_rows(
     return ladder(last.model, last.weights, track, lengths, free, error_control=error_control)
 
 
-def _unless_worse_than(guesses: Weights, last: Estimate, free: tuple[str, ...]) -> Estimate:
+def _unless_worse_than(
+    guesses: Weights, last: Estimate, free: tuple[str, ...], most: int
+) -> Estimate:
     """Short windows can lead away from a good guess. The longest then begin from it instead."""
     problem = last.problem
     # A field's starts are costly to estimate, and depend little on the parameters.
     steps = 0 if problem.track.table.grid_shape else 2
     guessed = minimise(problem, guesses, starts=last.simulation.starts, steps=steps)
-    return resumed(guessed, free) if by_evidence(guessed, last).gain > 2 * ROUGH else last
+    return (
+        resumed(guessed, free, steps=most) if by_evidence(guessed, last).gain > 2 * ROUGH else last
+    )
 
 
 def _tied(

@@ -151,9 +151,9 @@ class Problem:
     def affordable(self, weights: Weights, free: tuple[str, ...]) -> "Problem":
         """With no more windows than a Jacobian of the `free` weights has room for."""
         columns = size_of([weights[key] for key in free if key != "runs"]) + 1
-        each = columns * len(self.model.physics.states) * (int(self.windows.steps.max()) + 1)
+        each = columns * len(self.model.physics.states) * len(self.index) / len(self.windows)
         each *= int(np.prod(self.track.table.data.grid_shape))
-        windows = self.windows.spread(max(_JACOBIAN_VALUES // each, 1))
+        windows = self.windows.spread(max(int(_JACOBIAN_VALUES / each), 1))
         if len(windows) == len(self.windows):
             return self
         return Problem(self.model, self.track, windows, self.priors, self.inflation)

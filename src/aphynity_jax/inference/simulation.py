@@ -22,7 +22,7 @@ from numpy.typing import DTypeLike
 from aphynity_jax.data.inputs import Interval
 from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.data.windows import Windows
-from aphynity_jax.kernels.programs import briefly, program
+from aphynity_jax.kernels.programs import MANY_NUMBERS, briefly, program, steps_are_cheap
 from aphynity_jax.kernels.threads import side_by_side
 from aphynity_jax.model.model import Model, cast
 from aphynity_jax.model.terms import Weights
@@ -32,10 +32,11 @@ _LANES, _MOST_GRID_LANES = 32, 16
 _FEW_WINDOWS = 4
 # Fewer are not worth starting threads for.
 _MANY_TILES = 16
-# The steps of a call, for data of few rows and of many.
-_SHORT, _LONG = 64, 256
-# Up to so many rows, one lane is as quick as many. With a network, up to so many values.
-_FEW_ROWS, _FEW_VALUES = 256, 2**13
+# The steps of a call, where each is dear and where it is cheap.
+_SHORT, _LONG = 64, 2048
+# Up to so many rows, one lane is as quick as many. So it is for any number of them, where steps are
+# cheap and hold no more than so many values.
+_FEW_ROWS, _WIDE = 256, 64
 _VALUES_IN_A_CALL, _SLIGHT_VALUES = 2**16, 2**11
 
 
@@ -108,16 +109,16 @@ class WindowIndex:
                 return self.laid_out(min(len(table.data), _MOST_GRID_LANES, fitting), 32)
             lanes = min(4 ** int(np.log2(count) / 2), _MOST_GRID_LANES, fitting)
             return self.laid_out(lanes, 8 if size < 1024 else 2)
-        rows = sum(map(len, table.data))
-        many = rows * len(model.physics.states) >= _FEW_VALUES
-        if model.integrator.adaptive or rows <= _FEW_ROWS:
-            # An adaptive solver's lanes would all wait for the slowest.
+        few = sum(map(len, table.data)) <= _FEW_ROWS
+        if model.integrator.adaptive:
+            # Its lanes would all wait for the slowest.
             return self.laid_out(1, _SHORT)
-        # Idle lanes would cost more than a second program does.
-        idle = count <= _FEW_WINDOWS and self.windows.steps.max() > _LONG
-        if idle or (model.has_networks and not many):
-            return self.laid_out(1, _LONG * (4 if many else 1))
-        return self.laid_out(_LANES, _LONG if rows >= _FEW_VALUES else _SHORT)
+        # A step holds its states, and two bends for each input.
+        states = len(model.physics.states) + len(model.physics.totals)
+        width = max(states, 2 * table.u.shape[-1], model.local_size)
+        if width > _WIDE or not steps_are_cheap():
+            return self.laid_out(1 if few or count <= _FEW_WINDOWS else _LANES, _SHORT)
+        return self.laid_out(1, min((MANY_NUMBERS - 1) // width, _FEW_ROWS if few else _LONG))
 
     def calls(self, layout: "Layout", dtype: DTypeLike, known_starts: bool) -> Iterable["Slots"]:
         """The slots of each call. They are kept, unless they may hold a grid's inputs."""
@@ -346,7 +347,7 @@ def advance_lanes(
     return reached[..., :count], jax.vmap(jax.vmap(read))(local, slots, reached)
 
 
-@program()
+@program(loops=True)
 def _simulated(
     model: Model, weights: Weights, substeps: Any, x: Any, starts: Any, local: Any, slots: Slots
 ) -> tuple[Array, Array | None]:

@@ -18,8 +18,6 @@ from aphynity_jax.solve.error_control import LOOSE_TOLERANCE, SOLVER_TOLERANCE, 
 MOST_SUBSTEPS = 128
 # Of the motion after an impulse. A schedule of doses repeats that error many times.
 _IMPULSE_TOLERANCE = 1e-5
-# Of a forecast's error. The solver's then changes that in its third figure at most.
-_BESIDE = 0.01
 _BY_RATIO = ("lognormal", "log_laplace", "proportional")
 _CHOICES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 256, 512)
 _VALUES = 2**15
@@ -192,20 +190,3 @@ def solver_error(problem: Problem, simulation: Simulation) -> np.ndarray:
     )
     change = finer.simulate(simulation.weights, simulation.starts).predicted - simulation.predicted
     return change * problem.each("gain", simulation)
-
-
-def resolved(problem: Problem, weights: Weights, starts: np.ndarray) -> Simulation:
-    """With the sub-steps doubled until the solver's error is small beside the model's."""
-    found, model = problem.simulate(weights, starts), problem.model
-    most = max(MOST_SUBSTEPS, 16 * model.integrator.substeps)
-    while not model.integrator.adaptive and model.integrator.substeps < most:
-        model = model.with_substeps(2 * model.integrator.substeps)
-        finer = problem.changed(model=model).simulate(weights, starts)
-        change, error = (
-            np.linalg.norm((one - found.predicted) * problem.present / model.scales.observed_spread)
-            for one in (finer.predicted, problem.measured)
-        )
-        if change < _BESIDE * error + NOISE_FLOOR * problem.count**0.5 and found.sound.all():
-            break
-        found = finer
-    return found

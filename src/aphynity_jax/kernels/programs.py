@@ -15,6 +15,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from aphynity_jax.kernels import one_kernel
+
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 Options = tuple[tuple[str, int | str], ...]
@@ -28,7 +30,7 @@ _QUICK: Options = (
 )
 # On many, the newer one's activations are three times as quick, and wide vectors add a third.
 _THOROUGH: Options = (("xla_cpu_prefer_vector_width", 512),)
-_MANY_NUMBERS = 2**14
+MANY_NUMBERS = 2**14
 # A call into the library of vector kernels costs more than a sum over a few states does.
 _SHORT_AXES = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 # For what runs once or twice, on a few thousand numbers.
@@ -63,29 +65,34 @@ def product_precision() -> str | None:
 
 
 def program(
-    *static: str, once: bool = False, short_axes: bool = False
+    *static: str, once: bool = False, short_axes: bool = False, loops: bool = False
 ) -> Callable[[Callable[Arguments, Value]], Callable[Arguments, Value]]:
     """Compile a function that is called from the host, with the `static` arguments fixed.
 
     With `once`, compiling quickly matters more on few numbers. `short_axes` says that its
-    sums and products run over a few numbers each.
+    sums and products run over a few numbers each, and `loops` that it takes many small steps.
     """
 
     def decorate(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
-        @wraps(function)
-        def precise(*arguments: Arguments.args, **named: Arguments.kwargs) -> Value:
-            with full_precision():
-                return function(*arguments, **named)
-
         @cache
         def compiled(large: bool, once: bool, platform: str) -> Callable[Arguments, Value]:
             options = compiler_options(large, once, short_axes)
+            whole = loops and not large and platform == "cpu" and _makes_kernels()
+            if whole:
+                options = (options or {}) | dict(one_kernel.OPTIONS)
+
+            @wraps(function)
+            def precise(*arguments: Arguments.args, **named: Arguments.kwargs) -> Value:
+                work = partial(function, *arguments, **named)
+                with full_precision():
+                    return one_kernel.in_one_kernel(work) if whole else work()
+
             return jax.jit(precise, static_argnames=static, compiler_options=options)
 
         @wraps(function)
         def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Value:
             leaves = jax.tree.leaves(arguments)
-            large = max([getattr(leaf, "size", 0) for leaf in leaves], default=0) >= _MANY_NUMBERS
+            large = max([getattr(leaf, "size", 0) for leaf in leaves], default=0) >= MANY_NUMBERS
             with _nearest_device(leaves, large):
                 return compiled(large, once or _BRIEFLY.get(), _platform())(*arguments, **named)
 
@@ -104,6 +111,16 @@ def compiler_options(
         return None
     every = _are_accepted((*_UNOPTIMISED, *_THOROUGH, *_SHORT_AXES))
     return dict(one for one in wanted if every or _are_accepted((one,))) or None
+
+
+def steps_are_cheap() -> bool:
+    """Whether a program that `loops` over few numbers pays nothing for each of its steps."""
+    nearest = jax.default_device.value is None and _host_beside_accelerator() is not None
+    return (nearest or _platform() == "cpu") and _makes_kernels()
+
+
+def _makes_kernels() -> bool:
+    return one_kernel.TESTED and _are_accepted(one_kernel.OPTIONS)
 
 
 def _nearest_device(leaves: list[object], large: bool) -> AbstractContextManager[object]:
@@ -140,7 +157,8 @@ def _platform() -> str:
 def _are_accepted(options: Options) -> bool:
     """The names of XLA's options change between releases, so they are tried first."""
     try:
-        jax.jit(lambda x: x, compiler_options=dict(options)).lower(np.zeros(())).compile()
+        with jax.default_device(_host_beside_accelerator()):
+            jax.jit(lambda x: x, compiler_options=dict(options)).lower(np.zeros(())).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from contextvars import copy_context
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
 import jax
@@ -21,13 +21,20 @@ _MOST_THREADS = 4
 
 
 _LIBRARIES = ThreadpoolController()
+_LIMITED = ContextVar("limited", default=False)
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Our matrices are small. More threads only spin, against JAX's and against each other."""
-    with _LIBRARIES.limit(limits=1, user_api="blas"):
-        yield
+    # Asking the libraries takes as long as a small search does.
+    limit = nullcontext() if _LIMITED.get() else _LIBRARIES.limit(limits=1, user_api="blas")
+    token = _LIMITED.set(True)
+    try:
+        with limit:
+            yield
+    finally:
+        _LIMITED.reset(token)
 
 
 def thread_count() -> int:

@@ -160,8 +160,9 @@ class Tier(Term):
         row = (1,) * (x.ndim - 1) + (-1,)
         beyond = abs(values - middle[:-1].reshape(row)) * gain.reshape(row) - (0.5 + GRACE)
         # Among many states, some are out of their range nearly always, so each answers for itself.
-        each = isinstance(self.network, Diagonal)
-        beyond = beyond[..., : x.shape[-1]] if each else beyond.max(axis=-1, keepdims=True)
+        own = x.shape[-1] * isinstance(self.network, Diagonal)
+        common = beyond[..., own:].max(axis=-1, keepdims=True, initial=0)
+        beyond = jnp.maximum(beyond[..., :own], common) if own else common
         share = jnp.clip(beyond / (_GONE - GRACE), 0, 1)
         return 1 - share**2 * (3 - 2 * share)
 

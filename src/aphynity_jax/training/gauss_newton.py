@@ -1,11 +1,12 @@
 """An epoch of Gauss-Newton steps on a network, with the priors weighed anew for each."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from aphynity_jax.inference.ladder import best_starts, ladder
-from aphynity_jax.inference.least_squares import ROUGH, Estimate, minimise
+from aphynity_jax.inference.least_squares import ROUGH, Estimate, minimise, negligible
 from aphynity_jax.inference.network_prior import NetworkPrior, evident_precision
 from aphynity_jax.inference.objective import WEIGHT_PRECISION, Balance, norm_precision
 from aphynity_jax.inference.pointwise import at_sampled_points, suits_pointwise_steps
@@ -18,7 +19,7 @@ from aphynity_jax.kernels.programs import program
 from aphynity_jax.model.model import Model, cast
 from aphynity_jax.model.terms import Weights
 from aphynity_jax.training.algorithm import StepInfo, update_lambda
-from aphynity_jax.training.schedule import ROUNDS, Stage
+from aphynity_jax.training.schedule import Stage
 from aphynity_jax.training.state import TrainState, for_steps, updated
 from aphynity_jax.training.training import Training
 
@@ -52,7 +53,7 @@ def gauss_newton_epoch(
             break
         model, weights, track = estimate.model, estimate.weights, estimate.track
     # Clean data have no noise to end on, and any gain counts for many nats.
-    optional = start.problem.points is not None or epoch + 1 >= ROUNDS
+    optional = start.problem.points is not None or epoch + 1 >= stage.least_epochs
     idle = optional and estimate.loss > _WORTHWHILE * start.loss
     state = updated(
         state,
@@ -97,10 +98,13 @@ def gauss_newton(
     damping, starts = float(state.calibration.damping), start.simulation.starts
     dear = suits_subspace(model, weights, stage.free, start.track.table)
     steps = _SUBSPACE_STEPS if dear else _STEPS
-    estimate = minimise(
-        problem, weights, stage.free, starts=starts, steps=steps, damping=damping, calibrate=False
-    )
-    done = not problem.cost(start.simulation) - problem.cost(estimate.simulation) > ROUGH
+    # The noise costs half a nat in each direction that the data determine. A tenth of that is lost
+    # in it, and would take most of the steps to gain.
+    tolerance = ROUGH * determined
+    search = partial(minimise, tolerance=tolerance, steps=steps, damping=damping, calibrate=False)
+    estimate = search(problem, weights, stage.free, starts=starts)
+    gain = problem.cost(start.simulation) - problem.cost(estimate.simulation)
+    done = not gain > max(negligible(problem, tolerance), ROUGH)
     changes = {"multiplier": multiplier, "determined": determined, "damping": estimate.damping}
     return updated(state, **changes, stopped=done), estimate
 

@@ -15,7 +15,7 @@ from aphynity_jax.model.physics import measures_every_state
 from aphynity_jax.model.terms import Weights
 
 # Of least squares, on windows of each length.
-ROUNDS = 4
+_ROUNDS = 4
 _EPOCHS, _POINTWISE_EPOCHS = 10, 6
 _GRID_BATCH_VALUES = 2**13
 _NOISY_BATCH_VALUES = 2**15
@@ -40,6 +40,7 @@ class Stage:
         jitter: Noise on each start, as a share of the error before this tier.
         opens_tier: Whether it is the first stage of its tier.
         measured_epochs: How many of the first start their windows at the measurements.
+        least_epochs: Least squares takes more than these only while the error still falls fast.
         refit: Whether it takes the selected weights on to all rows, with no validation.
         prunes: Whether it takes the residual out of the equations that do not need it.
     """
@@ -55,6 +56,7 @@ class Stage:
     jitter: float = 0.0
     opens_tier: bool = False
     measured_epochs: int = 0
+    least_epochs: int = _ROUNDS
     refit: bool = False
     prunes: bool = False
 
@@ -171,11 +173,13 @@ def _tier_stages(
         stages = stages if settings.asks_for_gradient_steps else []
         # The first rounds find the network, and those on longer windows only adjust it.
         costly = _is_costly(weights, free, rows)
-        later = (2, *(1,) * len(lengths)) if costly else (ROUNDS,) * len(lengths)
-        stages += [Stage(tiers, free, *one) for one in zip(lengths, (ROUNDS, *later), strict=False)]
+        later = (2, *(1,) * len(lengths)) if costly else (_ROUNDS,) * len(lengths)
+        rungs = [Stage(tiers, free, *one) for one in zip(lengths, (_ROUNDS, *later), strict=False)]
+        # Those between only lead from the first to the last.
+        rungs[1:-1] = [replace(one, least_epochs=1) for one in rungs[1:-1]]
+        stages += rungs
         if not costly:
-            # The further rounds are taken only while the error still falls fast.
-            stages[-1] = replace(stages[-1], epochs=2 * ROUNDS)
+            stages[-1] = replace(stages[-1], epochs=2 * _ROUNDS)
         return [replace(stages[0], opens_tier=True), *stages[1:]]
     if smoothed:
         # So many smoothed frames are as good a start as an estimate through the network would be.
