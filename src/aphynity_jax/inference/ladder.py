@@ -30,8 +30,8 @@ _MOST_GROWTH = 50.0
 # In nats: the solver may move a parameter by a twentieth of its standard error.
 _SOLVER_NATS = 1e-3
 _STEPS, _FINAL_STEPS = 50, 300
-# Errors as large as the data bend the cost more than Gauss-Newton knows, so it would crawl toward an
-# optimum that means nothing. Such a model gets so many steps on each length.
+# Errors as large as the data bend the cost more than Gauss-Newton knows, so it would crawl toward
+# an optimum that means nothing. Such a model gets so many steps on each length.
 _FUTILE_STEPS = 5
 # Gaps narrow by this factor at a time, until together they cost less than so many nats.
 _NARROWING, _CLOSED = 4.0, 0.5

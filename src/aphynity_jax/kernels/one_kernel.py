@@ -12,6 +12,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.core import ShapedArray
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.lax import optimization_barrier
@@ -26,8 +27,9 @@ OPTIONS = (
     ("xla_cpu_experimental_ynn_fusion_type", ""),
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
 )
-# A larger matrix product is far quicker in those libraries.
-_MOST_MULTIPLICATIONS = 2**16
+# LLVM's time grows faster than a function's length. It unrolls a product of two matrices, and may
+# then need more memory than the machine has, so a kernel holds only the very smallest of those.
+_MOST_OPERATIONS, _MOST_MULTIPLICATIONS = 2000, 256
 # What needs none of them. A sort, a factorisation, a transform or a callback does.
 _PLAIN = frozenset(
     """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
@@ -45,7 +47,8 @@ def in_one_kernel(function: Callable[[], Value]) -> Value:
     """What `function` gives, within a program that is being traced and has these `OPTIONS`."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     run = partial(jax.core.eval_jaxpr, traced.jaxpr)
-    found = _marked(run, traced.consts) if _is_plain(traced.jaxpr) else run(traced.consts)
+    short = _length(traced.jaxpr) <= _MOST_OPERATIONS
+    found = _marked(run, traced.consts) if short else run(traced.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
@@ -66,15 +69,23 @@ def _marked(run: Callable[[list[Array]], list[Array]], arguments: Sequence[Array
     return optimization_barrier(found)[0]
 
 
-def _is_plain(jaxpr: Jaxpr) -> bool:
-    return all(
-        _is_small(one) and all(map(_is_plain, jaxprs_in_params(one.params))) for one in jaxpr.eqns
+def _length(jaxpr: Jaxpr) -> float:
+    """In operations; infinite if one of them is not for a kernel."""
+    return sum(
+        1 + sum(map(_length, jaxprs_in_params(one.params))) if _is_plain(one) else math.inf
+        for one in jaxpr.eqns
     )
 
 
-def _is_small(equation: JaxprEqn) -> bool:
+def _is_plain(equation: JaxprEqn) -> bool:
     if equation.primitive.name != "dot_general":
         return equation.primitive.name in _PLAIN
     (summed, _), _ = equation.params["dimension_numbers"]
-    left, found = equation.invars[0].aval.shape, equation.outvars[0].aval.shape
-    return math.prod(found) * math.prod(left[axis] for axis in summed) <= _MOST_MULTIPLICATIONS
+    left, right, found = (one.aval for one in (*equation.invars, *equation.outvars))
+    assert (
+        isinstance(left, ShapedArray)
+        and isinstance(right, ShapedArray)
+        and isinstance(found, ShapedArray)
+    )
+    terms = math.prod(left.shape[axis] for axis in summed)
+    return terms in (left.size, right.size) or terms * found.size <= _MOST_MULTIPLICATIONS

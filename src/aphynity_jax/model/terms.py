@@ -161,8 +161,9 @@ class Tier(Term):
         beyond = abs(values - middle[:-1].reshape(row)) * gain.reshape(row) - (0.5 + GRACE)
         # Among many states, some are out of their range nearly always, so each answers for itself.
         own = x.shape[-1] * isinstance(self.network, Diagonal)
-        common = beyond[..., own:].max(axis=-1, keepdims=True, initial=0)
-        beyond = jnp.maximum(beyond[..., :own], common) if own else common
+        if own < len(names):
+            common = beyond[..., own:].max(axis=-1, keepdims=True)
+            beyond = jnp.maximum(beyond[..., :own], common) if own else common
         share = jnp.clip(beyond / (_GONE - GRACE), 0, 1)
         return 1 - share**2 * (3 - 2 * share)
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from aphynity_jax.inference.ladder import best_starts, ladder
-from aphynity_jax.inference.least_squares import ROUGH, Estimate, minimise, negligible
+from aphynity_jax.inference.least_squares import ROUGH, Estimate, minimise
 from aphynity_jax.inference.network_prior import NetworkPrior, evident_precision
 from aphynity_jax.inference.objective import WEIGHT_PRECISION, Balance, norm_precision
 from aphynity_jax.inference.pointwise import at_sampled_points, suits_pointwise_steps
@@ -98,13 +98,14 @@ def gauss_newton(
     damping, starts = float(state.calibration.damping), start.simulation.starts
     dear = suits_subspace(model, weights, stage.free, start.track.table)
     steps = _SUBSPACE_STEPS if dear else _STEPS
-    # The noise costs half a nat in each direction that the data determine. A tenth of that is lost
-    # in it, and would take most of the steps to gain.
-    tolerance = ROUGH * determined
+    # Noise costs half a nat in each direction that the data determine. Once nothing else is left,
+    # a tenth of that is lost in it, and would take most of the steps to gain.
+    noisy = start.problem.inflation == 1 and start.track.estimated
+    tolerance = ROUGH * (determined if noisy else 1)
     search = partial(minimise, tolerance=tolerance, steps=steps, damping=damping, calibrate=False)
     estimate = search(problem, weights, stage.free, starts=starts)
     gain = problem.cost(start.simulation) - problem.cost(estimate.simulation)
-    done = not gain > max(negligible(problem, tolerance), ROUGH)
+    done = not gain > tolerance
     changes = {"multiplier": multiplier, "determined": determined, "damping": estimate.damping}
     return updated(state, **changes, stopped=done), estimate
 
