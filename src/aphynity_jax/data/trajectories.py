@@ -181,5 +181,8 @@ def row_digests(run: Trajectory, order: np.ndarray | slice = slice(None)) -> np.
 
 def extremes(values: np.ndarray) -> np.ndarray:
     """(2, last axis): the lowest and the highest values that are not NaN."""
+    if values.ndim > 2:
+        # Whole frames first, which lie together in memory.
+        values = np.array([f.reduce(values) for f in (np.fmin, np.fmax)])
     columns = [values[..., i] for i in range(values.shape[-1])]
     return np.array([[f.reduce(c, axis=None) for c in columns] for f in (np.fmin, np.fmax)], float)

@@ -1,11 +1,17 @@
 """The best estimate so far of the state at each row of a table."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 
 from aphynity_jax.data.timeline import Timeline
+from aphynity_jax.data.trajectories import extremes
 from aphynity_jax.model.model import Model
+
+# Values that are read together, since the frames may not fit in memory.
+_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +40,15 @@ class StateEstimates:
         if observed == self.names:
             return values
         return values[..., [observed.index(name) for name in self.names]]
+
+    @cached_property
+    def range(self) -> Float[np.ndarray, "2 state"]:
+        """The lowest and the highest of each state, in any row. A sample would miss the peaks."""
+        rows = np.arange(len(self.table))
+        parts = np.array_split(
+            rows, min(len(rows) * self.table.row_size // _AT_ONCE + 1, len(rows))
+        )
+        return extremes(np.concatenate([extremes(self.at(part)) for part in parts]))
 
     def updated(self, rows: np.ndarray, states: np.ndarray) -> "StateEstimates":
         """With new estimates for some rows, each given once."""

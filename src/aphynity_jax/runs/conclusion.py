@@ -17,7 +17,6 @@ from aphynity_jax.checks.identifiability import Tie, find_ties, telling_window
 from aphynity_jax.checks.residual_faults import instability, taken_over, takeover_warnings
 from aphynity_jax.checks.warnings import fit_warnings
 from aphynity_jax.data.inputs import kinds_of
-from aphynity_jax.data.survey import sample_rows
 from aphynity_jax.data.trajectories import extremes
 from aphynity_jax.formatting import listed
 from aphynity_jax.inference.continuity import better_interpolation, trial_steps
@@ -254,16 +253,15 @@ def _fitted(
     if networks is not None and model.physics.varying and not any(drawn):
         weights = recentred(model, cast(weights, model.dtype), short.track)
     table = short.track.table
-    states = short.track.at(sample_rows(table, max(2**23 // table.row_size, 8)))
     step, last = rows.longest_step, found[-1]
     if settings.error_control:
         step = step_after_impulses(last.model, last.weights, last.track, step)
     # Spreads and pushes go with their noise, and short windows leave values beyond a jump.
     together = has_population(model.physics) or pushes is not None or model.physics.events
     noise = sensors if together else short.model.likelihood.levels
-    covered = np.concatenate([extremes(states), extremes(table.u)], axis=1)
+    covered = np.concatenate([short.track.range, extremes(table.u)], axis=1)
     if settings.tuned and networks is not None and networks.helped:
-        reached = extremes(np.concatenate([extremes(last.simulation.states), extremes(states)]))
+        reached = extremes(np.concatenate([extremes(last.simulation.states), short.track.range]))
         whole = (reached, extremes(rows.whole.u), extremes(rows.whole.t[:, None]))
         model = replace(model, scales=model.scales.having_seen(np.concatenate(whole, axis=1)))
     return Fitted(
