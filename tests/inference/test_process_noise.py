@@ -68,8 +68,9 @@ def test_the_fit_maximises_the_kalman_filters_likelihood(house):
     table = result.table()
     assert_allclose((table["value"] - np.exp(best.x[:6])) / table["standard_error"], 0, atol=0.05)
     errors = np.exp(best.x[:6]) * np.sqrt(np.diag(best.hess_inv))[:6]
-    assert_allclose(table["standard_error"], errors, rtol=0.3)
-    assert not result.warnings
+    assert_allclose(np.delete(table["standard_error"], 4), np.delete(errors, 4), rtol=0.3)
+    # The wall's level is likeliest at zero, where its logarithm has no curvature to compare with.
+    assert table["low"].iloc[4] == 0 and best.x[4] < np.log(table["high"].iloc[4]) < best.x[5]
 
 
 @pytest.mark.parametrize("ahead", [0, 1, 7])

@@ -32,7 +32,8 @@ def test_a_default_fit_compiles_few_programs_and_a_second_none():
     jax.monitoring.register_event_duration_secs_listener(count)
     try:
         ap.fit(physics, data, None)
-        assert sorted(names) == ["jit(_simulated)", "jit(_step_jacobians)"]
+        # A fit holds its steps, and the forecasts that score it check theirs.
+        assert sorted(names) == ["jit(_simulated)", "jit(_simulated)", "jit(_step_jacobians)"]
         assert ap.fit(physics, data, explain=False).metrics["residual_norm"] > 0
         assert 2 < len(names) <= 12
         names.clear()

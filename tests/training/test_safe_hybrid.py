@@ -4,6 +4,7 @@ import json
 import pickle
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,7 +12,10 @@ import sympy
 from scipy.integrate import solve_ivp
 
 import aphynity_jax as ap
+from aphynity_jax.data.timeline import tabulate
+from aphynity_jax.inference.state_estimates import StateEstimates
 from aphynity_jax.runs import explanation as explanations
+from aphynity_jax.training.set_up import fresh_weights, set_up
 
 pytestmark = pytest.mark.filterwarnings("ignore::aphynity_jax.errors.AphynityWarning")
 T = np.linspace(0, 3, 41)
@@ -144,3 +148,32 @@ def test_a_positive_state_keeps_the_mass_balance(order):
     assert states.min() > -1e-5 and states[-1, 0] < 1e-4
     if order:
         np.testing.assert_allclose(states[:, 0], np.exp(-5 * t), atol=1e-3)
+
+
+def test_the_range_that_was_seen_has_the_peak_of_every_frame():
+    frames = np.random.default_rng(0).uniform(-1, 1, (300, 64, 64, 1)).astype(np.float32)
+    frames[117, 3, 5], frames[298, 60, 0] = 7, -4
+    physics = ap.Physics(lambda t, x, u, p: -x, ("w",), grid=ap.Grid(1.0))
+    data = ap.read_data({"t": np.arange(300.0), "w": frames[..., 0]}, physics)
+    track = StateEstimates(tabulate(data, (), np.inf), ("w",))
+    assert track.range.tolist() == [[-4], [7]]
+
+
+def test_among_many_states_each_fades_by_itself_and_all_by_an_input():
+    names = [f"x{i}" for i in range(17)]
+    physics = ap.Physics(lambda t, x, u, p: -x, names, inputs=("feed",))
+    data = ap.read_data(
+        {"t": T, "x": np.cos(np.outer(T, np.arange(1, 18))), "u": T[:, None]}, physics
+    )
+    model, rows = set_up(physics, data, ap.Residual(), None, None, ap.Settings())
+    weights = jax.tree.map(lambda one: one + 0.1, fresh_weights(model, rows, seed=0))
+    ranges = np.outer([-1, 1], np.ones(19))
+    model = replace(model, scales=model.scales.having_seen(ranges))
+
+    def active(x, feed):
+        return (
+            np.asarray(model.residual(weights, np.zeros(0), jnp.array(x), jnp.array([feed]))) != 0
+        )
+
+    assert active(np.zeros(17), 0.0).all() and not active(np.zeros(17), 9.0).any()
+    assert active(9 * np.eye(17)[3], 0.0).tolist() == [name != "x3" for name in names]

@@ -137,6 +137,11 @@ class Timeline:
         )
 
     @cached_property
+    def data_rows(self) -> int:
+        """Those of all its data. Every part of them has the same, and so can share programs."""
+        return sum(map(len, self.data))
+
+    @cached_property
     def histories(self) -> dict[object, History]:
         """What has been built of its data's `History`, by the physics that it is for."""
         return {}

@@ -99,7 +99,7 @@ def grid_columns(
 
 
 def _is_small(table: Timeline) -> bool:
-    return not table.has_sensors and sum(map(len, table.data)) * table.row_size**2 <= _FEW_VALUES
+    return not table.has_sensors and table.data_rows * table.row_size**2 <= _FEW_VALUES
 
 
 class _System:

@@ -289,7 +289,7 @@ def _of_each_step(
     model = model.without_silent_tiers(unknowns.keys)
     count, states = simulation.starts.shape[-1], simulation.states
     width = computed = count + unknowns.shared + unknowns.local
-    keys, size = unknowns.keys, sum(map(len, table.data))
+    keys, size = unknowns.keys, table.data_rows
     if not keys and not unknowns.local:
         # A few more columns cost less than a program for the starts alone would.
         usual = Unknowns(model, simulation.weights, FREE)

@@ -109,7 +109,7 @@ class WindowIndex:
                 return self.laid_out(min(len(table.data), _MOST_GRID_LANES, fitting), 32)
             lanes = min(4 ** int(np.log2(count) / 2), _MOST_GRID_LANES, fitting)
             return self.laid_out(lanes, 8 if size < 1024 else 2)
-        few = sum(map(len, table.data)) <= _FEW_ROWS
+        few = table.data_rows <= _FEW_ROWS
         if model.integrator.adaptive:
             # Its lanes would all wait for the slowest.
             return self.laid_out(1, _SHORT)
@@ -283,7 +283,7 @@ def simulate(
 def is_slight(model: Model, table: Timeline) -> bool:
     """Whether a whole fit runs its programs for less time than optimising them would take."""
     plain = not (model.has_networks or model.integrator.adaptive or table.grid_shape)
-    return plain and sum(map(len, table.data)) * len(model.physics.states) <= _SLIGHT_VALUES
+    return plain and table.data_rows * len(model.physics.states) <= _SLIGHT_VALUES
 
 
 def at_rows(

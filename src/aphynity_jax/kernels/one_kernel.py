@@ -23,7 +23,6 @@ Value = TypeVar("Value")
 TESTED = jax.__version_info__ < (0, 13)
 # A kernel cannot call into XLA's libraries or share its work among threads.
 OPTIONS = (
-    ("xla_cpu_use_fusion_emitters", False),
     ("xla_cpu_experimental_ynn_fusion_type", ""),
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
 )

@@ -88,15 +88,19 @@ def gauss_newton(
     loss = max(start.loss / float(state.calibration.error_unit), 1e-20)
     info = cast(StepInfo(loss, prior.norms(weights).whole, True), model.dtype)
     multiplier = _update_lambda(training.trainer(state, stage), for_steps(state), info).multiplier
-    spectrum = network_spectrum(problem, start.simulation, stage.free)
     distance = float(balance.distance(model, cast(weights, float)))
-    precision, determined = evident_precision(*spectrum, distance, usual)
+    dear = suits_subspace(model, weights, stage.free, start.track.table)
+    precision, determined = usual, float(state.calibration.determined)
+    # A large network's spectrum costs as much as its steps. While the last count is twice what the
+    # usual precision needs, another could not change that.
+    if not (dear and state.selection.useful.all() and 2 * usual * distance < determined < np.inf):
+        spectrum = network_spectrum(problem, start.simulation, stage.free)
+        precision, determined = evident_precision(*spectrum, distance, usual)
     independent = problem.count / problem.inflation
     on_norm = norm_precision(objective, independent, loss, float(multiplier))
     balance = Balance(on_norm, precision, balance.centre, independent / loss)
     problem = problem.changed(priors=Priors(True, replace(prior, balance=balance)))
     damping, starts = float(state.calibration.damping), start.simulation.starts
-    dear = suits_subspace(model, weights, stage.free, start.track.table)
     steps = _SUBSPACE_STEPS if dear else _STEPS
     # Noise costs half a nat in each direction that the data determine. Once nothing else is left,
     # a tenth of that is lost in it, and would take most of the steps to gain.
