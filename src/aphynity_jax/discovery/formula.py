@@ -175,7 +175,7 @@ class Search:
 
     def run(self, followed: list[Estimate], like: Reference) -> Ranking:
         """From the fitted model, `followed` on windows of each length."""
-        fits, tried, differenced = list[Fit](), set(), self.gridded or not self._measured
+        fits, tried, differenced = list[Fit](), set[object](), self.gridded or not self._measured
         has_network = bool(np.any(followed[0].model.scales.output) or self.sites.functions)
         usable = _before_drift(followed) if has_network else None
         self.lengths, self.disturbed = self.lengths[:usable], usable is not None
@@ -187,6 +187,9 @@ class Search:
             )
             screen = self._screen(self._responses(reference), estimate)
             proposals = self._chosen(screen.search(fit.formula for fit in fits[:1]), fits)
+            if fits and keys_of(proposals[0].formula) not in (keys_of(f.formula) for f in fits):
+                # It may have lost only because its fit began too far away, as under chaos.
+                tried.discard(keys_of(proposals[0].formula))
             proposals += screen.lookalikes(fits[0].formula) if fits else []
             if self.sites.volumes and not fits:
                 proposals += Trials(self.sites, followed[-1], self.prices).proposals(

@@ -29,10 +29,7 @@ from aphynity_jax.model.terms import Weights
 _MOST_GROWTH = 50.0
 # In nats: the solver may move a parameter by a twentieth of its standard error.
 _SOLVER_NATS = 1e-3
-_STEPS, _FINAL_STEPS = 50, 300
-# Errors as large as the data bend the cost more than Gauss-Newton knows, so it would crawl toward
-# an optimum that means nothing. Such a model gets so many steps on each length.
-_FUTILE_STEPS = 5
+_FINAL_STEPS = 300
 # Gaps narrow by this factor at a time, until together they cost less than so many nats.
 _NARROWING, _CLOSED = 4.0, 0.5
 _TIGHTNESS = (1.0, 4.0)
@@ -49,7 +46,7 @@ def ladder(
     *,
     priors: Priors = FLAT,
     error_control: bool = False,
-    steps: int = _STEPS,
+    steps: int = 50,
     tolerance: float = ROUGH,
     calibrate: bool = True,
     settled: np.ndarray | None = None,
@@ -78,8 +75,7 @@ def ladder(
         problem.settled = settled
         starts = best_starts(problem, weights) if found else None
         jumps = model.physics.events and calibrate
-        moving = free
-        most = min(steps, _FUTILE_STEPS) if found and found[-1].loss >= 1 else steps
+        moving, most = free, steps
         if tie and len(problem.continued):
             weights, starts = _tied(problem, weights, free, starts)
             moving, most = (), 2
@@ -92,6 +88,7 @@ def ladder(
             tolerance=tolerance,
             steps=most,
             calibrate=calibrate,
+            patient=not (found and found[-1].is_hopeless),
         )
         if error_control:
             estimate = _with_enough_substeps(estimate, moving, most)
@@ -109,8 +106,7 @@ def ladder(
             break
         model, weights, track = estimate.model, estimate.weights, estimate.track
     if "physics" in free and len(found) > 1:
-        most = _FUTILE_STEPS if found[-2].loss >= 1 else _STEPS
-        found[-1] = _unless_worse_than(guesses, found[-1], free, most)
+        found[-1] = _unless_worse_than(guesses, found[-1], free, not found[-2].is_hopeless)
     return found
 
 
@@ -123,7 +119,7 @@ def joined(loose: Estimate, free: tuple[str, ...]) -> Estimate:
     problem = loose.problem
     if problem.track.table.grid_shape or not (problem.track.estimated and len(problem.continued)):
         return loose
-    if loose.loss >= 1:
+    if loose.is_hopeless:
         # One trajectory would do no better than these windows, nor they than the data's mean.
         return loose
     # Starts that are free gain half a nat each from the noise alone. Akaike charges a whole one.
@@ -142,13 +138,19 @@ def joined(loose: Estimate, free: tuple[str, ...]) -> Estimate:
 
 
 def finished(estimate: Estimate, free: tuple[str, ...], error_control: bool) -> Estimate:
-    """Joined and converged, and with `error_control` on sub-steps that bias nothing."""
+    """Joined and converged, and with `error_control` on sub-steps that bias nothing.
+
+    One that stays hopeless is left as it is.
+    """
+    if estimate.is_hopeless:
+        estimate = resumed(estimate, free, tolerance=FINAL, patient=False)
+        if estimate.is_hopeless:
+            return estimate
     estimate = joined(estimate, free)
     before = np.inf
     while True:
-        steps = _FINAL_STEPS if estimate.loss < 1 else _FUTILE_STEPS
-        estimate = resumed(estimate, free, tolerance=FINAL, steps=steps)
-        if not error_control or estimate.loss >= 1:
+        estimate = resumed(estimate, free, tolerance=FINAL, steps=_FINAL_STEPS)
+        if not error_control:
             return estimate
         problem, substeps = estimate.problem, estimate.model.integrator.substeps
         errors = solver_error(problem, estimate.simulation)
@@ -168,8 +170,9 @@ def resumed(
     free: tuple[str, ...],
     *,
     tolerance: float = ROUGH,
-    steps: int = _STEPS,
+    steps: int = 50,
     damping: float = FIRST_DAMPING,
+    patient: bool = True,
 ) -> Estimate:
     """Go on from an estimate, on its own windows."""
     problem, starts = estimate.problem, estimate.simulation.starts
@@ -181,6 +184,7 @@ def resumed(
         tolerance=tolerance,
         steps=steps,
         damping=damping,
+        patient=patient,
     )
 
 
@@ -197,7 +201,7 @@ def best_starts(problem: Problem, weights: Weights) -> np.ndarray:
         return starts
     simulation = problem.simulate(weights, starts)
     # Errors within twice the noise leave no other basin to find.
-    excess = (problem.each("square", simulation) - 4 * problem.present).sum(axis=1)
+    excess = (problem.each("error", simulation) ** 2 - 4 * problem.present).sum(axis=1)
     if np.all(np.add.reduceat(excess, problem.index.first) <= 0):
         return starts
     costs = problem.window_costs(simulation)
@@ -307,7 +311,7 @@ def on_all_rows(
 
 
 def _unless_worse_than(
-    guesses: Weights, last: Estimate, free: tuple[str, ...], most: int
+    guesses: Weights, last: Estimate, free: tuple[str, ...], patient: bool
 ) -> Estimate:
     """Short windows can lead away from a good guess. The longest then begin from it instead."""
     problem = last.problem
@@ -315,7 +319,9 @@ def _unless_worse_than(
     steps = 0 if problem.track.table.grid_shape else 2
     guessed = minimise(problem, guesses, starts=last.simulation.starts, steps=steps)
     return (
-        resumed(guessed, free, steps=most) if by_evidence(guessed, last).gain > 2 * ROUGH else last
+        resumed(guessed, free, patient=patient)
+        if by_evidence(guessed, last).gain > 2 * ROUGH
+        else last
     )
 
 

@@ -35,7 +35,7 @@ _NEAR = 0.125
 _MOST_DAMPING = 1e8
 # A step that is so many times too long is damped. A lesser one is only shortened.
 _OVERREACH = 2.0
-_FEWEST_ERRORS = 500
+_FEWEST_ERRORS, _FEW_STEPS = 500, 5
 # A rough tolerance is for so many unknown starts, each then within a fiftieth of its error.
 _STARTS = 200
 # A population's skew is found anew at so many steps. It is then held, so that the search must end.
@@ -95,6 +95,15 @@ class Estimate:
         counted = estimated | (problem.overdispersion(self.simulation, problem.counts) > 1)
         return float(self.losses @ (problem.counts * counted)) / problem.count
 
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether its errors have a pattern, and are as large as the data.
+
+        They then bend the cost more than Gauss-Newton knows, so a search would crawl toward an
+        optimum that means nothing.
+        """
+        return self.problem.inflation > 1 and self.unexplained_loss >= 1
+
     @cached_property
     def log_densities(self) -> np.ndarray:
         """Of each value, at the likeliest noise levels. Those of a population are marginal.
@@ -141,6 +150,7 @@ def minimise(
     damping: float = FIRST_DAMPING,
     calibrate: bool = True,
     held: int | None = None,
+    patient: bool = True,
 ) -> Estimate:
     """Lower the cost by changing the `free` keys of `weights`, and any starts that are estimated.
 
@@ -150,6 +160,7 @@ def minimise(
         steps: Or after this many.
         calibrate: Whether the noise levels are estimated too, and with `FREE` any spreads.
         held: An entry of z that stays as it is.
+        patient: Whether to go on where a few steps leave it hopeless.
     """
     unknowns, asked = Unknowns(problem.model, weights, free, held, problem.settled), tolerance
     simulation, stop, before = problem.simulate(weights, starts), Stop.OUT_OF_STEPS, 0.0
@@ -166,7 +177,7 @@ def minimise(
     )
     subspaces = Subspaces(free) if many_states else None
     jacobian: Dense | None = None
-    for _ in range(steps):
+    for count in range(1, steps + 1):
         if subspaces is not None:
             linear = subspaces.linearised(problem, simulation, damping)
         else:
@@ -210,6 +221,9 @@ def minimise(
             near = _within_reach(linear) < _NEAR + tolerance + _rounding(linear)
             sound = simulation.sound[problem.present].all()
             stop = Stop.CONVERGED if near and sound else Stop.STALLED
+            break
+        checked = count == _FEW_STEPS and not patient
+        if checked and Estimate(problem, simulation, stop, damping).is_hopeless:
             break
         before = gained
     return Estimate(problem, simulation, stop, damping)

@@ -1,8 +1,8 @@
 """Simulate any set of windows with one compiled program.
 
-Windows are laid end to end in a few lanes, which advance up to a fixed number of steps a call. So
-neither the number of windows nor their lengths cause a new compilation, and nor does the number of
-sub-steps.
+Windows are laid end to end in one lane or a few, which advance up to a fixed number of steps a
+call. So neither the number of windows nor their lengths cause a new compilation, and nor does the
+number of sub-steps.
 """
 
 from collections.abc import Callable, Iterable
@@ -99,7 +99,7 @@ class WindowIndex:
             self._arrivals[dtype] = self.intervals(slice(None), dtype)
         return self._arrivals[dtype]
 
-    def layout(self, model: Model) -> "Layout":
+    def layout(self, model: Model, weights: Weights) -> "Layout":
         """That of a simulation. Its shape follows the data, so that a fit compiles few programs."""
         table, size = self.table, self.table.row_size
         count = max(int(np.count_nonzero(self.windows.steps)), 1)
@@ -116,7 +116,8 @@ class WindowIndex:
         # A step holds its states, and two bends for each input.
         states = len(model.physics.states) + len(model.physics.totals)
         width = max(states, 2 * table.u.shape[-1], model.local_size)
-        if width > _WIDE or not steps_are_cheap():
+        wide = width > _WIDE or max(map(np.size, jax.tree.leaves(weights))) >= MANY_NUMBERS
+        if wide or not steps_are_cheap():
             return self.laid_out(1 if few or count <= _FEW_WINDOWS else _LANES, _SHORT)
         return self.laid_out(1, min((MANY_NUMBERS - 1) // width, _FEW_ROWS if few else _LONG))
 
@@ -259,7 +260,7 @@ def simulate(
         shared_weights(model, weights),
         model.integrator.substeps,
     )
-    layout = index.layout(model)
+    layout = index.layout(model, fixed[1])
     x = np.zeros((layout.entries.shape[-1], *given.shape[1:]), model.dtype)
     states = np.empty((len(index), *given.shape[1:]), model.dtype)
     read = []
@@ -351,7 +352,9 @@ def advance_lanes(
 def _simulated(
     model: Model, weights: Weights, substeps: Any, x: Any, starts: Any, local: Any, slots: Slots
 ) -> tuple[Array, Array | None]:
-    model = model.with_stepping(mode="forward", rolled=x.ndim == 2 or bool(model.tiers))
+    model = model.with_stepping(
+        mode="forward", remat=False, rolled=x.ndim == 2 or bool(model.tiers)
+    )
     states, readings = advance_lanes(model, weights, substeps, x, starts, local, slots)
     return states, None if model.physics.observe is None else readings
 

@@ -29,15 +29,16 @@ OPTIONS = (
 # LLVM's time grows faster than a function's length. It unrolls a product of two matrices, and may
 # then need more memory than the machine has, so a kernel holds only the very smallest of those.
 _MOST_OPERATIONS, _MOST_MULTIPLICATIONS = 2000, 256
-# What needs none of them. A sort, a factorisation, a transform or a callback does.
+# What needs no library. A sort, a factorisation, a transform or a callback does.
 _PLAIN = frozenset(
     """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
     cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh cumsum
-    custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice eq erf erfc
-    exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p logistic lt
-    lt_to max min mul ne neg nextafter not or pad pow reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rem reshape rev round rsqrt scan scatter scatter-add select_n sign sin
-    sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while
+    custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice empty2 eq
+    erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p
+    logistic lt lt_to max min mul ne neg nextafter nonbatchable not or pad pow reduce_and
+    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan
+    scatter scatter-add select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient
+    sub tan tanh transpose unstack unvmap_any while
     xor""".split()  # noqa: SIM905
 )
 

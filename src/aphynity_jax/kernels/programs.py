@@ -85,7 +85,7 @@ def program(
             def precise(*arguments: Arguments.args, **named: Arguments.kwargs) -> Value:
                 work = partial(function, *arguments, **named)
                 with full_precision():
-                    return one_kernel.in_one_kernel(work) if whole else work()
+                    return one_kernel.in_one_kernel(work) if whole and _jit_is_on() else work()
 
             return jax.jit(precise, static_argnames=static, compiler_options=options)
 
@@ -116,7 +116,11 @@ def compiler_options(
 def steps_are_cheap() -> bool:
     """Whether a program that `loops` over few numbers pays nothing for each of its steps."""
     nearest = jax.default_device.value is None and _host_beside_accelerator() is not None
-    return (nearest or _platform() == "cpu") and _makes_kernels()
+    return (nearest or _platform() == "cpu") and _makes_kernels() and _jit_is_on()
+
+
+def _jit_is_on() -> bool:
+    return not jax.config.values["jax_disable_jit"]
 
 
 def _makes_kernels() -> bool:

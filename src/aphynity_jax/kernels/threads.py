@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
@@ -27,14 +27,16 @@ _LIMITED = ContextVar("limited", default=False)
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Our matrices are small. More threads only spin, against JAX's and against each other."""
-    # Asking the libraries takes as long as a small search does.
-    limit = nullcontext() if _LIMITED.get() else _LIBRARIES.limit(limits=1, user_api="blas")
-    token = _LIMITED.set(True)
+    if _LIMITED.get():
+        # Asking the libraries takes as long as a small search does.
+        yield
+        return
+    _LIMITED.set(True)
     try:
-        with limit:
+        with _LIBRARIES.limit(limits=1, user_api="blas"):
             yield
     finally:
-        _LIMITED.reset(token)
+        _LIMITED.set(False)
 
 
 def thread_count() -> int:

@@ -160,6 +160,7 @@ class Tier(Term):
         row = (1,) * (x.ndim - 1) + (-1,)
         beyond = abs(values - middle[:-1].reshape(row)) * gain.reshape(row) - (0.5 + GRACE)
         # Among many states, some are out of their range nearly always, so each answers for itself.
+        # An input answers for all.
         own = x.shape[-1] * isinstance(self.network, Diagonal)
         if own < len(names):
             common = beyond[..., own:].max(axis=-1, keepdims=True)

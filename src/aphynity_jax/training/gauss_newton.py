@@ -103,9 +103,9 @@ def gauss_newton(
     damping, starts = float(state.calibration.damping), start.simulation.starts
     steps = _SUBSPACE_STEPS if dear else _STEPS
     # Noise costs half a nat in each direction that the data determine. Once nothing else is left,
-    # a tenth of that is lost in it, and would take most of the steps to gain.
-    noisy = start.problem.inflation == 1 and start.track.estimated
-    tolerance = ROUGH * (determined if noisy else 1)
+    # a tenth of that is near enough to lead on from, and would take most of the steps to gain.
+    near = stage.leads and start.problem.inflation == 1 and start.track.estimated
+    tolerance = ROUGH * (determined if near else 1)
     search = partial(minimise, tolerance=tolerance, steps=steps, damping=damping, calibrate=False)
     estimate = search(problem, weights, stage.free, starts=starts)
     gain = problem.cost(start.simulation) - problem.cost(estimate.simulation)

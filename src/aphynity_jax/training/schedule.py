@@ -41,6 +41,7 @@ class Stage:
         opens_tier: Whether it is the first stage of its tier.
         measured_epochs: How many of the first start their windows at the measurements.
         least_epochs: Least squares takes more than these only while the error still falls fast.
+        leads: Whether it is least squares that only leads on to longer windows.
         refit: Whether it takes the selected weights on to all rows, with no validation.
         prunes: Whether it takes the residual out of the equations that do not need it.
     """
@@ -57,6 +58,7 @@ class Stage:
     opens_tier: bool = False
     measured_epochs: int = 0
     least_epochs: int = _ROUNDS
+    leads: bool = False
     refit: bool = False
     prunes: bool = False
 
@@ -175,7 +177,7 @@ def _tier_stages(
         costly = _is_costly(weights, free, rows)
         later = (2, *(1,) * len(lengths)) if costly else (_ROUNDS,) * len(lengths)
         rungs = [Stage(tiers, free, *one) for one in zip(lengths, (_ROUNDS, *later), strict=False)]
-        # Those between only lead from the first to the last.
+        rungs[:-1] = [replace(one, leads=True) for one in rungs[:-1]]
         rungs[1:-1] = [replace(one, least_epochs=1) for one in rungs[1:-1]]
         stages += rungs
         if not costly:
