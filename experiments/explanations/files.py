@@ -108,6 +108,7 @@ def _bioreactor(folder: Path, way: str, out: Path) -> Record:
         return record
     completed, s = found.physics, _SUBSTRATE
     values = {name: param.guess for name, param in completed.params.items()}  # type: ignore[union-attr]
-    rates = [completed.field(0.0, jnp.array([1.0, one]), jnp.zeros(0), values)[0] for one in s]
+    field_with_laws = completed.lawful(completed.field)
+    rates = [field_with_laws(0.0, jnp.array([1.0, one]), jnp.zeros(0), values)[0] for one in s]
     errors = np.array(rates) / (0.6 * s / (1 + s + s**2 / 20)) - 1
     return record | {"worst_rate_error_percent": 100 * float(np.abs(errors).max())}

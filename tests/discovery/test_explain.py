@@ -19,9 +19,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::aphynity_jax.AphynityWarning")
 ODD = "<b>$v_$</b>"
 K, NOISE, TIMES = 2.0, 0.01, np.linspace(0, 8, 41)
 QUICK = ap.Settings(starts=1, substeps=2)
-PHYSICS = ap.Physics(
-    lambda t, x, u, p: jnp.array([x[1], -p["k"] * x[0]]), ("x", ODD), params={"k": 1.5}
-)
+
+
+def spring(x, k):
+    return jnp.array([x[1], -k * x[0]])
+
+
+# Any parameter that the search adds would be an error here.
+PHYSICS = ap.Physics(lambda t, x, u, p: spring(x, **p), ("x", ODD), params={"k": 1.5})
 
 
 def swings(missing, runs=10, seed=0, correlation=0.0, noise=NOISE, t=TIMES):

@@ -18,8 +18,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::aphynity_jax.errors.AphynityWar
 ONE_MASS = """
 import aphynity_jax as ap
 
+
+def warming(air, outside, heating, R, C):
+    return ((outside - air) / R + heating) / C
+
+
 physics = ap.Physics(
-    lambda t, x, u, p: ((u[0] - x) / p["R"] + u[1]) / p["C"],
+    lambda t, x, u, p: warming(x, *u, **p),
     ("air",),
     inputs=("outside", "heating"),
     params={"R": ap.Param(10.0, lower=0.0), "C": ap.Param(3.0, lower=0.0)},
@@ -66,6 +71,24 @@ def test_a_slow_sensor_is_named():
     assert explanation.result.params == pytest.approx(
         {"gain": 2, "tau": 0.7, "y_tau": 0.3, "y_gain": 1}, rel=0.1
     )
+
+
+@pytest.mark.slow
+def test_subjects_who_differ_do_not_show_a_missing_state():
+    rng, t = np.random.default_rng(0), np.array([0, 0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24])
+    physics = ap.Physics(
+        lambda t, x, u, p: [-p["ka"] * x[0], p["ka"] * x[0] / p["v"] - p["ke"] * x[1]],
+        ("gut", "conc"),
+        observed=("conc",),
+        start={"gut": 4.5, "conc": 0.0},
+        params={name: ap.Param(1.0, lower=0.0) for name in ("ka", "ke", "v")},
+    )
+    ka, v = np.array([[1.6], [0.46]]) * rng.lognormal(0, 0.25, (2, 6))
+    curves = 4.5 / v * ka / (ka - 0.08) * (np.exp(-0.08 * t[:, None]) - np.exp(-ka * t[:, None]))
+    runs = [{"t": t, "conc": rng.normal(curve, 0.4)} for curve in curves.T]
+    explanation = ap.explain(ap.fit(physics, ap.read_data(runs, physics), None))
+    assert explanation.verdict != "missing state" and not explanation.confident
+    assert any("between runs" in warning for warning in explanation.warnings)
 
 
 @pytest.mark.slow

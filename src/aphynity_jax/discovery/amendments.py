@@ -104,7 +104,7 @@ def _lag(alone: Estimate) -> tuple[Lag, Estimate, float] | None:
         return None
     step, span = _usual_step(table), np.ptp(table.t[table.run == table.run[0]])
     times = np.geomspace(2 * step, max(span / 8, 4 * step), 3)
-    wired = _wired(physics)
+    wired = _wired(physics.sealed())
 
     def begun(
         source: int, place: int, time: float, other: int | None = None, near: Estimate | None = None
@@ -255,7 +255,9 @@ def _amended(
         )
     found[-1] = finished(found[-1], FREE, control)
     numbers = len(model.space.unit) - len(z) + len(physics.states) - len(known.physics.states)
-    return Amended(change, completion, found, choices + numbers * np.log(last.problem.count) / 2)
+    # Akaike's nat for the lag's start in each further run.
+    price = choices + isinstance(change, Lag) * (len(table.data) - 1)
+    return Amended(change, completion, found, price + numbers * np.log(last.problem.count) / 2)
 
 
 def _usual_step(table: Timeline) -> float:

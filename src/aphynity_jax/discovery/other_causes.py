@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from aphynity_jax.checks.between_runs import between_runs
 from aphynity_jax.data.trajectories import extremes
 from aphynity_jax.discovery.amendments import Amended, best_amendment
 from aphynity_jax.discovery.conclusion import Conclusion
@@ -12,6 +13,7 @@ from aphynity_jax.discovery.verdict import MOST_LEFT, Contest, Verdict
 from aphynity_jax.discovery.wording import amendment_words
 from aphynity_jax.inference.comparison import compared, evidence
 from aphynity_jax.inference.fitted import Fitted
+from aphynity_jax.inference.guards import POOR_ERROR
 from aphynity_jax.inference.ladder import ladder
 from aphynity_jax.inference.noise_choice import chosen_noise, fitted_with, what_is_left
 from aphynity_jax.inference.outcome import Outcome
@@ -41,7 +43,9 @@ def other_cause(
         "physics": alone.estimate.weights["physics"][: len(known.space.unit)]
     }
     plain = ladder(model, weights, alone.estimate.track, rows.affordable_lengths[-1:], FREE)[0]
-    if amended := best_amendment(plain, rows):
+    # A state's start is free in each run, so it would stand in for runs that merely differ.
+    between = between_runs(uncertainty(plain, FREE))
+    if not (between and between.white) and (amended := best_amendment(plain, rows)):
         last = amended.found[-1]
         # With a pattern left, it could be standing in for a term.
         rivals = [MOST_LEFT**2 * plain.loss, contest.best.estimate.loss]
@@ -79,6 +83,9 @@ def beside_disturbances(result: Outcome, contest: Contest, rows: Split) -> Conte
         result._fitted.uses_network and result.metrics.get("noise_model", {}).get("kind") == "white"
     )
     if best.is_plain_physics or best.leaves_noise or learned:
+        return contest
+    # Forces that large over a few rows would hide a wrong formula, or a search gone astray.
+    if len(ranking.lengths) == 1 and contest.scores["formula"].error > POOR_ERROR:
         return contest
     choice = chosen_noise([best.estimate], (), trained=False)
     if choice.estimate is None or what_is_left(choice.estimate):

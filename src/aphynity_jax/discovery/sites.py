@@ -96,7 +96,6 @@ class Sites:
         `reacting` adds to every derivative at once.
         """
         physics, numeric = self.known.physics, numeric_params(self.known.physics)
-        own = tuple(coefficients)
 
         def law(name: str, t: Array, x: Array, u: Array, params: Params) -> PyTree:
             value = sums[name](t, x, u, params) if name in sums else 0.0
@@ -113,13 +112,13 @@ class Sites:
 
         named = (name for name in self.parameters if name in sums or name in self.functions)
         formulas = (
-            *(Formula(name, partial(law, name), own) for name in named),
-            *(Formula(None, one, own) for one in (added, reacting) if one),
+            *(Formula(name, partial(law, name)) for name in named),
+            *(Formula(None, one) for one in (added, reacting) if one),
         )
         params = {name: one for name, one in physics.params.items() if name not in self.shapes}
         for name in set(self.functions) & set(numeric):
             params[name] = replace(numeric[name], varies_with=(), prior=None)
-        physics = physics.changed(params=params | dict(coefficients))
+        physics = physics.sealed().changed(params=params | dict(coefficients))
         return replace(self.known, physics=physics, formulas=formulas, encoder=None)
 
     def slopes(

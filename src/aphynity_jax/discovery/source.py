@@ -26,6 +26,8 @@ def complete(known):
 
     import aphynity_jax as ap
 
+    known = known.sealed()
+
     def field(t, state, inputs, params):
         added = jnp.zeros_like(state)
 {terms}
@@ -50,6 +52,7 @@ def complete(known):
 
     import aphynity_jax as ap
 
+    known = known.sealed()
     params = dict(known.params)
 {guesses}
 {body}

@@ -184,7 +184,7 @@ class Model:
     def params(self, weights: Weights, local: ArrayLike, at: Point) -> Params:
         """What the user's functions receive at a point."""
         run = self._run(weights, local)
-        return self._resolved(run, self._numbers(run), at)[0]
+        return self._resolved(run, self._numbers(run), at)
 
     def functions(self, weights: Weights) -> Params:
         """The `Learned` parameters."""
@@ -206,13 +206,13 @@ class Model:
         if physics.varying or physics.laws or self.formulas:
             # A term may read a state that the start sets, and must not see a mere estimate of it.
             usual = jnp.broadcast_to(self.scales.centre[: x.shape[-1]], x.shape).astype(x.dtype)
-            x = physics.started(x, u, self._resolved(run, numbers, (t, usual, u))[0])
-        x = physics.started(x, before, self._resolved(run, numbers, (t, x, u))[0])
+            x = physics.started(x, u, self._resolved(run, numbers, (t, usual, u)))
+        x = physics.started(x, before, self._resolved(run, numbers, (t, x, u)))
         if not isinstance(physics.start, Steady):
             return x
         x = jnp.where(jnp.isnan(x), self.scales.centre[: x.shape[-1]], x)
         x = at_rest(self, weights, jnp.asarray(local, x.dtype), t, x, before)
-        return physics.after_rest(t, x, u, self._resolved(run, numbers, (t, x, u))[0])
+        return physics.after_rest(t, x, u, self._resolved(run, numbers, (t, x, u)))
 
     def field(self, weights: Weights, local: ArrayLike) -> Callable[[Array, Array, Array], Array]:
         """F_p + F_a, as a function of (t, x, u)."""
@@ -228,7 +228,7 @@ class Model:
             # A state that falls no faster than in proportion to itself never reaches zero.
             floor = -_FASTEST_FALL / self.scales.clock[2] * x
             if self.has_learned:
-                params = self._resolved(run, numbers, (t, x, u))[0]
+                params = self._resolved(run, numbers, (t, x, u))
                 learned = [
                     term.place for term in self.terms if isinstance(term, Function | Variation)
                 ]
@@ -395,21 +395,19 @@ class Model:
         return Run(self.physics, self.space, self.scales, weights, z, context)
 
     def _known_rate(self, run: Run, numbers: Params, at: Point) -> Array:
-        params, whole = self._resolved(run, numbers, at)
-        added = (one.apply(run, whole, at) for one in self.formulas if one.place is None)
+        params = self._resolved(run, numbers, at)
+        added = (one.apply(run, params, at) for one in self.formulas if one.place is None)
         return sum(added, self.physics.rate(at[0], at[1], at[2], params))
 
     def _numbers(self, run: Run) -> Params:
         return self.space.values(self.physics, run.z) | self.given
 
-    def _resolved(self, run: Run, numbers: Params, at: Point) -> tuple[Params, Params]:
-        """The parameters that the user's functions get, and the same with the formulas' own."""
+    def _resolved(self, run: Run, numbers: Params, at: Point) -> Params:
         params = dict(numbers)
         for term in self.terms:
             if term.place is not None:
                 params[term.place] = term.apply(run, params, at)
-        own = {name for formula in self.formulas for name in formula.own}
-        return {name: value for name, value in params.items() if name not in own}, params
+        return params
 
     def bounded(self, weights: Weights) -> Weights:
         """With the physical parameters brought back within their bounds."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -19,7 +20,7 @@ from aphynity_jax.grid.grid import Grid
 from aphynity_jax.model.experiment import Event, Start, Steady
 from aphynity_jax.model.noise import Noise, Values, namespace
 from aphynity_jax.model.param import Learned, Param, as_names
-from aphynity_jax.model.user_code import FieldFunction, NamedParams, called, user_code
+from aphynity_jax.model.user_code import FieldFunction, NamedParams, called, seeing_only, user_code
 
 Scale = ArrayLike | str | Callable[[jax.Array, dict[str, Any]], ArrayLike]
 
@@ -202,6 +203,25 @@ class Physics(Shown):
         observed = as_names(changes.get("observed") or self.observed, "observed")
         changes.setdefault("noise", {n: one for n, one in self.noise.items() if n in observed})
         return Physics(**vars(self) | changes)
+
+    def sealed(self) -> "Physics":
+        """The same, whose functions never see a parameter that is added later.
+
+        A function may pass all its parameters on, as in `slope(x, **params)`.
+        """
+        own = partial(seeing_only, {*self.params, *self.laws})
+        start = own(self.start)
+        if isinstance(start, Steady):
+            start = replace(start, start=own(start.start), then=own(start.then))
+        return self.changed(
+            field=own(self.field),
+            observe=own(self.observe),
+            start=start,
+            impulses={name: (one[0], own(one[1])) for name, one in self.impulses.items()},
+            events=[replace(one, when=own(one.when), then=own(one.then)) for one in self.events],
+            noise={name: replace(one, sd=own(one.sd)) for name, one in self.noise.items()},
+            laws={name: own(law) for name, law in self.laws.items()},
+        )
 
     @property
     def variables(self) -> tuple[str, ...]:

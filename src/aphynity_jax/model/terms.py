@@ -110,12 +110,10 @@ class Formula(Term):
 
     Attributes:
         function: Of (t, x, u, params).
-        own: The parameters that the user's functions are not to see.
     """
 
     place: str | None
     function: Callable[[Array, Array, Array, Params], PyTree]
-    own: tuple[str, ...] = ()
 
     def apply(self, run: Run, params: Params, at: Point) -> PyTree:
         return self.function(at[0], at[1], at[2], params)

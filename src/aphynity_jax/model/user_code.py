@@ -1,15 +1,17 @@
 """Call the user's functions, so that their faults come out in plain words."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from aphynity_jax.errors import AphynityError, unknown_name
 
 FieldFunction = Callable[[Any, Any, Any, dict[str, Any]], Any]
+Given = TypeVar("Given")
 
 
 class NamedParams(dict[str, Any]):
@@ -24,6 +26,19 @@ def _flatten(params: NamedParams) -> tuple[Any, Any]:
 jax.tree_util.register_pytree_node(
     NamedParams, _flatten, lambda names, values: NamedParams(zip(names, values, strict=True))
 )
+
+
+def seeing_only(names: Container[str], given: Given) -> Given:
+    """If it is a function, whose last argument is the parameters, one that gets only these."""
+    if not callable(given):
+        return given
+    function = given
+
+    def narrowed(*arguments: PyTree) -> PyTree:
+        params = NamedParams((name, one) for name, one in arguments[-1].items() if name in names)
+        return function(*arguments[:-1], params)
+
+    return cast(Given, narrowed)
 
 
 @contextmanager

@@ -344,12 +344,12 @@ class Result(Shown, Outcome):
         model, weights, local = fitted.model, fitted.weights, fitted.usual_local
         if fitted.completion is None:
             return self._as_function(lambda t, x, u: model.residual(weights, local, x, u))
-        own = {*fitted.functions, *self.physics.laws}
+        own, known = {*fitted.functions, *self.physics.laws}, self.physics.sealed()
         numbers = {name: one for name, one in fitted.known_values().items() if name not in own}
 
         def added(t: jax.Array, x: jax.Array, u: jax.Array) -> jax.Array:
             params = model.params(weights, local, (t, x, u)) | numbers
-            return model.field(weights, local)(t, x, u) - self.physics.rate(t, x, u, params)
+            return model.field(weights, local)(t, x, u) - known.rate(t, x, u, params)
 
         return self._as_function(added)
 
