@@ -117,7 +117,8 @@ class WindowIndex:
         states = len(model.physics.states) + len(model.physics.totals)
         width = max(states, 2 * table.u.shape[-1], model.local_size)
         wide = width > _WIDE or max(map(np.size, jax.tree.leaves(weights))) >= MANY_NUMBERS
-        if wide or not steps_are_cheap():
+        # So many runs fill the lanes at any length of window, and lanes share vector instructions.
+        if wide or len(table.data) >= _LANES or not steps_are_cheap():
             return self.laid_out(1 if few or count <= _FEW_WINDOWS else _LANES, _SHORT)
         return self.laid_out(1, min((MANY_NUMBERS - 1) // width, _FEW_ROWS if few else _LONG))
 
