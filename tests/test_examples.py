@@ -76,3 +76,12 @@ def test_the_scratch_assay_is_forecast_as_the_manual_says(example):
     train, test = assay.read_assays(path, (10, 14, 16, 20)), assay.read_assays(path, (12, 18))
     result = ap.fit(assay.physics_with(()), train, None, settings=ap.Settings(starts=1))
     assert example("scoring").rmse(result, test, 1) == pytest.approx(0.134, rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::aphynity_jax.errors.AphynityWarning")
+@pytest.mark.slow
+def test_no_series_beside_disturbances_takes_the_place_of_the_tanks_network(example):
+    tanks, rmse = example("cascaded_tanks"), example("scoring").rmse
+    train, test = (tanks.read(DATA / FILES["cascaded_tanks"][0], part) for part in ("Est", "Val"))
+    result = ap.fit(tanks.physics, train, tanks.residual)
+    assert rmse(result, test, 50) < rmse(result.physics_alone, test, 50)

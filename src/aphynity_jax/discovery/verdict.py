@@ -112,7 +112,9 @@ class Contest:
         whole = noise_is_left or (network_helps and not self.compare("formula", "network").worse)
         close = error <= MOST_LEFT * alone and (error <= _CLOSE or not network_helps)
         close |= self._approximates_a_field_law
-        longest = _LONGEST if noise_is_left or error <= _CLOSE else _LONGEST_ROUGH
+        # Random forces whiten what a series leaves as readily as what a law does.
+        exact = (noise_is_left and not self.best.disturbed) or error <= _CLOSE
+        longest = _LONGEST if exact else _LONGEST_ROUGH
         short = self.best.length <= longest and not self.ranking.screen.cancels(self.best.formula)
         # Where none is right, formulas that act in different places are mere curve fits.
         located = noise_is_left or bool(common_sites(self._contenders, self.ranking.screen))
