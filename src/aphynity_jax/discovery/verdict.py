@@ -112,10 +112,11 @@ class Contest:
         whole = noise_is_left or (network_helps and not self.compare("formula", "network").worse)
         close = error <= MOST_LEFT * alone and (error <= _CLOSE or not network_helps)
         close |= self._approximates_a_field_law
-        # Random forces whiten what a series leaves as readily as what a law does.
-        exact = (noise_is_left and not self.best.disturbed) or error <= _CLOSE
-        longest = _LONGEST if exact else _LONGEST_ROUGH
+        longest = _LONGEST if noise_is_left or error <= _CLOSE else _LONGEST_ROUGH
         short = self.best.length <= longest and not self.ranking.screen.cancels(self.best.formula)
+        # Random forces whiten what a series leaves as readily as what a law does.
+        if self.best.disturbed and error > _CLOSE:
+            short &= len(self.best.formula) <= _LONGEST_ROUGH
         # Where none is right, formulas that act in different places are mere curve fits.
         located = noise_is_left or bool(common_sites(self._contenders, self.ranking.screen))
         # A network could have learned the same. If it found nothing, this may be a fit to noise.

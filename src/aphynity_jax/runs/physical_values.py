@@ -34,9 +34,6 @@ def explained(result: Result, announce: Callable[[str], None]) -> Result:
         # The physics alone replaces a network that helped only if it leaves nothing but noise.
         holds = leader and (leader.formula or leader.leaves_noise) and not evidence.approximate
         holds = holds and bool(imitated or (leader and leader.formula and leader.leaves_noise))
-        # Beside random forces, a formula that is in doubt may be a curve fit that forecasts badly.
-        forced = leader and leader.disturbed and evidence.conclusion.doubts
-        holds = holds and not (forced and fitted.uses_network)
         # A further state would change what `forecast` takes, so that model is only named.
         holds = holds or explanation.verdict == "delay"
         found = _completed(result, explanation) if holds else _undetermined(result)
