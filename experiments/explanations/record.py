@@ -37,7 +37,6 @@ def explained(
     return found, {name: getattr(found, name) for name in kept} | {
         "rivals": [rival["equations"] for rival in found.rivals],
         "scope": result.metrics["scope"],
-        "fit_error_percent": errors(result.minimum_norm.params),
         "refit_error_percent": errors(found.params),
         "covered": {
             name: bool(low <= truth[name] <= high)
