@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from aphynity_jax.checks.between_runs import between_runs
 from aphynity_jax.data.timeline import Timeline
 from aphynity_jax.discovery.source import (
     Delay,
@@ -26,6 +27,7 @@ from aphynity_jax.inference.least_squares import Estimate, minimise
 from aphynity_jax.inference.problem import HIDDEN_STARTS, Problem
 from aphynity_jax.inference.split import Split
 from aphynity_jax.inference.state_estimates import StateEstimates
+from aphynity_jax.inference.uncertainty import uncertainty
 from aphynity_jax.inference.unknowns import FREE
 from aphynity_jax.model.model import Model, cast
 from aphynity_jax.model.param import Param
@@ -63,6 +65,9 @@ class Amended(NamedTuple):
 def best_amendment(alone: Estimate, rows: Split) -> Amended | None:
     """From the physics alone, on the longest windows that it can follow."""
     if alone.track.table.grid_shape or alone.model.has_learned or not alone.track.estimated:
+        return None
+    # A state's start is free in each run, so it would stand in for runs that merely differ.
+    if (between := between_runs(uncertainty(alone, FREE))) and between.white:
         return None
     best = None
     for search in (_delay, _lag):

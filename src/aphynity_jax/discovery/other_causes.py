@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from aphynity_jax.checks.between_runs import between_runs
 from aphynity_jax.data.trajectories import extremes
 from aphynity_jax.discovery.amendments import Amended, best_amendment
 from aphynity_jax.discovery.conclusion import Conclusion
@@ -43,9 +42,7 @@ def other_cause(
         "physics": alone.estimate.weights["physics"][: len(known.space.unit)]
     }
     plain = ladder(model, weights, alone.estimate.track, rows.affordable_lengths[-1:], FREE)[0]
-    # A state's start is free in each run, so it would stand in for runs that merely differ.
-    between = between_runs(uncertainty(plain, FREE))
-    if not (between and between.white) and (amended := best_amendment(plain, rows)):
+    if amended := best_amendment(plain, rows):
         last = amended.found[-1]
         # With a pattern left, it could be standing in for a term.
         rivals = [MOST_LEFT**2 * plain.loss, contest.best.estimate.loss]

@@ -29,7 +29,7 @@ from aphynity_jax.model.terms import Weights
 _MOST_GROWTH = 50.0
 # In nats: the solver may move a parameter by a twentieth of its standard error.
 _SOLVER_NATS = 1e-3
-_FINAL_STEPS = 300
+_STEPS, _FINAL_STEPS = 50, 300
 # Gaps narrow by this factor at a time, until together they cost less than so many nats.
 _NARROWING, _CLOSED = 4.0, 0.5
 _TIGHTNESS = (1.0, 4.0)
@@ -46,7 +46,7 @@ def ladder(
     *,
     priors: Priors = FLAT,
     error_control: bool = False,
-    steps: int = 50,
+    steps: int = _STEPS,
     tolerance: float = ROUGH,
     calibrate: bool = True,
     settled: np.ndarray | None = None,
@@ -170,7 +170,7 @@ def resumed(
     free: tuple[str, ...],
     *,
     tolerance: float = ROUGH,
-    steps: int = 50,
+    steps: int = _STEPS,
     damping: float = FIRST_DAMPING,
     patient: bool = True,
 ) -> Estimate:
